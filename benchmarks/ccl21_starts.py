@@ -1,0 +1,93 @@
+"""How often, and how fast, each method reaches the optimum of CCL21 from many starts.
+
+    python benchmarks/ccl21_starts.py [--data FOLDER] [--starts N] [--seeds S...] [--only NAME...]
+
+FOLDER holds vessel.msh and image.csv; without it the example simulates an image on its own vessel.
+L-BFGS-B gets the same Problem, starts and bounds, in the same log variables.
+"""
+
+import argparse
+import statistics
+import time
+from pathlib import Path
+
+from mpi4py import MPI
+
+import numpy as np
+import scipy.optimize
+
+import pdeflow as pf
+from pdeflow.examples import ccl21
+
+METHODS = {
+    "flow": pf.Flow(),
+    "flow:gauss-newton": pf.Flow(direction="gauss-newton"),
+    "flow:newton": pf.Flow(direction="newton"),
+    "flow:quasi-newton": pf.Flow(direction="quasi-newton"),
+    "flow:trajectory": pf.Flow(mode="trajectory"),
+    "gauss-newton": pf.GaussNewton(),
+}
+
+type Run = tuple[float, int, float]  # the final objective, evaluations and seconds
+
+
+def lbfgsb(problem: pf.Problem, fit: pf.Fit) -> list[Run]:
+    """SciPy's L-BFGS-B from the starts of a fit, at which the objective is defined."""
+    names = list(fit.values)
+    bounds = np.log([np.ravel(fit.settings["parameters"][name]["bounds"]) for name in names])
+
+    def value_and_gradient(theta: np.ndarray) -> tuple[float, np.ndarray]:
+        values = dict(zip(names, np.exp(theta), strict=True))
+        try:
+            value, gradient = problem.value(values), problem.gradient(values)
+        except pf.SolveError:
+            return 1e12, np.zeros(len(names))  # an infinity would end its line search
+        return value, np.array([gradient[name] * values[name] for name in names])
+
+    runs = []
+    for start in fit.starts:
+        began, theta = time.perf_counter(), np.log(list(start.initial.values()))
+        result = scipy.optimize.minimize(
+            value_and_gradient, theta, jac=True, method="L-BFGS-B", bounds=bounds
+        )
+        runs.append((result.fun, result.nfev, time.perf_counter() - began))
+    return runs
+
+
+def report(name: str, seed: int, runs: list[Run], best: float) -> None:
+    reached = [run for run in runs if abs(run[0] - best) <= 1e-5 * abs(best)]
+    print(
+        f"| {name} | {seed} | {len(reached)} of {len(runs)} "
+        f"| {statistics.median(run[1] for run in reached):.0f} "
+        f"| {1e3 * statistics.median(run[2] for run in reached):.0f} "
+        f"| {1e3 * sum(run[2] for run in runs) / len(reached):.0f} |",
+        flush=True,
+    )
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--data", type=Path)
+    parser.add_argument("--starts", type=int, default=100)
+    parser.add_argument("--seeds", type=int, nargs="+", default=[0, 1, 2])
+    parser.add_argument("--only", nargs="+", choices=list(METHODS), default=list(METHODS))
+    given = parser.parse_args()
+    files = [str(given.data / name) for name in ("vessel.msh", "image.csv")] if given.data else []
+    problem = ccl21.problem(MPI.COMM_WORLD, *files)
+    best = pf.estimate(problem, pf.Flow(direction="newton")).objective  # compiles everything, too
+    print(f"optimum {best:.3f}")
+    print("| method | seed | reach it | their evaluations | their ms | all ms per success |")
+    print("|---|---|---|---|---|---|")
+    for seed in given.seeds:
+        for name in given.only:
+            fit = pf.estimate(problem, METHODS[name], starts=given.starts, seed=seed)
+            runs = [
+                (each.objective if each.converged else np.inf, each.evaluations, each.seconds)
+                for each in fit.starts
+            ]
+            report(name, seed, runs, best)
+        report("SciPy L-BFGS-B", seed, lbfgsb(problem, fit), best)
+
+
+if __name__ == "__main__":
+    main()

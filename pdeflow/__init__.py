@@ -1,0 +1,68 @@
+"""Parameter estimation and PDE-constrained optimization on FEniCSx."""
+
+import importlib
+from typing import TYPE_CHECKING
+
+__version__ = "0.1.0"
+
+if TYPE_CHECKING:
+    from pdeflow.core.parameter import Parameter as Parameter
+    from pdeflow.errors import InputError as InputError
+    from pdeflow.errors import SolveError as SolveError
+    from pdeflow.estimation.estimate import estimate as estimate
+    from pdeflow.estimation.fit import Fit as Fit
+    from pdeflow.estimation.store import load as load
+    from pdeflow.io.mesh import read_mesh as read_mesh
+    from pdeflow.io.table import read_table as read_table
+    from pdeflow.methods.flow.flow import Flow as Flow
+    from pdeflow.methods.gauss_newton import GaussNewton as GaussNewton
+    from pdeflow.models.dirichlet import Dirichlet as Dirichlet
+    from pdeflow.models.steady import Steady as Steady
+    from pdeflow.objective.cost import Cost as Cost
+    from pdeflow.objective.noise import LogNormal as LogNormal
+    from pdeflow.objective.noise import Normal as Normal
+    from pdeflow.objective.observation import Observation as Observation
+    from pdeflow.objective.places import Pixels as Pixels
+    from pdeflow.objective.places import Points as Points
+    from pdeflow.objective.problem import Problem as Problem
+    from pdeflow.objective.taylor import taylor_test as taylor_test
+
+# Each name is imported when it is first used, so that the command starts without DOLFINx.
+_NEEDS_DOLFINX = {
+    "Cost": "objective.cost",
+    "Dirichlet": "models.dirichlet",
+    "Flow": "methods.flow.flow",
+    "GaussNewton": "methods.gauss_newton",
+    "LogNormal": "objective.noise",
+    "Normal": "objective.noise",
+    "Observation": "objective.observation",
+    "Parameter": "core.parameter",
+    "Pixels": "objective.places",
+    "Points": "objective.places",
+    "Problem": "objective.problem",
+    "Steady": "models.steady",
+    "estimate": "estimation.estimate",
+    "read_mesh": "io.mesh",
+    "taylor_test": "objective.taylor",
+}
+_HOMES = _NEEDS_DOLFINX | {
+    "Fit": "estimation.fit",
+    "InputError": "errors",
+    "SolveError": "errors",
+    "load": "estimation.store",
+    "read_table": "io.table",
+}
+
+__all__ = sorted(_HOMES)
+
+
+def __getattr__(name: str) -> object:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'pdeflow' has no attribute {name!r}")
+    if name in _NEEDS_DOLFINX:
+        importlib.import_module("pdeflow.stack").require_stack()
+    return getattr(importlib.import_module(f"pdeflow.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -1,0 +1,5 @@
+"""The `pdeflow` command."""
+
+from pdeflow.cli.entry import main
+
+__all__ = ["main"]

@@ -1,0 +1,154 @@
+"""The subcommands that need DOLFINx. Each is collective and returns the exit status."""
+
+import argparse
+import dataclasses
+import io
+from contextlib import nullcontext, redirect_stdout
+from pathlib import Path
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+
+import pdeflow
+from pdeflow.cli.arguments import METHODS, keyword_arguments
+from pdeflow.cli.problem_file import ProblemFile, find
+from pdeflow.core.arrays import Array
+from pdeflow.core.parallel import on_root
+from pdeflow.errors import InputError, unknown_name
+from pdeflow.estimation.fit import flattened
+from pdeflow.estimation.output import observation_tables, write_model_states
+from pdeflow.estimation.store import make_folder
+from pdeflow.methods.base import Method
+from pdeflow.objective.objective import Objective
+from pdeflow.objective.problem import objective_of
+from pdeflow.objective.taylor import Rate
+
+_WORLD = MPI.COMM_WORLD
+
+
+def _say(*lines: object) -> None:
+    if _WORLD.rank == 0:
+        print(*lines, sep="\n", flush=True)
+
+
+def fit(arguments: argparse.Namespace) -> int:
+    """Estimate, and print the summary."""
+    with redirect_stdout(io.StringIO()) if arguments.quiet else nullcontext():
+        file = ProblemFile(find(arguments.problem), arguments.set)
+        result = pdeflow.estimate(
+            file.function,
+            _method(arguments.method, arguments.option, file.method),
+            file.starts if arguments.starts is None else arguments.starts,
+            arguments.seed,
+            arguments.out,
+            settings=file.settings,
+            ranks_per_start=arguments.ranks_per_start,
+            progress=not arguments.quiet,
+        )
+    if not (arguments.quiet and result.converged):
+        _say(
+            result, "", f"saved in {arguments.out}" if arguments.out else "not saved: use --out DIR"
+        )
+    return 0 if result.converged else 1
+
+
+def _method(name: str | None, pairs: list[str], default: Any) -> Method:
+    """The file's own method, with its options, unless the command line names another."""
+    if not isinstance(default, Method):
+        name, default = name or default or "flow", None
+    if default is None or name not in (None, default.name):
+        if name not in METHODS:
+            raise unknown_name("method", name, METHODS)
+        default = getattr(pdeflow, METHODS[name])()
+    method: Method = dataclasses.replace(
+        default, **keyword_arguments(pairs, type(default), "option")
+    )
+    return method
+
+
+def check(arguments: argparse.Namespace) -> int:
+    """Describe the problem, and test its derivatives at the start."""
+    file = ProblemFile(find(arguments.problem), arguments.set)
+    problem = file.function(_WORLD, **file.settings)
+    objective = objective_of(problem)
+    _say(*_description(objective))
+    _say(f"objective at the start: {problem.value():.10g}")
+    rates = pdeflow.taylor_test(problem)
+    _say(
+        f"Taylor rates: gradient {_rate(rates.gradient)} (expected 2), "
+        f"Hessian {_rate(rates.hessian)} (expected 3)",
+        "ok" if rates.passed else "FAILED: is the model smooth here, and are its solves accurate?",
+    )
+    return 0 if rates.passed else 1
+
+
+def _rate(rate: Rate) -> str:
+    return rate if isinstance(rate, str) else f"{rate:.2f}"
+
+
+def _description(objective: Objective) -> list[str]:
+    variables = objective.variables
+    start, lower, upper = (
+        flattened(variables.to_names(variables.to_values(theta)))
+        for theta in (variables.start(), variables.lower, variables.upper)
+    )
+    lines = [
+        f"parameter {name} = {start[name]:g} in [{lower[name]:g}, {upper[name]:g}]"
+        + (", log scale" if log else "")
+        for name, log in zip(start, variables.log, strict=True)
+    ]
+    for number, model in enumerate(objective.models, 1):
+        lines.append(f"model {number}: {type(model).__name__}, {model.space.global_size} unknowns")
+    for number, each in enumerate(objective.observations, 1):
+        used = each.measurements.used
+        lines.append(
+            f"observation {number}: {used.sum()} value(s), {(~used).sum()} left out, "
+            f"{each.noise.name} noise"
+        )
+    return lines
+
+
+def simulate(arguments: argparse.Namespace) -> int:
+    """Solve at the parameters' own values, and print or save the predictions."""
+    file = ProblemFile(find(arguments.problem), arguments.set)
+    objective = objective_of(file.function(_WORLD, **file.settings), fitting=False)
+    folder = arguments.out
+    if folder:
+        on_root(_WORLD, lambda: _claim_for_simulation(folder))
+    with np.errstate(all="ignore"):
+        point = objective.solve(objective.variables.start())
+        tables = observation_tables(objective, point)
+    values = flattened(objective.variables.to_names(point.values))
+    _say(f"solved at {', '.join(f'{name} = {value:g}' for name, value in values.items())}")
+    for number, table in enumerate(tables, 1):
+        predicted = table["prediction"]
+        low, high = np.fmin.reduce(predicted, axis=None), np.fmax.reduce(predicted, axis=None)
+        _say(f"observation {number}: {predicted.size} prediction(s) from {low:.6g} to {high:.6g}")
+    if folder:
+        write_model_states(objective, point, folder)
+        on_root(_WORLD, lambda: _write_predictions(tables, folder))
+    _say(f"saved in {folder}" if folder else "not saved: use --out DIR")
+    return 0
+
+
+def _claim_for_simulation(folder: Path) -> None:
+    if (folder / "result.json").exists():
+        raise InputError(f"{folder} holds a fit, whose states would be lost; choose another folder")
+    make_folder(folder)
+
+
+def _write_predictions(tables: list[dict[str, Array]], folder: Path) -> None:
+    for number, table in enumerate(tables, 1):
+        columns = dict(zip("xyz", table["coordinates"].T, strict=False))
+        for name in ("prediction", "data"):
+            block = table[name].reshape(len(table[name]), -1).T
+            labels = (
+                [f"{name}_{index}" for index in range(len(block))] if len(block) > 1 else [name]
+            )
+            columns |= zip(labels, block, strict=True)
+        rows, header = np.column_stack(list(columns.values())), ",".join(columns)
+        np.savetxt(
+            folder / f"observation{number}.csv", rows, "%.15g", ",", header=header, comments=""
+        )

@@ -1,0 +1,85 @@
+"""Finds, loads and runs the file that defines a problem."""
+
+import ast
+import inspect
+import runpy
+import sys
+import traceback
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from functools import wraps
+from pathlib import Path
+from typing import Any
+
+from pdeflow.cli.arguments import keyword_arguments
+from pdeflow.errors import InputError, SolveError, unknown_name
+
+
+def examples() -> dict[str, Path]:
+    """The file of each example, by its name."""
+    files = sorted((Path(__file__).parents[1] / "examples").glob("[a-z]*.py"))
+    return dict(sorted((file.stem.replace("_", "-"), file) for file in files))
+
+
+def summary_of(file: Path) -> str:
+    """The first line of a file's docstring."""
+    return (ast.get_docstring(ast.parse(file.read_bytes())) or "").partition("\n")[0]
+
+
+def find(name: str) -> Path:
+    """The problem file at a path, or else that of the example with this name."""
+    if Path(name).is_file():
+        return Path(name)
+    if name not in examples():
+        raise unknown_name("problem file or example", name, examples())
+    return examples()[name]
+
+
+class ProblemFile:
+    """A loaded problem file, with the settings from the command line.
+
+    Attributes:
+        function: The file's `problem`, with its mistakes turned into bad input.
+        method, starts: The file's METHOD and STARTS.
+    """
+
+    def __init__(self, path: Path, pairs: Sequence[str]) -> None:
+        self._path = path.resolve()
+        if self._path not in examples().values():
+            sys.path.insert(0, str(self._path.parent))  # as for a script, to import its neighbours
+        with self._blamed():
+            names = runpy.run_path(str(self._path), run_name="pdeflow_problem")
+        function = names.get("problem")
+        if not callable(function):
+            raise InputError(f"{path} must define a function problem(comm) that returns a Problem")
+        self.settings = keyword_arguments(pairs, function, "setting", skip=1)
+        try:
+            inspect.signature(function).bind(None, **self.settings)
+        except TypeError as error:
+            raise InputError(
+                f"{path}: problem() takes the communicator and then what --set gives, but: {error}"
+            ) from None
+        self.method, self.starts = names.get("METHOD"), names.get("STARTS", 1)
+
+        @wraps(function)
+        def guarded(*arguments: object, **settings: object) -> Any:
+            with self._blamed():
+                return function(*arguments, **settings)
+
+        self.function = guarded
+
+    @contextmanager
+    def _blamed(self) -> Iterator[None]:
+        """Report an error in the user's code by its line, without a traceback."""
+        try:
+            yield
+        except (InputError, SolveError):
+            raise
+        except SyntaxError as error:
+            raise InputError(f"{error.filename}, line {error.lineno}: {error.msg}") from None
+        except Exception as error:
+            frames = traceback.extract_tb(error.__traceback__)
+            lines = [frame.lineno for frame in frames if frame.filename == str(self._path)]
+            place = f"{self._path.name}, line {lines[-1]}" if lines else self._path.name
+            cause = " ".join(str(error).split())[:300]
+            raise InputError(f"{place}: {type(error).__name__}: {cause}") from error

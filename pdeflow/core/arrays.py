@@ -1,0 +1,28 @@
+"""Array types, and the conversion of what users pass."""
+
+import numpy as np
+import numpy.typing as npt
+
+from pdeflow.errors import InputError
+
+type Array = npt.NDArray[np.float64]
+type Indices = npt.NDArray[np.integer]
+type Mask = npt.NDArray[np.bool_]
+
+
+def as_floats(values: object, what: str) -> Array:
+    """A float copy of `values`, in which masked entries are NaN."""
+    try:
+        if isinstance(values, np.ma.MaskedArray):
+            return np.array(values.astype(float).filled(np.nan))
+        if not np.iscomplexobj(np.asarray(values)):
+            return np.array(values, dtype=np.float64)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{what} must be numbers: {error}") from None
+    raise InputError(f"{what} must be real numbers, not complex ones")
+
+
+def name_rows(rows: Indices) -> str:
+    """Words for some offending rows, counted from one as a person does."""
+    others = f" (and {len(rows) - 1} more)" if len(rows) > 1 else ""
+    return f"row {rows[0] + 1}{others}"

@@ -1,0 +1,78 @@
+"""Compilation of forms, expressions and pdeflow's own C, all cached on disk."""
+
+import ctypes
+import functools
+import hashlib
+import os
+import platform
+import shlex
+import subprocess
+import sysconfig
+import tempfile
+from pathlib import Path
+
+from mpi4py import MPI
+
+import ufl
+from dolfinx import fem, jit
+
+from pdeflow.core.arrays import Array
+from pdeflow.core.symbolic import Expr
+from pdeflow.errors import InputError
+
+# Seconds to wait for another process that is compiling the same form; FFCx's 10 are too few.
+_PATIENCE = 300
+
+
+def _options() -> dict[str, int]:
+    return {"timeout": max(_PATIENCE, jit.get_options()["timeout"])}
+
+
+def compile_form(form: ufl.Form) -> fem.Form | None:
+    """The compiled form, or None if it has no integrals. Collective."""
+    if form.empty():
+        return None
+    tags = {}
+    for integral in form.integrals():
+        kind, data = integral.integral_type(), integral.subdomain_data()
+        if data is not None and tags.setdefault(kind, data) is not data:
+            raise InputError(
+                f"the {kind.replace('_', ' ')} integrals of a form use two sets of mesh tags; "
+                "DOLFINx takes one, so merge them"
+            )
+    # DOLFINx reads the tags from the first integral of each type, even if that one has none.
+    tagged = [i.reconstruct(subdomain_data=tags.get(i.integral_type())) for i in form.integrals()]
+    return fem.form(ufl.Form(tagged), jit_options=_options())
+
+
+def compile_expression(expression: Expr, points: Array, comm: MPI.Comm) -> fem.Expression:
+    """An expression compiled for some points of the reference cell. Collective."""
+    return fem.Expression(expression, points, comm=comm, jit_options=_options())
+
+
+def compile_kernel(expression: Expr, points: Array, comm: MPI.Comm) -> int:
+    """The address of FFCx's C function for an expression of abstract UFL terms. Collective."""
+    compiled, module, _ = jit.ffcx_jit(comm, (expression, points), jit_options=_options())
+    return int(module.ffi.cast("uintptr_t", compiled.tabulate_tensor_float64))
+
+
+@functools.cache
+def load_library(name: str) -> ctypes.CDLL:
+    """The C file of this name in this folder, compiled into the form cache."""
+    source = Path(__file__).with_name(name)
+    compiler = shlex.split(os.environ.get("CC") or sysconfig.get_config_var("CC") or "cc")
+    command = [*compiler, "-O2", "-shared", "-fPIC"]
+    identity = repr((command, platform.machine(), platform.libc_ver())).encode()
+    digest = hashlib.sha256(source.read_bytes() + identity).hexdigest()[:20]
+    library = Path(jit.get_options()["cache_dir"], f"libpdeflow_{source.stem}_{digest}.so")
+    if not library.exists():
+        library.parent.mkdir(parents=True, exist_ok=True)
+        # Built aside and renamed, so that ranks need no lock and a kill leaves no torn file.
+        with tempfile.TemporaryDirectory(dir=library.parent) as folder:
+            built = Path(folder, library.name)
+            try:
+                subprocess.run([*command, source, "-o", built], check=True)
+            except (OSError, subprocess.CalledProcessError) as error:
+                raise InputError(f"pdeflow needs a working C compiler: {error}") from error
+            built.replace(library)
+    return ctypes.CDLL(str(library))

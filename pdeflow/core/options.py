@@ -1,0 +1,51 @@
+"""PETSc options that belong to one solver."""
+
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+
+from petsc4py import PETSc
+
+from pdeflow.errors import InputError
+
+
+@dataclass(frozen=True)
+class SolverOptions:
+    """A prefix in PETSc's options database, and the values to use where it has none."""
+
+    prefix: str
+    defaults: Mapping[str, object] = field(default_factory=dict)
+
+    def __contains__(self, name: str) -> bool:
+        return name in self.defaults or PETSc.Options(self.prefix).hasName(name)
+
+    def given(self) -> dict[str, str]:
+        """What the database holds under the prefix."""
+        everything = PETSc.Options().getAll().items()
+        return {name: value for name, value in everything if name.startswith(self.prefix)}
+
+    def over(self, **defaults: object) -> "SolverOptions":
+        """These options, falling back on further defaults."""
+        return SolverOptions(self.prefix, {**defaults, **self.defaults})
+
+    @contextmanager
+    def active(self) -> Iterator[None]:
+        """Put the defaults into the database for a while, so that no other solver sees them."""
+        database = PETSc.Options(self.prefix)
+        added = [name for name in self.defaults if not database.hasName(name)]
+        for name in added:
+            database[name] = self.defaults[name]
+        try:
+            yield
+        except PETSc.Error as error:
+            reason = " ".join(line.split("] ", 1)[-1] for line in str(error).splitlines()[-2:])
+            raise InputError(f"PETSc refuses the options under {self.prefix}: {reason}") from error
+        finally:
+            for name in added:
+                database.delValue(name)
+
+    def configure(self, solver: PETSc.Object) -> None:
+        """Give a KSP, SNES or TS this prefix and these options."""
+        solver.setOptionsPrefix(self.prefix)
+        with self.active():
+            solver.setFromOptions()

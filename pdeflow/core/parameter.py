@@ -1,0 +1,187 @@
+"""`Parameter`: a constant of a model that is to be estimated."""
+
+import gc
+import weakref
+from collections.abc import Iterable
+from dataclasses import dataclass, fields
+from typing import Any
+
+import numpy as np
+import numpy.typing as npt
+import ufl
+from dolfinx import cpp, fem
+from dolfinx.mesh import Mesh
+
+from pdeflow.core.arrays import Array, as_floats
+from pdeflow.errors import InputError
+
+type Pair = tuple[npt.ArrayLike | None, npt.ArrayLike | None]
+
+
+@dataclass(frozen=True)
+class Declaration:
+    """What is known of a parameter beside its value; each tuple has one entry per component."""
+
+    name: str
+    shape: tuple[int, ...]
+    bounds: tuple[tuple[float, ...], tuple[float, ...]]
+    log: bool
+    prior: tuple[tuple[float, ...], tuple[float, ...]] | None
+
+
+class _Storage(cpp.fem.Constant_float64):  # type: ignore[misc]
+    """The C++ constant behind a parameter, which is all that a `fem.dirichletbc` keeps of it."""
+
+    declaration: Declaration
+    used = False
+
+
+class Parameter(fem.Constant):  # type: ignore[misc]
+    """An unknown scalar or vector, usable wherever a `fem.Constant` is.
+
+    Two parameters of one name are one unknown, so models on different meshes can share it.
+    Fitting never changes `value`, which is the first start.
+
+    Args:
+        mesh: The mesh of the forms that use it.
+        name: Its name in results.
+        value: The start.
+        bounds: `(lower, upper)`, each a number, one number per component, or None.
+        log: Search over its logarithm, which keeps it positive.
+        prior: `(mean, sd)` of a normal prior; on the natural logarithm if `log` is set.
+    """
+
+    def __init__(
+        self,
+        mesh: Mesh,
+        name: str,
+        value: npt.ArrayLike,
+        bounds: Pair | None = None,
+        log: bool = False,
+        prior: Pair | None = None,
+    ) -> None:
+        if not isinstance(mesh, Mesh):
+            raise InputError(
+                f"a Parameter needs a DOLFINx mesh first, not {type(mesh).__name__}; "
+                "of what read_mesh returns, pass .mesh"
+            )
+        if not isinstance(name, str) or not name.strip():
+            raise InputError(f"a Parameter needs a name after its mesh, not {name!r}")
+        start = as_floats(value, f"the start of parameter {name!r}")
+        if start.size == 0:
+            raise InputError(f"parameter {name!r} has no components")
+        storage = _Storage(start)
+        storage.declaration = _declare(name, start.shape, bounds, bool(log), prior)
+        self._attach(mesh, storage)
+        self.check_start()
+        vars(mesh).setdefault("_pdeflow_parameters", weakref.WeakValueDictionary())[name] = self
+
+    def _attach(self, mesh: Mesh, storage: _Storage) -> None:
+        ufl.Constant.__init__(self, mesh, storage.declaration.shape)
+        self._cpp_object = storage
+        self.declaration = storage.declaration
+        self.name = storage.declaration.name
+        self.size = len(storage.declaration.bounds[0])
+
+    def __str__(self) -> str:
+        return self.name
+
+    def check_start(self) -> None:
+        """Refuse a value that is not finite or lies outside the bounds."""
+        log = self.declaration.log
+        for value, lower, upper in zip(self.value.ravel(), *self.declaration.bounds, strict=True):
+            start = f"parameter {self.name!r} starts at {value:g}"
+            if not np.isfinite(value):
+                raise InputError(f"{start}, which is not a finite number")
+            if log and value <= 0:
+                raise InputError(f"{start}, but on a log scale it must be positive")
+            if not lower <= value <= upper:
+                raise InputError(f"{start}, outside its bounds [{lower:g}, {upper:g}]")
+
+
+def parameter_behind(constant: Any, mesh: Mesh) -> Parameter | None:
+    """The parameter that a C++ constant belongs to, if it belongs to one."""
+    if not isinstance(constant, _Storage):
+        return None
+    twin = Parameter.__new__(Parameter)
+    twin._attach(mesh, constant)
+    return twin
+
+
+def distinct(parameters: Iterable[Parameter]) -> list[Parameter]:
+    """One parameter for each name, in the order of creation. All are marked as used."""
+    by_name: dict[str, Parameter] = {}
+    for parameter in sorted(parameters, key=Parameter.count):
+        parameter._cpp_object.used = True
+        first = by_name.setdefault(parameter.name, parameter)
+        differences = [
+            field.name
+            for field in fields(Declaration)
+            if getattr(first.declaration, field.name) != getattr(parameter.declaration, field.name)
+        ]
+        if differences:
+            raise InputError(
+                f"two parameters are named {parameter.name!r}, which makes them one unknown, "
+                f"but they differ in {' and '.join(differences)}"
+            )
+    return list(by_name.values())
+
+
+def values_of(parameters: Iterable[Parameter]) -> Array:
+    """The parameters' own values, end to end."""
+    return np.concatenate([np.zeros(0), *(parameter.value.ravel() for parameter in parameters)])
+
+
+def positions(parts: Iterable[Parameter], whole: Iterable[Parameter]) -> npt.NDArray[np.intp]:
+    """Where the components of `parts` stand among those of `whole`."""
+    ranges, offset = {}, 0
+    for parameter in whole:
+        ranges[parameter.name] = range(offset, offset + parameter.size)
+        offset += parameter.size
+    return np.array([index for part in parts for index in ranges[part.name]], dtype=np.intp)
+
+
+def never_used(mesh: Mesh) -> list[str]:
+    """Names of the live parameters on a mesh that no model or term has ever taken."""
+
+    def names() -> list[str]:
+        made = vars(mesh).get("_pdeflow_parameters", {})
+        return [name for name, parameter in made.items() if not parameter._cpp_object.used]
+
+    if names():
+        gc.collect()  # a discarded parameter may linger in a cycle, and on some ranks only
+    return names()
+
+
+def _declare(
+    name: str, shape: tuple[int, ...], bounds: Pair | None, log: bool, prior: Pair | None
+) -> Declaration:
+    lower, upper = _pair(bounds, (-np.inf, np.inf), shape, f"the bounds of parameter {name!r}")
+    if not np.all(lower < upper):
+        raise InputError(
+            f"parameter {name!r} needs a lower bound below its upper bound, not {bounds}; "
+            "a known value is a fem.Constant"
+        )
+    if log and np.any((lower < 0) & np.isfinite(lower)):
+        raise InputError(f"parameter {name!r} is on a log scale, so no bound can be negative")
+    normal = None
+    if prior is not None:
+        mean, sd = _pair(prior, (np.nan, np.nan), shape, f"the prior of parameter {name!r}")
+        if not (np.all(np.isfinite(mean + sd)) and np.all(sd > 0)):
+            raise InputError(f"the prior of parameter {name!r} is (mean, sd > 0), not {prior}")
+        normal = (tuple(mean.tolist()), tuple(sd.tolist()))
+    return Declaration(name, shape, (tuple(lower.tolist()), tuple(upper.tolist())), log, normal)
+
+
+def _pair(
+    pair: Pair | None, defaults: tuple[float, float], shape: tuple[int, ...], what: str
+) -> list[Array]:
+    try:
+        return [
+            np.broadcast_to(as_floats(default if side is None else side, what), shape).ravel()
+            for side, default in zip(defaults if pair is None else pair, defaults, strict=True)
+        ]
+    except (TypeError, ValueError):
+        raise InputError(
+            f"{what} must be a pair of numbers, or of arrays of shape {shape}, not {pair!r}"
+        ) from None

@@ -1,0 +1,182 @@
+"""A weak residual r(u, p, t) with its Jacobian and its derivatives, free of boundary values.
+
+Arrays are owned entries; `constants` are as `Inputs` lays them out. Every call is collective.
+"""
+
+from collections.abc import Iterable
+from functools import cached_property
+
+import dolfinx.fem.petsc
+import numpy as np
+import ufl
+from dolfinx import fem
+from petsc4py import PETSc
+
+from pdeflow.core.arrays import Array
+from pdeflow.core.forms import LinearForm, assemble_vector, state_derivative
+from pdeflow.core.inputs import Inputs
+from pdeflow.core.jit import compile_form
+from pdeflow.core.parallel import total
+from pdeflow.core.pointwise import Pointwise
+from pdeflow.core.space import Space
+from pdeflow.core.splitting import split
+from pdeflow.core.symbolic import discretize
+
+SAME_PATTERN = PETSc.Mat.Structure.SAME_NONZERO_PATTERN
+
+_NO_LOCALS = np.zeros((0, 1))
+
+
+def mass_matrix(space: Space, forms: Iterable[ufl.Form]) -> PETSc.Mat:
+    """The L2 mass matrix, with room for the Jacobian of any of the forms.
+
+    All matrices of a model copy its sparsity, so that adding them is adding arrays.
+    """
+    trial, test = ufl.TrialFunction(space.V), ufl.TestFunction(space.V)
+    domain = space.V.ufl_domain()
+    mass = ufl.inner(trial, test) * ufl.dx(domain=domain)
+    if any(form.integrals_by_type("interior_facet") for form in forms):
+        coupling = ufl.inner(ufl.avg(trial), ufl.avg(test)) * ufl.dS(domain=domain)
+        mass += fem.Constant(space.mesh, 0.0) * coupling
+    matrix = dolfinx.fem.petsc.assemble_matrix(compile_form(mass))
+    matrix.assemble()
+    matrix.setOption(PETSc.Mat.Option.KEEP_NONZERO_PATTERN, True)
+    return matrix
+
+
+class Residual:
+    """r = sum_k f_k(p, t) (A_k u + b_k) + n(u, p, t), of which only n is ever assembled again.
+
+    Attributes:
+        linear: Whether the Jacobian is the same for every state.
+    """
+
+    def __init__(
+        self, form: ufl.Form, state: fem.Function, space: Space, inputs: Inputs, pattern: PETSc.Mat
+    ) -> None:
+        self._space, self._inputs, self._pattern = space, inputs, pattern
+        parts = split(inputs.bind(discretize(form)), state, inputs.varying)
+        trial = ufl.TrialFunction(space.V)
+        factors = list(parts.linear | parts.fixed)
+        self._factors = Pointwise(space.comm, factors, [], inputs.varying, inputs.symbols)
+        self._factors_at: tuple[bytes, Array, Array] | None = None
+        self._matrix_forms = [state_derivative(a, state, trial) for a in parts.linear.values()]
+        self._vector_forms = [parts.fixed.get(factor, ufl.Form([])) for factor in factors]
+        self._rest = LinearForm(parts.remainder, space, state, inputs)
+        self._has_rest = not parts.remainder.empty()
+        self._rest_inputs = inputs.used_by(parts.remainder)[:-1]
+        self._rest_jacobian = state_derivative(self._rest.form, self._rest.state, trial)
+        self.linear = self._rest.state not in self._rest_jacobian.coefficients()
+        self._jacobian_inputs = inputs.used_by(self._rest_jacobian, *parts.linear)
+
+    def forget(self) -> None:
+        """Drop what was assembled, because known data have changed."""
+        vars(self).pop("_matrices", None)
+        vars(self).pop("_vectors", None)
+
+    @cached_property
+    def _matrices(self) -> list[PETSc.Mat]:
+        matrices = [self._pattern.duplicate() for _ in self._matrix_forms]
+        for matrix, form in zip(matrices, self._matrix_forms, strict=True):
+            dolfinx.fem.petsc.assemble_matrix(matrix, compile_form(form))
+            matrix.assemble()
+        return matrices
+
+    @cached_property
+    def _vectors(self) -> Array:
+        vectors = [assemble_vector(self._space, compile_form(f)) for f in self._vector_forms]
+        return np.reshape(vectors, (len(vectors), self._space.size))
+
+    @cached_property
+    def _compiled_rest_jacobian(self) -> fem.Form | None:
+        return compile_form(self._rest_jacobian)
+
+    def _factor_values(self, constants: Array) -> tuple[Array, Array]:
+        """f_k, and its derivatives of shape (factors, parameters)."""
+        key = constants.tobytes()
+        if self._factors_at is None or self._factors_at[0] != key:
+            values, slopes = self._factors.linearize(_NO_LOCALS, constants)
+            self._factors_at = key, values[:, 0], slopes[:, :, 0]
+        return self._factors_at[1:]
+
+    def _terms(self, state: Array) -> Array:
+        """A_k u + b_k, one row each."""
+        terms = self._vectors.copy()
+        for index, matrix in enumerate(self._matrices):
+            terms[index] += self._space.through(matrix.mult, state)
+        return terms
+
+    def value(self, state: Array, constants: Array) -> Array:
+        """r."""
+        value = self._factor_values(constants)[0] @ self._terms(state)
+        if self._has_rest:
+            self._rest.load(state, constants)
+            value += self._rest.value()
+        return value
+
+    def jacobian_key(self, state: Array, constants: Array) -> tuple[bytes, bytes]:
+        """What the Jacobian depends on: on this rank, equal keys mean equal Jacobians."""
+        return constants[self._jacobian_inputs].tobytes(), b"" if self.linear else state.tobytes()
+
+    def add_jacobian(
+        self, target: PETSc.Mat, state: Array, constants: Array, scale: float = 1.0
+    ) -> None:
+        """Add scale * r_u to a matrix with the model's sparsity."""
+        if self._compiled_rest_jacobian is not None:
+            self._rest.load(state, constants)
+            part = target if scale == 1.0 else self._pattern.duplicate()
+            dolfinx.fem.petsc.assemble_matrix(part, self._compiled_rest_jacobian)
+            part.assemble()
+            if part is not target:
+                target.axpy(scale, part, SAME_PATTERN)
+                part.destroy()
+        for factor, matrix in zip(self._factor_values(constants)[0], self._matrices, strict=False):
+            target.axpy(scale * factor, matrix, SAME_PATTERN)
+
+    def push(self, state: Array, constants: Array, directions: Array) -> Array:
+        """r_p times each column of `directions`, as the columns of the result."""
+        slopes = self._factor_values(constants)[1] @ directions
+        if slopes.any():
+            result = self._terms(state).T @ slopes
+        else:
+            result = np.zeros((self._space.size, directions.shape[1]))
+        moving = np.flatnonzero(directions[self._rest_inputs].any(axis=0))
+        if len(moving):
+            self._rest.load(state, constants)
+        for column in moving:
+            result[:, column] += self._rest.push(directions[:, column])
+        return result
+
+    def pull(self, state: Array, constants: Array, weights: Array) -> Array:
+        """The gradient of weights . r with respect to the parameters."""
+        slopes = self._factor_values(constants)[1]
+        gradient = np.zeros(self._inputs.size)
+        if slopes.any():
+            gradient += total(self._space.comm, self._terms(state) @ weights) @ slopes
+        if self._rest_inputs.any():
+            gradient += self._rest.weighted(state, constants, weights).gradient.parameters()
+        return gradient
+
+    def second(
+        self,
+        state: Array,
+        constants: Array,
+        weights: Array,
+        state_change: Array,
+        parameter_change: Array,
+    ) -> tuple[Array, Array]:
+        """The Hessian of weights . r in (u, p), applied to a change of (u, p)."""
+        slopes = self._factor_values(constants)[1]
+        curvatures = self._factors.curvature(_NO_LOCALS, constants)[..., 0]
+        by_state = np.zeros(self._space.size)
+        by_parameters = (self._terms(state) @ weights) @ (curvatures @ parameter_change)
+        for slope, matrix in zip(slopes, self._matrices, strict=False):
+            pulled = self._space.through(matrix.multTranspose, weights)
+            by_state += (slope @ parameter_change) * pulled
+            by_parameters += slope * (pulled @ state_change)
+        by_parameters = total(self._space.comm, by_parameters)
+        if self._rest_inputs.any() or not self.linear:
+            weighted = self._rest.weighted(state, constants, weights)
+            rest = weighted.second(state_change, parameter_change)
+            by_state, by_parameters = by_state + rest[0], by_parameters + rest[1]
+        return by_state, by_parameters

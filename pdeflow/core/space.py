@@ -1,0 +1,88 @@
+"""Vectors of a function space as plain arrays of the entries that this rank owns."""
+
+import math
+from functools import cached_property
+
+from mpi4py import MPI
+
+import numpy as np
+from dolfinx import fem, la
+from petsc4py import PETSc
+
+from pdeflow.core.arrays import Array
+from pdeflow.core.parallel import total
+
+
+class Space:
+    """A function space with the operations on its owned entries. All are collective."""
+
+    def __init__(self, V: fem.FunctionSpace) -> None:
+        self.V = V
+        self.mesh = V.mesh
+        self.comm: MPI.Comm = V.mesh.comm
+        index_map, block = V.dofmap.index_map, V.dofmap.index_map_bs
+        self.size: int = index_map.size_local * block
+        self.ghosted_size: int = self.size + index_map.num_ghosts * block
+        self.global_size: int = index_map.size_global * block
+        self._serial = self.comm.size == 1
+
+    @cached_property
+    def _ghosted(self) -> la.Vector:
+        return la.vector(self.V.dofmap.index_map, self.V.dofmap.index_map_bs)
+
+    @cached_property
+    def _vectors(self) -> tuple[PETSc.Vec, PETSc.Vec]:
+        sizes, block = (self.size, self.global_size), self.V.dofmap.index_map_bs
+        source = PETSc.Vec().createMPI(sizes, block, comm=self.comm)
+        if self._serial:
+            source.setType(PETSc.Vec.Type.SEQ)
+        return source, source.duplicate()
+
+    def vector(self) -> PETSc.Vec:
+        """A new PETSc vector."""
+        return self._vectors[0].duplicate()
+
+    def through(self, operation: "PETSc.Mat.mult", values: Array) -> Array:
+        """The result of a PETSc operation `operation(source, target)`, such as `Mat.mult`."""
+        source, target = self._vectors
+        source.setArray(values)
+        operation(source, target)
+        result: Array = target.array_r.copy()
+        return result
+
+    def read(self, function: fem.Function) -> Array:
+        """A copy of a function's owned entries."""
+        return np.array(function.x.array[: self.size])
+
+    def write(self, function: fem.Function, values: Array) -> None:
+        """Set a function, ghosts included."""
+        function.x.array[: self.size] = values
+        if not self._serial:
+            function.x.scatter_forward()
+
+    def with_ghosts(self, values: Array) -> Array:
+        """The owned entries followed by the ghosts, for one vector or each column of several."""
+        if self._serial:
+            return values
+        result = np.empty((self.ghosted_size, *values.shape[1:]))
+        for column in np.ndindex(values.shape[1:]):
+            self._ghosted.array[: self.size] = values[:, *column]
+            self._ghosted.scatter_forward()
+            result[:, *column] = self._ghosted.array
+        return result
+
+    def accumulate(self, ghosted: Array) -> Array:
+        """The transpose of `with_ghosts`: add the ghosts' entries to their owners'."""
+        if self._serial:
+            return ghosted
+        self._ghosted.array[:] = ghosted
+        self._ghosted.scatter_reverse(la.InsertMode.add)
+        return np.array(self._ghosted.array[: self.size])
+
+    def dot(self, left: Array, right: Array) -> float:
+        """The Euclidean product over all ranks."""
+        return float(total(self.comm, left @ right))
+
+    def norm(self, values: Array) -> float:
+        """The Euclidean norm over all ranks."""
+        return math.sqrt(self.dot(values, values))

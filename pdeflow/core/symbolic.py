@@ -1,0 +1,110 @@
+"""UFL transformations: derivatives with respect to constants, and a fixed quadrature."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+import ufl
+from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives
+from ufl.algorithms.apply_integral_scaling import compute_integrand_scaling_factor
+from ufl.algorithms.map_integrands import map_integrands
+from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
+from ufl.corealg.map_dag import map_expr_dag
+from ufl.corealg.multifunction import MultiFunction
+from ufl.corealg.traversal import traverse_unique_terminals
+
+from pdeflow.errors import InputError
+
+type Expr = ufl.core.expr.Expr
+type Symbolic = Expr | ufl.Form
+
+
+def terminals(symbolic: Symbolic) -> set[Expr]:
+    """The leaves of an expression or a form."""
+    if isinstance(symbolic, ufl.Form):
+        return set().union(*(terminals(part.integrand()) for part in symbolic.integrals()))
+    return set(traverse_unique_terminals(symbolic))
+
+
+def as_expression(value: object, what: str) -> Expr:
+    """A UFL expression from one, or from a number or a nested sequence of either."""
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
+    if isinstance(value, list | tuple):
+        return ufl.as_tensor([as_expression(entry, what) for entry in value])
+    if not isinstance(value, int | float | ufl.core.expr.Expr):
+        raise InputError(f"{what} must be a UFL expression, not {type(value).__name__}")
+    expression = ufl.as_ufl(value)
+    if any(isinstance(leaf, ufl.Argument) for leaf in terminals(expression)):
+        raise InputError(f"{what} cannot hold a test or trial function")
+    return expression
+
+
+def components(expression: Expr) -> list[Expr]:
+    """The scalar entries of an expression, in row-major order."""
+    return [expression[index] for index in np.ndindex(expression.ufl_shape)]
+
+
+def tensor(entries: Sequence[Expr], shape: tuple[int, ...]) -> Expr:
+    """The inverse of `components`."""
+    if not shape:
+        return entries[0]
+    stride = len(entries) // shape[0]
+    rows = [entries[row * stride : (row + 1) * stride] for row in range(shape[0])]
+    return ufl.as_tensor([tensor(row, shape[1:]) for row in rows])
+
+
+class _Unlabel(MultiFunction):  # type: ignore[misc]
+    expr = MultiFunction.reuse_if_untouched
+
+    def variable(self, _: Expr, expression: Expr, label: Expr) -> Expr:
+        return expression
+
+
+def expand(symbolic: Symbolic) -> Symbolic:
+    """The same in index notation, with every derivative carried out."""
+    expanded = remove_complex_nodes(expand_derivatives(symbolic))
+    return map_integrands(lambda integrand: map_expr_dag(_Unlabel(), integrand), expanded)
+
+
+def partial(expression: Expr, symbol: ufl.Constant) -> Expr:
+    """The derivative with respect to a scalar constant, which `ufl.derivative` refuses."""
+    if symbol not in terminals(expression):
+        return ufl.classes.Zero(expression.ufl_shape)
+    variable = ufl.variable(symbol)
+    return expand(ufl.diff(ufl.replace(expression, {symbol: variable}), variable))
+
+
+def along(expression: Expr, symbols: Sequence[ufl.Constant], direction: Sequence[Expr]) -> Expr:
+    """The derivative of an expression as the symbols move in a direction."""
+    slopes = (partial(expression, s) * d for s, d in zip(symbols, direction, strict=True))
+    return sum(slopes, ufl.classes.Zero(expression.ufl_shape))
+
+
+def map_integrals(form: ufl.Form, integrand_of: Callable[[ufl.Integral], Expr]) -> ufl.Form:
+    """The form with new integrands, less those that vanish."""
+    integrals = [part.reconstruct(integrand_of(part)) for part in form.integrals()]
+    return ufl.Form([i for i in integrals if not isinstance(i.integrand(), ufl.classes.Zero)])
+
+
+def discretize(form: ufl.Form) -> ufl.Form:
+    """The expanded form with its quadrature degrees written out, as FFCx would estimate them.
+
+    Left to the estimate, each derivative would get a rule of its own and so belong to a slightly
+    different discrete problem.
+    """
+
+    def group(integral: ufl.Integral) -> str:
+        return repr((integral.integral_type(), integral.subdomain_id(), integral.metadata()))
+
+    integrals = expand(form).integrals()
+    degrees: dict[str, int] = {}
+    for integral in integrals:
+        degree = np.max(estimate_total_polynomial_degree(integral.integrand()))
+        degree += np.max(compute_integrand_scaling_factor(integral)[1])
+        degrees[group(integral)] = max(int(degree), degrees.get(group(integral), 0))
+    return ufl.Form(
+        [
+            part.reconstruct(metadata={"quadrature_degree": degrees[group(part)]} | part.metadata())
+            for part in integrals
+        ]
+    )

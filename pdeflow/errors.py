@@ -1,0 +1,26 @@
+"""The two ways in which pdeflow fails on purpose."""
+
+import difflib
+from collections.abc import Iterable
+
+
+class InputError(ValueError):
+    """A file, model or setting cannot be used; the message says which and why."""
+
+
+class SolveError(RuntimeError):
+    """The state or the objective is undefined at these parameter values.
+
+    It is raised on every rank together. Methods treat it as a rejected trial point.
+    """
+
+
+def unknown_name(kind: str, name: object, known: Iterable[object], where: str = "") -> InputError:
+    """The error for a name that does not exist, listing those that do."""
+    names = [str(entry) for entry in known]
+    message = f"no {kind} {name!r}{f' in {where}' if where else ''}"
+    if not names:
+        return InputError(f"{message}; there are none")
+    close = difflib.get_close_matches(str(name), names, n=1)
+    hint = f" (did you mean {close[0]!r}?)" if close else ""
+    return InputError(f"{message}{hint}; available: {', '.join(names)}")

@@ -1,0 +1,1 @@
+"""Starts, the fit and its files, and uncertainty."""

@@ -1,0 +1,180 @@
+"""`estimate`: runs a method from many starts, and says how well the data determine the answer."""
+
+import math
+import numbers
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+from tqdm import tqdm
+
+from pdeflow.core.parallel import on_root, together
+from pdeflow.errors import InputError, SolveError
+from pdeflow.estimation import store
+from pdeflow.estimation.fit import Fit, Start
+from pdeflow.estimation.output import observation_tables, write_model_states
+from pdeflow.estimation.provenance import describe_run, describe_source
+from pdeflow.estimation.starts import bounded, draw_starts, run_start
+from pdeflow.estimation.uncertainty import covariance_at
+from pdeflow.io.files import PathLike
+from pdeflow.methods.base import Method
+from pdeflow.methods.flow.flow import Flow
+from pdeflow.objective.evaluation import Evaluation
+from pdeflow.objective.objective import Objective
+from pdeflow.objective.problem import Problem, objective_of
+
+
+def estimate(
+    problem: Problem | Callable[..., Problem],
+    method: Method | None = None,
+    starts: int = 1,
+    seed: int = 0,
+    out: PathLike | None = None,
+    *,
+    settings: Mapping[str, object] | None = None,
+    ranks_per_start: int | None = None,
+    comm: MPI.Intracomm = MPI.COMM_WORLD,
+    progress: bool = True,
+) -> Fit:
+    """Fit a problem's parameters. Collective, and every rank gets the fit.
+
+    Args:
+        problem: A `Problem`, or a function `problem(comm, **settings)` that makes one.
+        method: By default `Flow()`.
+        starts: The first begins at the parameters' own values, the others on a Latin hypercube
+            over the bounds.
+        seed: Of that hypercube.
+        out: A folder to save the fit in. One that holds a different fit is refused.
+        settings: Arguments for the problem function.
+        ranks_per_start: How many ranks share a mesh; each such group takes its share of the
+            starts. By default all. Fewer need a problem function.
+        comm: The ranks that work on a problem function.
+        progress: Show a progress bar on a terminal.
+    """
+    method = Flow() if method is None else method
+    if not isinstance(method, Method):
+        raise InputError(f"method must be an object such as pdeflow.Flow(), not {method!r}")
+    starts, seed = _whole("starts", starts, least=1), _whole("seed", seed, least=0)
+    world, built = _build(problem, settings or {}, ranks_per_start, comm)
+    objective, folder = objective_of(built), None if out is None else Path(out).expanduser()
+    with np.errstate(all="ignore"):  # undefined trial points are routine, and are checked for
+        thetas = draw_starts(objective.variables, starts, seed)
+        record = describe_run(objective, method, starts, seed)
+        record |= world.bcast(on_root(world, lambda: describe_source(problem, settings or {})))
+        if folder:
+            on_root(world, lambda: store.claim(folder, record))
+
+        group, groups = world.rank // objective.comm.size, world.size // objective.comm.size
+        mine: list[Start] = []
+        best_point = None
+        hidden = None if progress and world.rank == 0 else True  # None: only on a terminal
+        with tqdm(total=starts, desc=method.name, unit="start", disable=hidden, leave=False) as bar:
+            for index in range(group, starts, groups):
+                start, point = run_start(objective, method, index, thetas[index])
+                mine.append(start)
+                if min(mine, key=_merit) is start:
+                    best_point = point
+                bar.set_postfix_str(f"best {min(mine, key=_merit).objective:.8g}", refresh=False)
+                bar.update(min(groups, starts - bar.n))
+
+        shares = world.allgather(mine if objective.comm.rank == 0 else [])
+        finished = sorted((start for share in shares for start in share), key=lambda s: s.index)
+        owner = min(finished, key=_merit).index % groups
+
+        def conclude() -> Fit:
+            fit = _fit(objective, finished, best_point, store.plain(record))
+            if folder:
+                files = write_model_states(objective, best_point, folder) if best_point else []
+                on_root(objective.comm, lambda: store.save(fit, folder, files))
+            return fit
+
+        fit = together(world, lambda: conclude() if group == owner else None)
+    shared: Fit = world.bcast(fit, root=owner * objective.comm.size)
+    return shared
+
+
+def _whole(name: str, value: object, least: int) -> int:
+    if not isinstance(value, numbers.Integral) or int(value) < least:
+        raise InputError(f"{name} must be a whole number, at least {least}, not {value!r}")
+    return int(value)
+
+
+def _build(
+    problem: Problem | Callable[..., Problem],
+    settings: Mapping[str, object],
+    ranks_per_start: int | None,
+    comm: MPI.Intracomm,
+) -> tuple[MPI.Comm, Problem]:
+    """All the ranks that take part, and the problem on this rank's group of them."""
+    if isinstance(problem, Problem):
+        if settings or ranks_per_start not in (None, problem.comm.size):
+            raise InputError(
+                "settings and ranks_per_start need a function problem(comm), since a Problem "
+                "is already built"
+            )
+        return problem.comm, problem
+    if not callable(problem):
+        raise InputError(f"estimate needs a Problem or a function, not {type(problem).__name__}")
+    size = comm.size if ranks_per_start is None else _whole("ranks per start", ranks_per_start, 1)
+    if comm.size % size:
+        raise InputError(f"{size} ranks per start do not divide the {comm.size} that are running")
+    group = comm if size == comm.size else comm.Split(comm.rank // size)
+    built = problem(group, **settings)
+    if not isinstance(built, Problem):
+        raise InputError(f"the problem function returns {type(built).__name__}, not a Problem")
+    if built.comm.size != size:
+        raise InputError("the problem function must make its meshes on the comm that it is given")
+    return comm, built
+
+
+def _merit(start: Start) -> tuple[bool, float, int]:
+    value = math.inf if math.isnan(start.objective) else start.objective
+    return not start.converged, value, start.index
+
+
+def _fit(
+    objective: Objective, starts: list[Start], point: Evaluation | None, record: dict[str, Any]
+) -> Fit:
+    variables, best = objective.variables, min(starts, key=_merit)
+    covariance = np.full((variables.size, variables.size), np.nan)
+    warnings = ["no start converged, so these values are no estimates"]
+    if best.converged and point:
+        try:
+            covariance, warnings = covariance_at(objective, point)
+        except SolveError as error:
+            warnings = [f"there are no standard errors, because {error}"]
+
+    # A likelihood that differs by 0.01 means nothing, and an exact fit has no relative error.
+    margin = 0.01 if objective.is_likelihood else 1e-5 * abs(best.objective)
+    optimum = variables.from_names(best.values) if best.converged else None
+
+    def agrees(start: Start) -> bool:
+        gap = np.abs(variables.from_names(start.values) - optimum)
+        return abs(start.objective - best.objective) <= margin or all(gap < 1e-6 * variables.scale)
+
+    lowest = min(starts, key=lambda start: _merit(start)[1:])
+    if best.converged and not agrees(lowest):
+        warnings.append(
+            f"start {lowest.index} reached the lower objective {lowest.objective:.10g}, but did "
+            f"not converge ({lowest.status})"
+        )
+    if len(starts) > 1 and not bounded(variables).any():
+        warnings.append("no parameter has both bounds, so every start began at the same values")
+    for number, each in enumerate(objective.observations, 1):
+        if missing := int(np.isnan(each.measurements.data).sum()):
+            warnings.append(f"observation {number} leaves out {missing} missing value(s)")
+    return Fit(
+        method=record["method"],
+        objective=best.objective,
+        values=best.values,
+        stderr=variables.to_names(np.sqrt(covariance.diagonal())),
+        covariance=covariance,
+        starts=starts,
+        agreeing=sum(start.converged and agrees(start) for start in starts),
+        observations=observation_tables(objective, point) if point else [],
+        warnings=warnings,
+        settings=record,
+    )

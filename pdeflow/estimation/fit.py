@@ -1,0 +1,107 @@
+"""`Fit`: the outcome of `estimate`. It is plain data, and opens without DOLFINx."""
+
+import math
+from collections import Counter
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import numpy.typing as npt
+
+type Numbers = npt.NDArray[np.float64]
+type Named = dict[str, float | Numbers]
+
+
+@dataclass(frozen=True)
+class Start:
+    """One run of the method.
+
+    Attributes:
+        status: `converged` if a stationarity test passed, and otherwise why the run ended.
+        objective: NaN if it was undefined from the outset.
+        initial: Where the run began.
+        moved: The fraction of the way to the centre of the bounds by which the drawn start was
+            moved, to where the objective is defined.
+        history: One row per accepted point: `objective`, `values` (all components in the order
+            of `values`), and for the flow `time`, `residual` and `retraction`.
+    """
+
+    index: int
+    status: str
+    objective: float
+    iterations: int
+    evaluations: int
+    seconds: float
+    values: Named
+    initial: Named
+    moved: float
+    history: dict[str, Numbers] = field(repr=False)
+
+    @property
+    def converged(self) -> bool:
+        """Whether a stationarity test passed."""
+        return self.status == "converged"
+
+
+@dataclass(frozen=True, repr=False)
+class Fit:
+    """The estimates of the best converged start, or of the best start if none converged.
+
+    Attributes:
+        stderr: Standard errors in the user's units; NaN where one would mislead.
+        covariance: Of all components, in the order of `values`.
+        agreeing: How many starts converged to the best objective.
+        observations: For each observation, its `coordinates`, `data` and `prediction`.
+        warnings: What to know before trusting the numbers.
+        settings: What the fit was made from.
+    """
+
+    method: str
+    objective: float
+    values: Named
+    stderr: Named
+    covariance: Numbers
+    starts: list[Start]
+    agreeing: int
+    observations: list[dict[str, Numbers]]
+    warnings: list[str]
+    settings: dict[str, Any]
+
+    @property
+    def converged(self) -> bool:
+        """Whether any start converged."""
+        return any(start.converged for start in self.starts)
+
+    def __repr__(self) -> str:
+        count, converged = len(self.starts), sum(start.converged for start in self.starts)
+        seconds = sum(start.seconds for start in self.starts)
+        lines = [
+            f"{self.method}: {converged} of {count} start{'s' * (count > 1)} converged, "
+            f"{self.agreeing} to the best objective ({seconds:.2f} s)"
+        ]
+        failures = Counter(start.status for start in self.starts if not start.converged)
+        lines += [f"  {times} x {status}" for status, times in failures.most_common(3)]
+        if math.isfinite(self.objective):
+            lines += [f"objective {self.objective:.10g}", "", *self._table()]
+        if self.warnings:
+            lines += ["", *(f"warning: {warning}" for warning in self.warnings)]
+        return "\n".join(lines)
+
+    def _table(self) -> list[str]:
+        rows = [("parameter", "estimate" if self.converged else "last value", "std. error", "")]
+        errors = flattened(self.stderr)
+        for name, value in flattened(self.values).items():
+            known = math.isfinite(errors[name])
+            relative = f"({100 * errors[name] / abs(value):.3g}%)" if known and value else ""
+            rows.append((name, f"{value:.6g}", f"{errors[name]:.3g}" if known else "-", relative))
+        width = max(len(row[0]) for row in rows)
+        return [f"{a:<{width}}  {b:>12}  {c:>10}  {d}".rstrip() for a, b, c, d in rows]
+
+
+def flattened(named: Named) -> dict[str, float]:
+    """One entry per component, with names such as `k[2]` for those of a vector."""
+    return {
+        f"{name}{list(index) if index else ''}": float(entry)
+        for name, value in named.items()
+        for index, entry in np.ndenumerate(value)
+    }

@@ -1,0 +1,88 @@
+"""What a fit was made from."""
+
+import dataclasses
+import hashlib
+import inspect
+import math
+import os
+import platform
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import dolfinx
+import numpy as np
+import scipy
+import ufl
+from petsc4py import PETSc
+
+import pdeflow
+from pdeflow.errors import SolveError
+from pdeflow.estimation.starts import defined_near
+from pdeflow.methods.base import Method
+from pdeflow.objective.objective import Objective
+
+
+def describe_run(objective: Objective, method: Method, starts: int, seed: int) -> dict[str, Any]:
+    """The settings that decide a fit's result. Collective."""
+    options: Any = method
+    return {
+        "method": method.name,
+        "options": dataclasses.asdict(options),
+        "starts": starts,
+        "seed": seed,
+        "ranks_per_start": objective.comm.size,
+        "parameters": {
+            each.name: {
+                "start": each.value,
+                "bounds": each.declaration.bounds,
+                "log": each.declaration.log,
+                "prior": each.declaration.prior,
+            }
+            for each in objective.variables.parameters
+        },
+        "probe": _probe(objective),
+        "versions": {
+            "python": platform.python_version(),
+            "petsc": ".".join(map(str, PETSc.Sys.getVersion())),
+            **{each.__name__: each.__version__ for each in (pdeflow, dolfinx, ufl, np, scipy)},
+        },
+    }
+
+
+def _probe(objective: Objective) -> float:
+    """The objective at a fixed, unremarkable point, which tells models and data apart."""
+    variables = objective.variables
+    nudge = 0.01 * np.cos(np.arange(1, variables.size + 1)) * variables.scale
+    theta = np.clip(variables.start() + nudge, variables.lower, variables.upper)
+    try:
+        return defined_near(objective, theta)[0].value
+    except SolveError:
+        return math.nan
+
+
+def describe_source(problem: object, settings: Mapping[str, object]) -> dict[str, Any]:
+    """The file of a problem function, its settings, and the hashes of the files that they name."""
+    if not inspect.isfunction(problem):
+        return {"file": None, "arguments": dict(settings), "inputs": {}}
+    bound = inspect.signature(problem).bind_partial(**settings)
+    bound.apply_defaults()
+    source = Path(inspect.unwrap(problem).__code__.co_filename)
+    named = [each for each in bound.arguments.values() if isinstance(each, str | os.PathLike)]
+    paths = [source, *(Path(each) for each in named if os.path.exists(each))]  # noqa: PTH110
+    files = [
+        file for path in paths for file in (sorted(path.iterdir()) if path.is_dir() else [path])
+    ]
+    return {
+        "file": str(source.resolve()) if source.is_file() else None,
+        "arguments": dict(settings),
+        "inputs": {str(file): _digest(file) for file in files if file.is_file()},
+    }
+
+
+def _digest(path: Path) -> str | None:
+    try:
+        with path.open("rb") as file:
+            return hashlib.file_digest(file, "sha256").hexdigest()
+    except OSError:
+        return None

@@ -1,0 +1,78 @@
+"""Where starts begin, and the running of one of them."""
+
+import math
+import time
+
+import numpy as np
+
+from pdeflow.core.arrays import Array, Mask
+from pdeflow.errors import SolveError
+from pdeflow.estimation.fit import Start
+from pdeflow.methods.base import Method, Path
+from pdeflow.objective.evaluation import Evaluation
+from pdeflow.objective.objective import Objective
+from pdeflow.objective.variables import Variables
+
+# An undefined start is moved by these fractions of its way to the centre of the bounds, in turn.
+_RETREAT = (0.0, 0.25, 0.5, 0.75, 1.0)
+
+
+def bounded(variables: Variables) -> Mask:
+    """Which variables have a box to draw from."""
+    return np.isfinite(variables.upper - variables.lower)
+
+
+def draw_starts(variables: Variables, count: int, seed: int) -> Array:
+    """theta for each start: the parameters' own values, then a Latin hypercube over the bounds."""
+    starts, drawn = np.tile(variables.start(), (count, 1)), bounded(variables)
+    if count > 1 and drawn.any():
+        from scipy.stats import qmc  # slow to import, and one start does not need it
+
+        unit = qmc.LatinHypercube(int(drawn.sum()), rng=seed).random(count - 1)
+        starts[1:, drawn] = qmc.scale(unit, variables.lower[drawn], variables.upper[drawn])
+    return starts
+
+
+def defined_near(objective: Objective, theta: Array) -> tuple[Evaluation, float]:
+    """The first point towards the centre at which the objective is defined, and how far it is."""
+    variables = objective.variables
+    centre = np.where(bounded(variables), (variables.lower + variables.upper) / 2, theta)
+    failures = []
+    for fraction in _RETREAT[: 1 if np.array_equal(centre, theta) else None]:
+        try:
+            point = objective.solve(theta + fraction * (centre - theta))
+            point.value  # noqa: B018 (it raises where the objective is undefined)
+        except SolveError as error:
+            failures.append(error)
+        else:
+            return point, fraction
+    raise failures[0]
+
+
+def run_start(
+    objective: Objective, method: Method, index: int, theta: Array
+) -> tuple[Start, Evaluation | None]:
+    """Run the method from one start. The point is its end, on the manifold. Collective."""
+    began, evaluations, variables = time.perf_counter(), objective.evaluations, objective.variables
+    path, end, moved = None, None, 0.0
+    try:
+        first, moved = defined_near(objective, theta)
+        theta, path = first.theta, Path(first)
+        status = method.minimize(objective, path)
+        end = objective.settle(path.point)
+        value = end.value
+    except SolveError as error:
+        status, end, value = f"failed: {error}", None, math.nan
+    start = Start(
+        index=index,
+        status=status,
+        objective=value,
+        iterations=path.iterations if path else 0,
+        evaluations=objective.evaluations - evaluations,
+        seconds=time.perf_counter() - began,
+        values=variables.to_names(variables.to_values(path.point.theta if path else theta)),
+        initial=variables.to_names(variables.to_values(theta)),
+        moved=moved,
+        history={name: np.array(rows) for name, rows in (path.history if path else {}).items()},
+    )
+    return start, end

@@ -1,0 +1,77 @@
+"""Standard errors from the Fisher information at the estimate."""
+
+import numpy as np
+
+from pdeflow.core.arrays import Array, Mask
+from pdeflow.estimation.fit import flattened
+from pdeflow.objective.cost import Cost
+from pdeflow.objective.evaluation import Evaluation
+from pdeflow.objective.noise import LeastSquares
+from pdeflow.objective.objective import Objective
+
+# Information below this, relative to that of each parameter alone, is round-off.
+_NO_INFORMATION = 1e-11
+
+
+def covariance_at(objective: Objective, point: Evaluation) -> tuple[Array, list[str]]:
+    """The covariance in the user's units, NaN where it would mislead, and why it is. Collective."""
+    variables, size = objective.variables, objective.variables.size
+    covariance = np.full((size, size), np.nan)
+    if not objective.observations:
+        return covariance, ["there are no measurements, so there are no standard errors"]
+    information, warnings = point.gauss_newton, []
+    on_bound = (point.theta <= variables.lower) | (point.theta >= variables.upper)
+    inverse, undetermined = _pseudo_inverse(information, ~on_bound)
+    names = np.array(list(flattened(variables.to_names(point.values))))
+    if on_bound.any():
+        warnings.append(
+            f"on a bound, and so without a standard error: {', '.join(names[on_bound])}; "
+            "the other errors take that as fixed"
+        )
+    if undetermined.any():
+        warnings.append(
+            f"the data do not determine {', '.join(names[undetermined])}: other values fit as well"
+        )
+    variance = _residual_variance(objective, point, fitted=float(np.sum(inverse * information)))
+    if np.isnan(variance):
+        warnings.append("there are too few measurements to estimate the noise level from them")
+    # Terms without a noise model entered J as if their variance were 1. This sandwich corrects that.
+    unscaled = [
+        matrix
+        for term, matrix in point.term_matrices.items()
+        if isinstance(term, Cost) or isinstance(getattr(term, "noise", None), LeastSquares)
+    ]
+    plain = sum(unscaled, np.zeros((size, size)))
+    if len(unscaled) == len(objective.terms) and not variables.prior_precision.any():
+        in_theta = variance * inverse
+    else:
+        in_theta = inverse + (variance - 1) * inverse @ plain @ inverse
+    stretch, shown = variables.stretch(point.theta), np.ix_(*[~(on_bound | undetermined)] * 2)
+    covariance[shown] = (in_theta * np.outer(stretch, stretch))[shown]
+    return covariance, warnings
+
+
+def _pseudo_inverse(information: Array, free: Mask) -> tuple[Array, Mask]:
+    """The inverse for the free variables, and which of them a flat direction moves."""
+    block = np.ix_(free, free)
+    size = np.sqrt(np.abs(information[block].diagonal()))
+    scaling = np.outer(*[np.where(size > 0, size, 1.0)] * 2)
+    strengths, axes = np.linalg.eigh(information[block] / scaling)
+    flat = strengths <= _NO_INFORMATION
+    inverse, undetermined = np.zeros_like(information), np.zeros(len(free), dtype=bool)
+    inverse[block] = (axes[:, ~flat] / strengths[~flat]) @ axes[:, ~flat].T / scaling
+    undetermined[free] = np.linalg.norm(axes[:, flat], axis=1) > 1e-4
+    return inverse, undetermined
+
+
+def _residual_variance(objective: Objective, point: Evaluation, fitted: float) -> float:
+    """The noise variance of the observations that have no noise model; 1 if there are none."""
+    plain = [each for each in objective.observations if isinstance(each.noise, LeastSquares)]
+    if not plain:
+        return 1.0
+    rows, everything = (
+        sum(int(each.measurements.used.sum()) for each in group)
+        for group in (plain, objective.observations)
+    )
+    freedom = rows - round(fitted) * rows / everything
+    return 2 * sum(point.term_values[each] for each in plain) / freedom if freedom > 0 else np.nan

@@ -1,0 +1,1 @@
+"""Ordinary problem files on the public API; `pdeflow examples NAME` prints one."""

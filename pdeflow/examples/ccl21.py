@@ -1,0 +1,52 @@
+"""The gradient of the chemokine CCL21 around a lymph vessel, from one image.
+
+The example of Boiger, Fiedler, Hasenauer and Kaltenbacher. In the steady state the scaled free
+concentration solves -D lap(u) + u = alpha inside the vessel, and = 0 outside. A pixel sees the
+background b and the bound chemokine s0 u / (1 + u), with log-normal noise.
+
+mesh: a mesh with the cell group "vessel"; by default a branching vessel on 100 x 80.
+data: a table of unit pixels with the columns x, y and intensity; by default a simulated one.
+"""
+
+from importlib import resources
+
+from mpi4py import MPI
+
+import numpy as np
+import ufl
+from dolfinx import fem
+
+import pdeflow as pf
+
+STARTS = 20
+
+SIMULATED = {"D": 85.0, "alpha": 0.24, "s0": 0.21, "b": 0.013, "sigma": 0.05}
+
+
+def problem(comm: MPI.Comm, mesh: str | None = None, data: str | None = None) -> pf.Problem:
+    tissue = pf.read_mesh(mesh or str(resources.files("pdeflow.examples") / "vessel.msh"), comm)
+    V = fem.functionspace(tissue.mesh, ("Lagrange", 1))
+    u, v = fem.Function(V, name="u"), ufl.TestFunction(V)
+
+    D = pf.Parameter(tissue.mesh, "D", 10.0, bounds=(1.5e-2, 2.5e4), log=True)
+    alpha = pf.Parameter(tissue.mesh, "alpha", 0.03, bounds=(4.5e-5, 20.0), log=True)
+    s0 = pf.Parameter(tissue.mesh, "s0", 0.1, bounds=(2.5e-3, 3.0), log=True)
+    b = pf.Parameter(tissue.mesh, "b", 0.05, bounds=(2.5e-3, 1.0), log=True)
+    sigma = pf.Parameter(tissue.mesh, "sigma", 0.1, bounds=(2.5e-3, 3.0), log=True)
+
+    F = (D * ufl.inner(ufl.grad(u), ufl.grad(v)) + u * v) * ufl.dx - alpha * v * tissue.dx("vessel")
+    model, intensity, noise = pf.Steady(F, u), b + s0 * u / (1 + u), pf.LogNormal(sigma)
+
+    if data:
+        image = pf.read_table(data)
+        pixels, measured = pf.Pixels(image["x", "y"], size=1.0), image["intensity"]
+    else:
+        if MPI.COMM_WORLD.rank == 0:
+            print(f"No data given: simulating an image with {SIMULATED}")
+        nodes = np.vstack(comm.allgather(tissue.mesh.geometry.x[:, :2]))
+        axes = [np.arange(min(axis) + 0.5, max(axis) - 0.499) for axis in nodes.T]
+        pixels = pf.Pixels(np.stack(np.meshgrid(*axes), axis=-1).reshape(-1, 2), size=1.0)
+        camera = pf.Problem(pf.Observation(model, intensity, at=pixels, noise=noise))
+        [measured] = camera.simulate(SIMULATED, seed=21)
+
+    return pf.Problem(pf.Observation(model, intensity, at=pixels, data=measured, noise=noise))

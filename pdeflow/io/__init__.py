@@ -1,0 +1,1 @@
+"""Meshes and tables in, fields out."""

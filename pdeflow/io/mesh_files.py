@@ -1,0 +1,155 @@
+"""Reads a mesh file into plain arrays, on one rank."""
+
+import contextlib
+import io
+import subprocess
+import sys
+import tempfile
+from dataclasses import dataclass
+from pathlib import Path
+from xml.etree import ElementTree
+
+import h5py
+import meshio
+import numpy as np
+
+from pdeflow.errors import InputError
+
+# gmsh runs apart: it needs graphics libraries, brings a PETSc of its own and may crash on bad input.
+_MESH_A_GEOMETRY = """
+import sys, gmsh
+gmsh.initialize(readConfigFiles=False)
+gmsh.option.setNumber("General.Terminal", 0)
+gmsh.open(sys.argv[1])
+gmsh.model.mesh.generate(3)
+dimension = gmsh.model.getDimension()
+tagged = [e for e in gmsh.model.getEntities(dimension) if len(gmsh.model.getPhysicalGroupsForEntity(*e))]
+if not tagged:
+    gmsh.model.addPhysicalGroup(dimension, [tag for _, tag in gmsh.model.getEntities(dimension)])
+gmsh.option.setNumber("Mesh.SaveAll", 0)
+gmsh.option.setNumber("Mesh.MshFileVersion", 2.2)
+gmsh.option.setNumber("Mesh.Binary", 1)
+gmsh.write(sys.argv[2])
+"""
+
+_XDMF_CELLS = {"polyvertex": "vertex", "polyline": "line", "edge_3": "line3"}
+
+
+@dataclass(frozen=True)
+class Group:
+    """Entities of one dimension, as rows of node numbers, with a name, a number or both."""
+
+    dimension: int
+    name: str | None
+    number: int | None
+    entities: np.ndarray
+
+
+def read_file(path: Path) -> meshio.Mesh:
+    """The contents of a file in any format that is supported."""
+    chatter = io.StringIO()
+    try:
+        with contextlib.redirect_stdout(chatter), contextlib.redirect_stderr(chatter):
+            return _read(path)
+    except InputError:
+        raise
+    except (Exception, SystemExit) as error:  # meshio exits, or fails in any way, on a bad file
+        cause = str(error) if isinstance(error, Exception) else ""
+        if "Incompatible cell data" in cause:
+            cause = "only some elements are in physical groups; write it without Mesh.SaveAll"
+        cause = cause or "it is damaged, or not in the format that its ending says"
+        raise InputError(f"cannot read the mesh {path}: {cause}") from error
+
+
+def _read(path: Path) -> meshio.Mesh:
+    suffix = path.suffix.lower()
+    if suffix == ".geo":
+        return _mesh_geometry(path)
+    if suffix == ".msh" and b"$MeshFormat" in _head(path):
+        return meshio.gmsh.read(path)
+    if suffix in (".xdmf", ".xmf") and len(ElementTree.parse(path).findall("Domain/Grid")) > 1:
+        return _read_grids(path)
+    return meshio.read(path)
+
+
+def _head(path: Path) -> bytes:
+    with path.open("rb") as file:
+        return file.read(4096)
+
+
+def _mesh_geometry(path: Path) -> meshio.Mesh:
+    with tempfile.TemporaryDirectory() as folder:
+        target = Path(folder, "mesh.msh")
+        command = [sys.executable, "-c", _MESH_A_GEOMETRY, str(path.resolve()), str(target)]
+        run = subprocess.run(command, capture_output=True, text=True, check=False)
+        if run.returncode:
+            cause = (run.stderr.strip().splitlines() or ["it crashed"])[-1]
+            if cause.startswith(("OSError", "ModuleNotFoundError")):
+                cause += "; install what Gmsh lacks, or mesh elsewhere and pass the .msh file"
+            raise InputError(f"Gmsh cannot mesh {path}: {cause.removeprefix('Exception: ')}")
+        return meshio.gmsh.read(target)
+
+
+def _read_grids(path: Path) -> meshio.Mesh:
+    """XDMF as DOLFINx writes it, which meshio refuses: the mesh, then a grid per set of tags."""
+
+    def array(item: ElementTree.Element) -> np.ndarray:
+        shape, text = tuple(map(int, item.attrib["Dimensions"].split())), (item.text or "").strip()
+        if item.get("Format") != "HDF":
+            return np.array(text.split(), dtype=float).reshape(shape)
+        name, _, dataset = text.rpartition(":")
+        with h5py.File(path.parent / name) as file:
+            return np.reshape(file[dataset][()], shape)
+
+    root = ElementTree.parse(path)
+    cells, sets, tags = [], {}, []
+    grids = [grid for grid in root.findall("Domain/Grid") if grid.find("Topology") is not None]
+    for grid in grids:
+        kind = grid.findall("Topology")[0].attrib["TopologyType"]
+        kind = _XDMF_CELLS.get(kind.lower()) or meshio.xdmf.common.xdmf_to_meshio_type[kind]
+        nodes = array(grid.findall("Topology/DataItem")[0]).astype(np.int64)
+        values = grid.findall("Attribute/DataItem") if grid is not grids[0] else []
+        cells.append((kind, nodes))
+        tags.append(array(values[0]).ravel().astype(int) if values else np.full(len(nodes), -1))
+        if values:
+            sets[grid.attrib["Name"]] = [
+                np.arange(len(nodes) if other is grid else 0) for other in grids
+            ]
+    points = array(grids[0].findall("Geometry/DataItem")[0])
+    return meshio.Mesh(points, cells, cell_data={"tags": tags}, cell_sets=sets)
+
+
+def groups_of(mesh: meshio.Mesh) -> list[Group]:
+    """The named and the numbered groups, whichever way the format stores them."""
+    names = {
+        (int(entry[1]), int(entry[0])): name
+        for name, entry in mesh.field_data.items()
+        if np.shape(entry) == (2,)
+    }
+    numbers = {(dimension, name): number for (dimension, number), name in names.items()}
+    found: dict[tuple[int, str | None, int | None], list[np.ndarray]] = {}
+    for block, tags in zip(mesh.cells, _tags(mesh), strict=False):
+        for number in map(int, np.unique(tags[tags >= 0])):
+            key = (block.dim, names.get((block.dim, number)), number)
+            found.setdefault(key, []).append(block.data[tags == number])
+    for name, selections in mesh.cell_sets.items():
+        for block, selection in zip(mesh.cells, selections, strict=False):
+            if not name.startswith("gmsh:") and selection is not None and len(selection):
+                key = (block.dim, name, numbers.get((block.dim, name)))
+                found.setdefault(key, []).append(block.data[np.asarray(selection, dtype=int)])
+    return [
+        Group(*key, np.vstack(parts))
+        for key, parts in found.items()
+        if len({part.shape[1] for part in parts}) == 1
+    ]
+
+
+def _tags(mesh: meshio.Mesh) -> list[np.ndarray]:
+    """The first cell array of whole numbers, in which a negative number means no group."""
+    if "gmsh:physical" in mesh.cell_data:
+        return [np.where(tags == 0, -1, tags) for tags in mesh.cell_data["gmsh:physical"]]
+    for name, blocks in mesh.cell_data.items():
+        whole = all(np.issubdtype(tags.dtype, np.integer) for tags in blocks)
+        if whole and not name.startswith("gmsh:") and all(len(t) == t.size for t in blocks):
+            return [tags.ravel() for tags in blocks]
+    return []

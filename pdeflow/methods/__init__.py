@@ -1,0 +1,1 @@
+"""Methods: how to get from one start to a minimum."""

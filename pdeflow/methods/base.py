@@ -1,0 +1,56 @@
+"""What every method offers to `estimate`."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import ClassVar
+
+from pdeflow.core.arrays import Array
+from pdeflow.errors import InputError, unknown_name
+from pdeflow.objective.evaluation import Evaluation
+from pdeflow.objective.objective import Objective
+
+CONVERGED = "converged"
+
+
+@dataclass
+class Path:
+    """The accepted points of one start. `point` is the last of them."""
+
+    point: Evaluation
+    history: dict[str, list[float | Array]] = field(default_factory=dict)
+
+    def visit(self, point: Evaluation, **measures: float) -> None:
+        """Move to a point, and record it with whatever else the method measures there."""
+        self.point = point
+        for name, entry in {"objective": point.value, "values": point.values, **measures}.items():
+            self.history.setdefault(name, []).append(entry)
+
+    @property
+    def iterations(self) -> int:
+        """The number of accepted steps."""
+        return max(len(self.history.get("objective", ())) - 1, 0)
+
+
+class Method(ABC):
+    """A local minimizer. Subclasses are frozen dataclasses whose fields are their options."""
+
+    name: ClassVar[str]
+
+    @abstractmethod
+    def minimize(self, objective: Objective, path: Path) -> str:
+        """Go on from `path.point`, where the objective is defined, and say why it ended.
+
+        The answer is `CONVERGED` only if a stationarity test passed. Collective.
+        """
+
+    def _require_choice(self, option: str, choices: Sequence[str]) -> None:
+        if getattr(self, option) not in choices:
+            raise unknown_name(option, getattr(self, option), choices, f"the method {self.name}")
+
+    def _require_positive(self, *options: str) -> None:
+        for option in options:
+            value = getattr(self, option)
+            if value is not None and not (isinstance(value, int | float) and 0 < value < math.inf):
+                raise InputError(f"{option} must be a positive number, not {value!r}")

@@ -1,0 +1,1 @@
+"""The continuous analogue of descent methods, by Boiger, Fiedler, Hasenauer and Kaltenbacher."""

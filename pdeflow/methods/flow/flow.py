@@ -1,0 +1,118 @@
+"""`Flow`: its options, its start and its stopping test."""
+
+from contextlib import closing
+from dataclasses import dataclass
+
+import numpy as np
+
+from pdeflow.errors import SolveError
+from pdeflow.methods.base import CONVERGED, Method, Path
+from pdeflow.methods.flow.bound import retraction_bound
+from pdeflow.methods.flow.directions import DIRECTIONS, Direction
+from pdeflow.methods.flow.integrator import Integrator
+from pdeflow.methods.flow.modes import MODES
+from pdeflow.methods.flow.retraction import ON_MANIFOLD
+from pdeflow.methods.flow.system import FlowSystem, Frame
+from pdeflow.methods.stationarity import gains_little, is_stationary, status_when_stalled
+from pdeflow.objective.evaluation import Evaluation
+from pdeflow.objective.objective import Objective
+from pdeflow.objective.problem import Problem, objective_of
+from pdeflow.objective.variables import Values
+
+# An ill-conditioned model may never come closer to its manifold than this.
+_NEAR_MANIFOLD = 1e-6
+
+
+@dataclass(frozen=True)
+class Flow(Method):
+    """Integrates parameters and steady states together, towards a minimum on the manifold.
+
+    The states begin at the values of the models' functions. PETSc options under the prefix
+    `pdeflow_flow_` override the settings of the TS.
+
+    Args:
+        direction: `gradient`, `gauss-newton`, `newton` or `quasi-newton`.
+        mode: `pseudo-transient` wants only the end of the flow; `trajectory` follows it.
+        retraction: The factor lambda. By default it is adapted to be large enough.
+        accuracy: The error allowed in one step of the trajectory, relative to each variable.
+        tolerance: Stop when a full Newton step would gain less log-likelihood than this.
+        max_iterations: The most steps to accept.
+    """
+
+    name = "flow"
+
+    direction: str = "gradient"
+    mode: str = "pseudo-transient"
+    retraction: float | None = None
+    accuracy: float = 1e-2
+    tolerance: float = 1e-8
+    max_iterations: int = 1000
+
+    def __post_init__(self) -> None:
+        self._require_choice("direction", list(DIRECTIONS))
+        self._require_choice("mode", list(MODES))
+        self._require_positive("retraction", "accuracy", "tolerance", "max_iterations")
+
+    def retraction_bound(
+        self, problem: Problem, values: Values | None = None, monotonicity: float | None = None
+    ) -> float:
+        """The paper's estimate of the least lambda that is stable at a point. Collective.
+
+        Args:
+            problem: The functions of its steady models hold the state u.
+            values: The parameters.
+            monotonicity: gamma_c in the H1 norm; by default, its value along u less the solution.
+        """
+        objective = objective_of(problem)
+        direction = DIRECTIONS[self.direction](objective.variables)
+        theta = objective.variables.from_names(values)
+        with np.errstate(all="ignore"):
+            return retraction_bound(objective, direction, theta, monotonicity)
+
+    def minimize(self, objective: Objective, path: Path) -> str:
+        direction = DIRECTIONS[self.direction](objective.variables)
+        system = FlowSystem(
+            objective, direction, self._first_frame(objective, direction, path.point)
+        )
+
+        def frame_at(point: Evaluation) -> Frame:
+            if system.frame.distance <= 1e-3:
+                direction.learn(system.frame.point, point)
+            return Frame(point, direction, self.retraction, system.frame)
+
+        options = MODES[self.mode].ts_options | {"ts_max_steps": int(self.max_iterations)}
+        with closing(Integrator(system, options)) as integrator:
+            mode = MODES[self.mode](integrator, frame_at, self.accuracy)
+            moved = True
+            while not mode.stalled:
+                if moved:
+                    frame = system.frame
+                    path.visit(
+                        frame.point,
+                        time=integrator.time,
+                        residual=frame.residual_norm,
+                        retraction=frame.factor,
+                    )
+                    if self._has_arrived(objective, frame):
+                        return CONVERGED
+                    if limit := integrator.limit_reached():
+                        return limit
+                moved = mode.advance()
+        if frame.distance > _NEAR_MANIFOLD:
+            return f"stalled: the state cannot reach a solution; {mode.obstacle}".rstrip("; ")
+        return status_when_stalled(objective, path.point, self.tolerance, mode.obstacle)
+
+    def _first_frame(self, objective: Objective, direction: Direction, solved: Evaluation) -> Frame:
+        states = [model.space.read(model.state) for model in objective.steady_models]
+        try:
+            return Frame(objective.off_manifold(solved.theta, states), direction, self.retraction)
+        except SolveError:  # such as the logarithm of u = 0
+            return Frame(solved, direction, self.retraction)
+
+    def _has_arrived(self, objective: Objective, frame: Frame) -> bool:
+        # The direction's own model is a cheap first test, but it may be a poor one.
+        return (
+            frame.distance <= ON_MANIFOLD
+            and gains_little(objective, frame.point, frame.model, self.tolerance)
+            and is_stationary(objective, frame.point, self.tolerance)
+        )

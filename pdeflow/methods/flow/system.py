@@ -1,0 +1,153 @@
+"""The coupled system in (theta, u), in the implicit form that PETSc TS integrates.
+
+    dtheta/dr - g(theta, u) = 0
+    W (du/dr - S0 g) + lambda P(theta, u) = 0       for each steady model
+
+In the variable w = du - S0 dtheta its Jacobian is block triangular, once the derivatives of S0 and
+of g across the manifold are dropped. So a linear solve is one sparse solve per model and one small
+dense solve.
+"""
+
+import itertools
+
+import numpy as np
+
+from pdeflow.core.arrays import Array
+from pdeflow.errors import SolveError
+from pdeflow.methods.flow.directions import Direction
+from pdeflow.methods.flow.retraction import NewtonRetraction, choose_retraction
+from pdeflow.methods.quadratic import solve_on
+from pdeflow.objective.evaluation import Evaluation
+from pdeflow.objective.objective import Objective, steady_solutions
+
+# The automatic lambda makes the state relax this much faster than any parameter moves.
+_SEPARATION = 1e6
+
+
+class Frame:
+    """What stays fixed during a step: the point where it begins, and the choices made there.
+
+    Attributes:
+        factor: lambda.
+        distance: The largest relative distance of a state from its manifold.
+        relaxation_rate: The rate at which the slowest state approaches its manifold.
+        fastest_rate: That of the stiffest combination of parameters.
+    """
+
+    def __init__(
+        self,
+        point: Evaluation,
+        direction: Direction,
+        factor: float | None,
+        before: "Frame | None" = None,
+    ) -> None:
+        self.point, self.value = point, point.value
+        self.model = direction.model(point)
+        self.metric = direction.metric(self.model)
+        solutions = steady_solutions(point).values()
+        earlier = before.retractions if before else [None] * len(solutions)
+        self.retractions: list[NewtonRetraction] = list(map(choose_retraction, solutions, earlier))
+        self.distance = max((solution.distance for solution in solutions), default=0.0)
+        self.fastest_rate = float(np.sum(self.model.curvature.diagonal() / self.metric.diagonal()))
+        rate = min((retraction.rate for retraction in self.retractions), default=1.0)
+        self.factor = factor or _SEPARATION * self.fastest_rate / rate
+        self.relaxation_rate = self.factor * rate
+
+    @property
+    def states(self) -> list[Array]:
+        """u, one array per steady model."""
+        return [retraction.base.state for retraction in self.retractions]
+
+    @property
+    def residual_norm(self) -> float:
+        """The Euclidean norm of the assembled residuals."""
+        bases = [retraction.base for retraction in self.retractions]
+        return float(np.linalg.norm([base.model.space.norm(base.residual) for base in bases]))
+
+
+class FlowSystem:
+    """The residual and Jacobian on this rank's part of (theta, u); rank 0 has theta. Collective."""
+
+    def __init__(self, objective: Objective, direction: Direction, frame: Frame) -> None:
+        self.objective, self.direction, self.frame = objective, direction, frame
+        self._comm, self._variables = objective.comm, objective.variables
+        self._slots = [objective.slots[model] for model in objective.steady_models]
+        own = self._variables.size if self._comm.rank == 0 else 0
+        sizes = [own, *(model.space.size for model in objective.steady_models)]
+        self._ranges = list(itertools.pairwise(itertools.accumulate(sizes, initial=0)))
+
+    def pack(self, theta: Array, states: list[Array]) -> Array:
+        """One local vector from the parts."""
+        return np.concatenate([theta[: self._ranges[0][1]], *states])
+
+    def unpack(self, vector: Array) -> tuple[Array, list[Array]]:
+        """The parts of a local vector, with theta on every rank."""
+        theta, *states = (np.array(vector[start:stop]) for start, stop in self._ranges)
+        return (theta if self._comm.size == 1 else self._comm.bcast(theta)), states
+
+    def tangents(self, point: Evaluation, change: Array) -> list[Array]:
+        """S0 times a change of theta, for each steady model."""
+        in_user_units = change * self._variables.stretch(point.theta)
+        pairs = zip(steady_solutions(point).values(), self._slots, strict=True)
+        return [solution.tangent(in_user_units[slots]) for solution, slots in pairs]
+
+    def residual(self, vector: Array, rates: Array, at_frame: bool) -> Array:
+        """The left-hand sides at a point and its rate of change."""
+        frame = self.frame
+        if at_frame:
+            point, metric = frame.point, frame.metric
+        else:
+            theta, states = self.unpack(vector)
+            # A stage may overshoot a bound, but the model is never evaluated beyond one.
+            theta = np.clip(theta, self._variables.lower, self._variables.upper)
+            point = self.objective.off_manifold(theta, states)
+            metric = self.direction.metric_at(point)
+        velocity = solve_on(frame.model.free, metric, -point.gradient)
+        theta_rate, state_rates = self.unpack(rates)
+        parts = zip(
+            frame.retractions,
+            steady_solutions(point).values(),
+            state_rates,
+            self.tangents(point, velocity),
+            strict=True,
+        )
+        rows = [
+            retraction.weigh(rate - tangent) + frame.factor * retraction.pull(solution)
+            for retraction, solution, rate, tangent in parts
+        ]
+        if not all(
+            np.isfinite(r.base.model.space.norm(row))
+            for r, row in zip(frame.retractions, rows, strict=True)
+        ):
+            raise SolveError("the residual is not finite")
+        return self.pack(theta_rate - velocity, rows)
+
+    def apply(self, shift: float, vector: Array) -> Array:
+        """The Jacobian at a shift, times a vector."""
+        frame, model = self.frame, self.frame.model
+        step, state_steps = self.unpack(vector)
+        head = shift * step + solve_on(
+            model.free, frame.metric, model.curvature @ (step * model.free)
+        )
+        along, border = self.tangents(frame.point, step), self.tangents(frame.point, head)
+        rows = [
+            (shift + frame.factor) * each.apply(shift / frame.factor, du - tangent) + each.weigh(b)
+            for each, du, tangent, b in zip(
+                frame.retractions, state_steps, along, border, strict=True
+            )
+        ]
+        return self.pack(head, rows)
+
+    def solve(self, shift: float, vector: Array) -> Array:
+        """The inverse of `apply`."""
+        frame, model = self.frame, self.frame.model
+        head, rows = self.unpack(vector)
+        damped = model.curvature + shift * frame.metric
+        step = solve_on(model.free, damped, frame.metric @ (head * model.free))
+        step += np.where(model.free, 0.0, head / shift)
+        along, border = self.tangents(frame.point, step), self.tangents(frame.point, head)
+        state_steps = [
+            each.solve(shift / frame.factor, row - each.weigh(b)) / (shift + frame.factor) + tangent
+            for each, row, tangent, b in zip(frame.retractions, rows, along, border, strict=True)
+        ]
+        return self.pack(step, state_steps)

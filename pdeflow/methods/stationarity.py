@@ -1,0 +1,61 @@
+"""The test that a start must pass to be called converged.
+
+A small gradient is no evidence: on a plateau it is tiny long before the minimum, and its size
+depends on units. The test asks what a Newton step within the bounds would still gain.
+"""
+
+import numpy as np
+
+from pdeflow.errors import SolveError
+from pdeflow.methods.base import CONVERGED
+from pdeflow.methods.quadratic import Quadratic
+from pdeflow.methods.trust import round_off
+from pdeflow.objective.evaluation import Evaluation
+from pdeflow.objective.objective import Objective
+
+# Where round-off in the solves stops all progress, the test is this much looser.
+_SLACK_WHEN_STALLED = 1e3
+
+
+def is_stationary(objective: Objective, point: Evaluation, tolerance: float) -> bool:
+    """Whether a Gauss-Newton step would gain less than `tolerance`, or hardly move."""
+    model = Quadratic(objective.variables, point.theta, point.gradient, point.gauss_newton)
+    return gains_little(objective, point, model, tolerance)
+
+
+def gains_little(
+    objective: Objective, point: Evaluation, model: Quadratic, tolerance: float
+) -> bool:
+    """The same question for any quadratic model.
+
+    A log-likelihood has a unit. Any other objective is measured against itself, and where it
+    falls to zero only the length of the step can tell.
+    """
+    unit = 1.0 if objective.is_likelihood else 1e-3 * abs(point.value)
+    step = model.newton_step
+    gain = model.decrease(step)
+    return gain <= max(tolerance * unit, round_off(point)) or model.length(step) <= tolerance / 10
+
+
+def status_when_stalled(
+    objective: Objective, point: Evaluation, tolerance: float, obstacle: str = ""
+) -> str:
+    """The status of a start that can make no more progress."""
+    tolerance *= _SLACK_WHEN_STALLED
+    if is_stationary(objective, point, tolerance) or _is_minimum(objective, point, tolerance):
+        return CONVERGED
+    cause = f"; at a trial point, {obstacle}" if obstacle else ""
+    return f"stalled: no step lowers the objective, although this is no minimum{cause}"
+
+
+def _is_minimum(objective: Objective, point: Evaluation, tolerance: float) -> bool:
+    """The test with the exact Hessian, for minima at which the sensitivities vanish."""
+    try:
+        hessian = point.hessian
+    except SolveError:
+        return False
+    model = Quadratic(objective.variables, point.theta, point.gradient, hessian)
+    free = np.ix_(model.free, model.free)
+    size = np.sqrt(model.curvature.diagonal())
+    is_convex = np.all(np.abs((model.curvature - hessian) / np.outer(size, size))[free] <= 1e-6)
+    return bool(is_convex) and gains_little(objective, point, model, tolerance)

@@ -1,0 +1,52 @@
+"""Step control by comparing the decrease of the objective with the model's promise."""
+
+import numpy as np
+
+from pdeflow.objective.evaluation import Evaluation
+
+_PATIENCE = 20
+
+
+def round_off(point: Evaluation) -> float:
+    """The size of a change in the objective that means nothing."""
+    return 100 * float(np.finfo(float).eps) * sum(map(abs, point.term_values.values()))
+
+
+class TrustRadius:
+    """How long a step may be, in the units of `Quadratic.length`.
+
+    Attributes:
+        stalled: Whether steps have become too small to judge.
+        obstacle: Why the last undefined trial point was undefined.
+    """
+
+    def __init__(self) -> None:
+        self.radius, self.stalled, self.obstacle = 1.0, False, ""
+        self._idle_steps = 0
+
+    def accepts(self, decrease: float, promise: float, length: float, noise: float) -> bool:
+        """Judge a step of some length, and adapt the radius."""
+        if abs(promise) <= noise:
+            accepted = decrease >= -noise
+            self._idle_steps += 1
+            self.stalled = not accepted or self._idle_steps > _PATIENCE
+            self.radius = max(self.radius, 2 * length)
+            return accepted
+        quality = decrease / promise if promise > 0 else 0.0
+        if quality < 0.25:
+            self._shrink(length)
+        elif quality > 0.75:
+            self.radius = max(self.radius, 3 * length)
+        if quality <= 1e-4:
+            return False
+        self._idle_steps = 0
+        return True
+
+    def reject_undefined(self, length: float, reason: Exception) -> None:
+        """Note that a step led to where the objective is undefined."""
+        self.obstacle = str(reason)
+        self._shrink(length)
+
+    def _shrink(self, length: float) -> None:
+        self.radius = min(self.radius, length) / 3
+        self.stalled = self.radius < 1e-13

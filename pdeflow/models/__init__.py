@@ -1,0 +1,1 @@
+"""Models: how to solve for a state, and how to push derivatives forward and back through it."""

@@ -1,0 +1,243 @@
+"""Boundary values that may hold unknowns."""
+
+from collections.abc import Callable, Iterable
+from functools import cached_property
+
+import numpy as np
+import numpy.typing as npt
+import ufl
+from dolfinx import fem
+from dolfinx.mesh import Mesh, locate_entities_boundary
+
+from pdeflow.core.arrays import Array, Indices, Mask
+from pdeflow.core.inputs import Inputs
+from pdeflow.core.jit import compile_expression
+from pdeflow.core.parallel import anywhere, together, total
+from pdeflow.core.parameter import parameter_behind, positions
+from pdeflow.core.space import Space
+from pdeflow.core.symbolic import Expr, along, as_expression, expand, partial, tensor, terminals
+from pdeflow.errors import InputError
+
+type Where = npt.ArrayLike | Callable[[Array], Mask]
+
+
+class Dirichlet:
+    """A boundary value that is any UFL expression of space, time and unknowns. Collective.
+
+    Args:
+        V: The model's function space, or a subspace of it.
+        value: An expression or numbers of the shape of `V`; a scalar serves for every component.
+        where: Facet indices, or a function of the coordinates `x`, of shape (3, points), that is
+            true on the part of the boundary that is meant. That part may be a single vertex.
+    """
+
+    def __init__(self, V: fem.FunctionSpace, value: object, where: Where) -> None:
+        if not isinstance(V, fem.FunctionSpace):
+            raise InputError(f"Dirichlet needs a function space first, not {type(V).__name__}")
+        self.V = V
+        self._collapsed = V.collapse()[0] if len(V.component()) else V
+        shape = tuple(V.value_shape)
+        self.value = as_expression(value, "a Dirichlet value")
+        if not self.value.ufl_shape:
+            self.value = tensor([self.value] * int(np.prod(shape)), shape)
+        if self.value.ufl_shape != shape:
+            raise InputError(
+                f"a Dirichlet value has the shape {self.value.ufl_shape}, but its space has {shape}"
+            )
+        pairs = [
+            fem.locate_dofs_topological((V, self._collapsed), dimension, entities)
+            for dimension, entities in _entities(V.mesh, where)
+        ]
+        self.dofs, self._own_dofs = np.unique(np.hstack(pairs), axis=1)
+        if not anywhere(V.mesh.comm, len(self.dofs) > 0):
+            raise InputError(
+                "a Dirichlet condition fixes nothing: `where` marks no part of the boundary on "
+                "which its space has degrees of freedom"
+            )
+
+    def interpolator(self, expression: Expr) -> Callable[[], Array]:
+        """A function that gives the present values of an expression at `dofs`. Collective."""
+        if isinstance(expression, ufl.classes.Zero):
+            return lambda: np.zeros(len(self.dofs))
+        V = self._collapsed
+        function = fem.Function(V)
+        cells = np.isin(V.dofmap.list, self._own_dofs // V.dofmap.bs).any(axis=1)
+        touching = np.flatnonzero(cells).astype(np.int32)
+        # FFCx needs a mesh in the expression, which plain numbers lack.
+        anchored = expression + fem.Constant(V.mesh, np.zeros(expression.ufl_shape))
+        compiled = compile_expression(anchored, V.element.interpolation_points, V.mesh.comm)
+
+        def values() -> Array:
+            function.interpolate(compiled, touching)
+            return np.array(function.x.array[self._own_dofs])
+
+        return values
+
+
+def _entities(mesh: Mesh, where: Where) -> list[tuple[int, Indices]]:
+    topology = mesh.topology
+    for dimension in range(topology.dim):
+        topology.create_connectivity(dimension, topology.dim)
+    if callable(where):
+        return together(
+            mesh.comm,
+            lambda: [(d, locate_entities_boundary(mesh, d, where)) for d in range(topology.dim)],
+        )
+    facets, count = np.asarray(where), topology.index_map(topology.dim - 1)
+    valid = facets.ndim == 1 and (not facets.size or np.issubdtype(facets.dtype, np.integer))
+    valid = valid and bool(np.all((facets >= 0) & (facets < count.size_local + count.num_ghosts)))
+    if anywhere(mesh.comm, not valid):
+        raise InputError(
+            "a Dirichlet condition's `where` must be facet indices, such as those from "
+            "read_mesh(...).facets(name), or a function of x"
+        )
+    return [(topology.dim - 1, facets.astype(np.int32))]
+
+
+type Condition = Dirichlet | fem.DirichletBC
+
+
+def checked_conditions(
+    bcs: Condition | Iterable[Condition] | None, space: Space
+) -> list[Condition]:
+    """The conditions as a list, each of them on the space or a subspace."""
+    conditions = list(bcs) if isinstance(bcs, Iterable) else [] if bcs is None else [bcs]
+    for condition in conditions:
+        if not isinstance(condition, Dirichlet | fem.DirichletBC):
+            kind = type(condition).__name__
+            raise InputError(f"bcs takes Dirichlet and fem.dirichletbc conditions, not {kind}")
+        own = (
+            condition.V._cpp_object
+            if isinstance(condition, Dirichlet)
+            else condition.function_space
+        )
+        if not space.V._cpp_object.contains(own):
+            raise InputError("a boundary condition is not on the state's space or a subspace of it")
+    return conditions
+
+
+def symbolic_values(conditions: Iterable[Condition], mesh: Mesh) -> list[Expr]:
+    """The UFL in the conditions, from which a model collects its unknowns."""
+    found = [
+        c.value if isinstance(c, Dirichlet) else parameter_behind(c.g, mesh) for c in conditions
+    ]
+    return [value for value in found if value is not None]
+
+
+class _Interpolated:
+    """The values of a `Dirichlet` and their derivatives, at the loaded constants."""
+
+    def __init__(self, condition: Dirichlet, inputs: Inputs) -> None:
+        self._condition, self._inputs = condition, inputs
+        self._value = expand(inputs.bind(condition.value))
+        self.dofs = condition.dofs
+        self.values = condition.interpolator(self._value)
+        self.varies = inputs.used_by(self._value)
+        self._used = np.flatnonzero(self.varies[:-1])
+
+    def _partials(self, expression: Expr) -> Callable[[], Array]:
+        symbols = self._inputs.symbols
+        columns = {
+            j: self._condition.interpolator(partial(expression, symbols[j])) for j in self._used
+        }
+
+        def matrix() -> Array:
+            result = np.zeros((len(self.dofs), len(symbols)))
+            for index, column in columns.items():
+                result[:, index] = column()
+            return result
+
+        return matrix
+
+    @cached_property
+    def slopes(self) -> Callable[[], Array]:
+        return self._partials(self._value)
+
+    @cached_property
+    def slope_changes(self) -> Callable[[], Array]:
+        return self._partials(along(self._value, self._inputs.symbols, self._inputs.direction))
+
+
+class _Plain:
+    """The same for a `fem.dirichletbc`, whose value is known or is itself a parameter."""
+
+    def __init__(self, condition: fem.DirichletBC, inputs: Inputs, space: Space) -> None:
+        self._condition, self._inputs, self._space = condition, inputs, space
+        self.dofs = np.array(condition.dof_indices()[0])
+        self._selection = np.zeros((len(self.dofs), inputs.size + 1))
+        if (parameter := parameter_behind(condition.g, space.mesh)) is not None:
+            slots = positions([parameter], inputs.parameters)
+            self._selection[np.arange(len(self.dofs)), slots[self.dofs % len(slots)]] = 1.0
+        self.varies = total(space.comm, self._selection.sum(axis=0)) > 0
+
+    def values(self) -> Array:
+        if self.varies.any():
+            return self._selection @ np.array([float(symbol) for symbol in self._inputs.varying])
+        everything = np.zeros(self._space.ghosted_size)
+        self._condition.set(everything)
+        return everything[self.dofs]
+
+    def slopes(self) -> Array:
+        return self._selection[:, :-1]
+
+    def slope_changes(self) -> Array:
+        return np.zeros_like(self.slopes())
+
+
+class BoundaryValues:
+    """All conditions of a model as g(p, t) on the owned Dirichlet entries `dofs`.
+
+    Where conditions overlap, the last one holds.
+    """
+
+    def __init__(
+        self, conditions: Iterable[Condition], inputs: Inputs, space: Space, state: fem.Function
+    ) -> None:
+        self._inputs, self._comm = inputs, space.comm
+        self._parts: list[_Interpolated | _Plain] = []
+        for condition in conditions:
+            if not isinstance(condition, Dirichlet):
+                self._parts.append(_Plain(condition, inputs, space))
+            elif state in terminals(condition.value):
+                raise InputError("a Dirichlet value cannot depend on the state that it constrains")
+            else:
+                self._parts.append(_Interpolated(condition, inputs))
+        dofs = np.concatenate([np.zeros(0, np.int32), *(part.dofs for part in self._parts)])
+        distinct, from_end = np.unique(dofs[::-1], return_index=True)
+        owned = distinct < space.size
+        self.dofs: Indices = distinct[owned].astype(np.int32)
+        self._rows = len(dofs) - 1 - from_end[owned]
+        self._varies = np.any([inputs.used_by(), *(part.varies for part in self._parts)], axis=0)
+        self._values_at: tuple[bytes, Array] | None = None
+
+    def forget(self) -> None:
+        """Read the known values again at the next use."""
+        self._values_at = None
+
+    def values(self, constants: Array) -> Array:
+        """g."""
+        key = constants[self._varies].tobytes()
+        if self._values_at is None or self._values_at[0] != key:
+            self._inputs.load(constants)
+            stacked = np.concatenate([np.zeros(0), *(part.values() for part in self._parts)])
+            self._values_at = key, stacked[self._rows]
+        return self._values_at[1]
+
+    def slopes(self, constants: Array) -> Array:
+        """g_p, of shape (dofs, parameters)."""
+        return self._gather(constants, lambda part: part.slopes())
+
+    def pull(self, constants: Array, weights: Array) -> Array:
+        """The gradient of weights . g. Collective."""
+        return total(self._comm, weights @ self.slopes(constants))
+
+    def second(self, constants: Array, weights: Array, change: Array) -> Array:
+        """The Hessian of weights . g, applied to a change of the parameters. Collective."""
+        self._inputs.aim(change)
+        return total(self._comm, weights @ self._gather(constants, lambda p: p.slope_changes()))
+
+    def _gather(self, constants: Array, of: Callable[[_Interpolated | _Plain], Array]) -> Array:
+        if not self._varies[:-1].any():
+            return np.zeros((len(self.dofs), self._inputs.size))
+        self._inputs.load(constants)
+        return np.vstack([of(part) for part in self._parts])[self._rows]

@@ -1,0 +1,1 @@
+"""The objective: observations, noise models, costs, and the problem that sums them."""

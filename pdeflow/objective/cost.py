@@ -1,0 +1,87 @@
+"""`Cost`: any UFL functional as a term of the objective."""
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from dolfinx.mesh import Mesh
+
+from pdeflow.core.arrays import Array
+from pdeflow.core.forms import Functional
+from pdeflow.core.inputs import Inputs, constants_at
+from pdeflow.core.parallel import total
+from pdeflow.core.symbolic import discretize
+from pdeflow.core.watch import Watch
+from pdeflow.errors import InputError, SolveError
+from pdeflow.models.base import Model, Snapshot, models_of, refuse_foreign_states
+from pdeflow.objective.readouts import IntegralReading
+from pdeflow.objective.term import Share, Term
+
+
+class Cost(Term):
+    """A functional of a model's state and the parameters: a tracking term, penalty or barrier.
+
+    Args:
+        form: A UFL form with no test or trial function.
+        model: The model whose state the form holds; None for pure regularization.
+    """
+
+    def __init__(self, form: ufl.Form, model: Model | None = None) -> None:
+        if not isinstance(form, ufl.Form) or form.empty() or form.arguments():
+            raise InputError(
+                "a Cost is a UFL functional such as (u - target)**2 * ufl.dx, with a measure and "
+                "without a test or trial function"
+            )
+        if model is None and any(map(models_of, form.coefficients())):
+            raise InputError("this Cost holds a model's state, so pass that model as model=")
+        if model is not None and not isinstance(model, Model):
+            raise InputError(f"a Cost's model is one such as Steady, not {type(model).__name__}")
+        domain = form.ufl_domain()
+        self.mesh = model.space.mesh if model else _mesh_of(form)
+        if domain.ufl_cargo() is not self.mesh._cpp_object:
+            raise InputError("a Cost must be an integral over its model's mesh")
+        self.model = model
+        state = model.state if model else None
+        inputs = Inputs(self.mesh, [form], [state])
+        refuse_foreign_states(inputs.data, "a Cost")
+        self.parameters, self._watch = inputs.parameters, Watch(self.mesh.comm, inputs.data)
+        self._functional = Functional(inputs.bind(discretize(form)), state, inputs)
+
+    def refresh(self) -> int:
+        return self._watch.check()
+
+    def shares(self, snapshot: Snapshot, parameters: Array) -> list[Share]:
+        return [_CostShare(self._functional, snapshot, parameters)]
+
+
+def _mesh_of(form: ufl.Form) -> Mesh:
+    functions = [c for c in form.coefficients() if isinstance(c, fem.Function)]
+    domain = form.ufl_domain()
+    return functions[0].function_space.mesh if functions else Mesh(domain.ufl_cargo(), domain)
+
+
+class _CostShare:
+    def __init__(self, functional: Functional, snapshot: Snapshot, parameters: Array) -> None:
+        constants = constants_at(parameters, snapshot.time)
+        self._reading = IntegralReading(functional, 1, snapshot.state, constants)
+        self._comm, self._count = functional.inputs.mesh.comm, len(parameters)
+        self._weight = np.ones(1)
+        self.value = float(self._weight @ self._reading.values)
+        if not np.isfinite(self.value):
+            raise SolveError("a Cost is not finite")
+
+    def gradient(self) -> tuple[Array, Array]:
+        return self._reading.pull(self._weight)
+
+    def second(self, state_change: Array, change: Array) -> tuple[Array, Array]:
+        return self._reading.second(self._weight, state_change, change)
+
+    def quadratic(self, state_changes: Array) -> tuple[Array, Array]:
+        # Gauss-Newton drops the model's curvature but keeps that of the functional.
+        still_state, still_parameters = np.zeros(len(state_changes)), np.zeros(self._count)
+        directions = [(change, still_parameters) for change in state_changes.T]
+        directions += [(still_state, unit) for unit in np.eye(self._count)]
+        matrix = np.zeros((len(directions), len(directions)))
+        for row, direction in zip(matrix, directions, strict=True):
+            by_state, by_parameters = self.second(*direction)
+            row[:] = np.concatenate((total(self._comm, by_state @ state_changes), by_parameters))
+        return self._weight @ self._reading.jacobian(state_changes), matrix

@@ -1,0 +1,167 @@
+"""The objective and its derivatives at one point, each computed when it is first needed."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from pdeflow.core.arrays import Array, Indices
+from pdeflow.errors import SolveError
+from pdeflow.models.base import Model, SecondSeed, Seed, Snapshot, Solution
+from pdeflow.objective.term import Share, Term
+from pdeflow.objective.variables import Variables
+
+
+class NoState(Solution):
+    """Stands in for the model of terms that have none."""
+
+    _snapshot = Snapshot(np.zeros(0))
+
+    def snapshots(self) -> Iterator[Snapshot]:
+        yield self._snapshot
+
+    def sensitivities(self) -> Iterator[tuple[Snapshot, Array]]:
+        yield self._snapshot, np.zeros((0, 0))
+
+    def adjoint(self, seed: Seed) -> Array:
+        return seed(self._snapshot)
+
+    def second_adjoint(self, change: Array, seed: Seed, second_seed: SecondSeed) -> Array:
+        return second_seed(self._snapshot, change)
+
+
+@dataclass(frozen=True)
+class Experiment:
+    """A model with its terms, and where the parameters of each stand among all."""
+
+    model: Model | None
+    slots: Indices
+    terms: Sequence[tuple[Term, Indices]]
+
+
+class Evaluation:
+    """J and its derivatives with respect to theta, given the states. All is collective.
+
+    Whatever is undefined raises `SolveError` on every rank.
+    """
+
+    def __init__(
+        self,
+        variables: Variables,
+        experiments: Sequence[Experiment],
+        theta: Array,
+        solutions: Mapping[Model | None, Solution],
+    ) -> None:
+        self.theta, self.solutions = theta, solutions
+        self.values = variables.to_values(theta)
+        self._variables, self._stretch = variables, variables.stretch(theta)
+        self._solved = [(each, solutions[each.model]) for each in experiments]
+        self._shares: dict[Term, list[Share]] = {}
+        self._prior, self._prior_gradient = variables.prior(theta)
+
+    def _shares_at(
+        self, experiment: Experiment, snapshot: Snapshot
+    ) -> Iterator[tuple[Term, Indices, Share]]:
+        for term, slots in experiment.terms:
+            if term not in self._shares:
+                self._shares[term] = term.shares(snapshot, self.values[slots])
+            for share in self._shares[term]:
+                yield term, slots, share
+
+    @cached_property
+    def term_values(self) -> dict[Term, float]:
+        """What each term adds to J."""
+        values = {term: 0.0 for experiment, _ in self._solved for term, _ in experiment.terms}
+        for experiment, solution in self._solved:
+            for snapshot in solution.snapshots():
+                for term, _, share in self._shares_at(experiment, snapshot):
+                    values[term] += share.value
+        return values
+
+    @cached_property
+    def value(self) -> float:
+        """J."""
+        return float(_finite(np.array(sum(self.term_values.values(), self._prior)), "objective"))
+
+    def _seed(self, experiment: Experiment, direct: Array) -> Seed:
+        """J_u for a model's adjoint; as it is asked for, J_p is added to `direct`."""
+
+        def seed(snapshot: Snapshot) -> Array:
+            by_state = np.zeros_like(snapshot.state)
+            for _, slots, share in self._shares_at(experiment, snapshot):
+                state_part, parameter_part = share.gradient()
+                by_state += state_part
+                direct[slots] += parameter_part
+            return by_state
+
+        return seed
+
+    @cached_property
+    def gradient(self) -> Array:
+        """The gradient, by one adjoint solve for each model."""
+        gradient = np.zeros(len(self.theta))
+        for experiment, solution in self._solved:
+            through_state = solution.adjoint(self._seed(experiment, gradient))
+            gradient[experiment.slots] += through_state
+        return _finite(gradient * self._stretch + self._prior_gradient, "gradient")
+
+    @cached_property
+    def term_matrices(self) -> dict[Term, Array]:
+        """What each term adds to the Gauss-Newton matrix."""
+        size = len(self.theta)
+        gradient, matrices = self._prior_gradient.copy(), {}
+        for experiment, solution in self._solved:
+            matrices |= {term: np.zeros((size, size)) for term, _ in experiment.terms}
+            for snapshot, sensitivity in solution.sensitivities():
+                for term, slots, share in self._shares_at(experiment, snapshot):
+                    lift = np.diag(self._stretch)[np.concatenate((experiment.slots, slots))]
+                    slope, matrix = share.quadratic(sensitivity)
+                    gradient += slope @ lift
+                    matrices[term] += lift.T @ matrix @ lift
+        # The sensitivities give the gradient for free, which saves the adjoint solves.
+        vars(self).setdefault("gradient", _finite(gradient, "gradient"))
+        return matrices
+
+    @cached_property
+    def gauss_newton(self) -> Array:
+        """The Hessian without the models' curvature; for a likelihood, the Fisher information."""
+        matrix = sum(self.term_matrices.values(), np.diag(self._variables.prior_precision))
+        return _finite((matrix + matrix.T) / 2, "Gauss-Newton matrix")
+
+    def _second_seed(self, experiment: Experiment, change: Array, direct: Array) -> SecondSeed:
+        def second_seed(snapshot: Snapshot, state_change: Array) -> Array:
+            by_state = np.zeros_like(snapshot.state)
+            for _, slots, share in self._shares_at(experiment, snapshot):
+                state_part, parameter_part = share.second(state_change, change[slots])
+                by_state += state_part
+                direct[slots] += parameter_part
+            return by_state
+
+        return second_seed
+
+    def hessian_action(self, direction: Array) -> Array:
+        """The exact Hessian times a direction, by the second-order adjoint."""
+        change, action = direction * self._stretch, np.zeros(len(self.theta))
+        for experiment, solution in self._solved:
+            through_state = solution.second_adjoint(
+                change[experiment.slots],
+                self._seed(experiment, np.zeros_like(action)),
+                self._second_seed(experiment, change, action),
+            )
+            action[experiment.slots] += through_state
+        from_logs = self._variables.log * (self.gradient - self._prior_gradient)
+        diagonal = from_logs + self._variables.prior_precision
+        return _finite(action * self._stretch + diagonal * direction, "Hessian")
+
+    @cached_property
+    def hessian(self) -> Array:
+        """The exact Hessian."""
+        matrix = np.array([self.hessian_action(unit) for unit in np.eye(len(self.theta))])
+        return (matrix + matrix.T) / 2
+
+
+def _finite(values: Array, what: str) -> Array:
+    if not np.isfinite(values).all():
+        raise SolveError(f"the {what} is not finite")
+    return values

@@ -1,0 +1,105 @@
+"""The sum of some terms as a function of theta: what methods minimize."""
+
+from collections.abc import Mapping, Sequence
+
+from mpi4py import MPI
+
+import numpy as np
+
+from pdeflow.core.arrays import Array
+from pdeflow.errors import InputError, SolveError
+from pdeflow.models.base import Model, Solution
+from pdeflow.models.steady import Steady, SteadySolution
+from pdeflow.objective.evaluation import Evaluation, Experiment, NoState
+from pdeflow.objective.noise import LeastSquares
+from pdeflow.objective.observation import Observation
+from pdeflow.objective.term import Term
+from pdeflow.objective.variables import Variables
+
+
+class Objective:
+    """J(theta, u), where u are the states of the steady models. All is collective.
+
+    Attributes:
+        is_likelihood: Whether a noise model gives J an absolute scale.
+        evaluations: How many points have been evaluated.
+    """
+
+    def __init__(self, terms: Sequence[Term]) -> None:
+        self.terms = terms
+        self.comm: MPI.Comm = terms[0].mesh.comm
+        alike = (MPI.IDENT, MPI.CONGRUENT)
+        if any(MPI.Comm.Compare(term.mesh.comm, self.comm) not in alike for term in terms):
+            raise InputError("all meshes of a problem must be on the same communicator")
+        self.models = list(dict.fromkeys(term.model for term in terms if term.model))
+        self.steady_models = [model for model in self.models if isinstance(model, Steady)]
+        self.observations = [term for term in terms if isinstance(term, Observation)]
+        self.is_likelihood = any(not isinstance(o.noise, LeastSquares) for o in self.observations)
+        self._parts: list[Model | Term] = [*self.models, *terms]
+        self.variables = Variables(each for part in self._parts for each in part.parameters)
+        self.slots = {part: self.variables.slots(part.parameters) for part in self._parts}
+        self._experiments = [
+            Experiment(
+                model,
+                self.variables.slots(model.parameters if model else []),
+                [(term, self.slots[term]) for term in terms if term.model is model],
+            )
+            for model in dict.fromkeys(term.model for term in terms)
+        ]
+        self.evaluations = 0
+
+    def refresh(self) -> list[int]:
+        """Take up whatever the user has changed, and return a list that changes with it."""
+        return [part.refresh() for part in self._parts]
+
+    def require_data(self) -> None:
+        """Refuse to go on if an observation only predicts."""
+        for number, observation in enumerate(self.observations, 1):
+            if not observation.has_data:
+                raise InputError(f"observation {number} has no data, so it can only predict")
+
+    def values_at(self, theta: Array) -> Array:
+        """The parameters in the user's units."""
+        values = self.variables.to_values(theta)
+        if not np.isfinite(values).all():
+            raise SolveError("a parameter is not finite")
+        return values
+
+    def solve(self, theta: Array, near: Evaluation | None = None) -> Evaluation:
+        """The point on the manifold; nonlinear models start from the states of `near`."""
+        values = self.values_at(theta)
+        solutions = {}
+        for model in self.steady_models:
+            guess = steady_solutions(near)[model].state if near else None
+            solutions[model] = model.solution(values[self.slots[model]], guess)
+        return self.given(theta, solutions)
+
+    def settle(self, point: Evaluation) -> Evaluation:
+        """The point itself if it is on the manifold, and otherwise the nearest one that is."""
+        on_manifold = all(each.distance <= 1e-12 for each in steady_solutions(point).values())
+        return point if on_manifold else self.solve(point.theta, near=point)
+
+    def off_manifold(self, theta: Array, states: Sequence[Array]) -> Evaluation:
+        """The point with these states, one per steady model, whether or not they solve it."""
+        values = self.values_at(theta)
+        pairs = zip(self.steady_models, states, strict=True)
+        return self.given(theta, {m: SteadySolution(m, values[self.slots[m]], u) for m, u in pairs})
+
+    def given(self, theta: Array, steady: Mapping[Steady, SteadySolution]) -> Evaluation:
+        """The point with these steady solutions."""
+        self.evaluations += 1
+        solutions: dict[Model | None, Solution] = {None: NoState()}
+        solutions.update(steady.items())
+        return Evaluation(self.variables, self._experiments, theta, solutions)
+
+    def predict(self, point: Evaluation) -> list[Array]:
+        """The predictions of each observation."""
+        return [
+            each.predict(point.solutions[each.model].snapshots(), point.values[self.slots[each]])
+            for each in self.observations
+        ]
+
+
+def steady_solutions(point: Evaluation) -> dict[Steady, SteadySolution]:
+    """The steady solutions at a point, in the order of `Objective.steady_models`."""
+    return {s.model: s for s in point.solutions.values() if isinstance(s, SteadySolution)}

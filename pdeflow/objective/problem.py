@@ -1,0 +1,102 @@
+"""`Problem`: the sum of some terms, in the user's names and units."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import numpy as np
+
+from pdeflow.core.arrays import Array
+from pdeflow.core.parameter import never_used
+from pdeflow.errors import InputError
+from pdeflow.objective.evaluation import Evaluation
+from pdeflow.objective.objective import Objective, steady_solutions
+from pdeflow.objective.term import Term
+from pdeflow.objective.variables import Values
+
+
+class Problem:
+    """The objective that a fit minimizes: the sum of observations, costs and priors.
+
+    Its methods take parameter values as a dict by name; one that is left out keeps its own value.
+    They are collective, and raise `SolveError` where the state or the objective is undefined.
+    """
+
+    def __init__(self, *terms: Term) -> None:
+        if not terms:
+            raise InputError("a Problem needs at least one Observation or Cost")
+        for term in terms:
+            if not isinstance(term, Term):
+                hint = "; unpack it with *" if isinstance(term, list | tuple) else ""
+                raise InputError(
+                    f"a Problem is made of Observations and Costs, not {type(term).__name__}{hint}"
+                )
+        if len(set(terms)) < len(terms):
+            raise InputError("a Problem has the same term twice; use weights= to count it more")
+        self._objective = Objective(terms)
+        self.comm = self._objective.comm
+        used = {parameter.name for parameter in self._objective.variables.parameters}
+        # Noted now, because the function that made a stray parameter is about to drop it.
+        self._strays = sorted({name for term in terms for name in never_used(term.mesh)} - used)
+        self._last: tuple[object, Evaluation] | None = None
+
+    @contextmanager
+    def _at(self, values: Values | None, needs_data: bool = True) -> Iterator[Evaluation]:
+        objective = self._objective
+        theta = objective.variables.from_names(values)
+        if needs_data:
+            objective.require_data()
+        revision = objective.refresh()
+        with np.errstate(all="ignore"):
+            # Optimizers ask for the value and then for the gradient, which need one solve.
+            key = (theta.tobytes(), revision)
+            if self._last is None or self._last[0] != key:
+                self._last = key, objective.solve(theta)
+            yield self._last[1]
+
+    def value(self, values: Values | None = None) -> float:
+        """The objective."""
+        with self._at(values) as point:
+            return point.value
+
+    def gradient(self, values: Values | None = None) -> dict[str, float | Array]:
+        """The objective's derivative by each parameter in its own units, log scale or not."""
+        variables = self._objective.variables
+        with self._at(values) as point:
+            return variables.to_names(point.gradient / variables.stretch(point.theta))
+
+    def predict(self, values: Values | None = None) -> list[Array]:
+        """For each observation, the prediction of each of its rows."""
+        with self._at(values, needs_data=False) as point:
+            return self._objective.predict(point)
+
+    def simulate(self, values: Values | None = None, seed: int = 0) -> list[Array]:
+        """For each observation, synthetic data: the predictions with its noise drawn on them."""
+        objective, rng = self._objective, np.random.default_rng(seed)
+        with self._at(values, needs_data=False) as point:
+            pairs = zip(objective.observations, objective.predict(point), strict=True)
+            return [o.add_noise(y, point.values[objective.slots[o]], rng) for o, y in pairs]
+
+    def solve(self, values: Values | None = None) -> None:
+        """Put each model's solution into its function `u`, for plots and further work."""
+        with self._at(values, needs_data=False) as point:
+            for model, solution in steady_solutions(point).items():
+                model.space.write(model.state, solution.state)
+
+
+def objective_of(problem: Problem, fitting: bool = True) -> Objective:
+    """A problem's objective, brought up to date and, for fitting, checked. Collective."""
+    if not isinstance(problem, Problem):
+        raise InputError(f"a Problem is needed here, not {type(problem).__name__}")
+    objective = problem._objective
+    if problem._strays:
+        used = ", ".join(parameter.name for parameter in objective.variables.parameters)
+        raise InputError(
+            f"nothing uses the parameter {', '.join(map(repr, problem._strays))}: put it into a "
+            f"model or a term, or remove it; those in use: {used or 'none'}"
+        )
+    if fitting:
+        objective.require_data()
+        if not objective.variables.size:
+            raise InputError("the problem has no Parameter, so there is nothing to estimate")
+    objective.refresh()
+    return objective

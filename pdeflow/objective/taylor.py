@@ -1,0 +1,74 @@
+"""`taylor_test`: checks the derivatives against the objective itself."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+from pdeflow.core.arrays import Array
+from pdeflow.errors import SolveError
+from pdeflow.objective.problem import Problem, objective_of
+from pdeflow.objective.variables import Values
+
+type Rate = float | Literal["exact"]
+
+_STEPS = 0.05 * 0.5 ** np.arange(12)
+_SLACK = 0.15
+
+
+@dataclass(frozen=True)
+class TaylorRates:
+    """The orders at which the remainders of the linear and the quadratic model fall.
+
+    Right derivatives give 2 and 3, or "exact" where a remainder is only round-off.
+    """
+
+    gradient: Rate
+    hessian: Rate
+
+    @property
+    def passed(self) -> bool:
+        """Whether both rates are as high as they should be."""
+        expected = ((self.gradient, 2), (self.hessian, 3))
+        return all(rate == "exact" or rate >= order - _SLACK for rate, order in expected)
+
+
+def taylor_test(problem: Problem, values: Values | None = None, seed: int = 0) -> TaylorRates:
+    """Test the adjoint gradient and the Hessian along a seeded random direction. Collective."""
+    objective = objective_of(problem)
+    variables, rng = objective.variables, np.random.default_rng(seed)
+    theta = variables.from_names(values)
+    direction = (
+        variables.scale * rng.uniform(0.5, 1.0, len(theta)) * rng.choice([-1, 1], len(theta))
+    )
+    room_above, room_below = variables.upper - theta, theta - variables.lower
+    cramped = np.where(direction > 0, room_above, room_below) < _STEPS[0] * np.abs(direction)
+    direction[cramped] = (np.abs(direction) * np.where(room_above > room_below, 1, -1))[cramped]
+    with np.errstate(all="ignore"):
+        base = objective.solve(theta)
+        value, slope = base.value, float(base.gradient @ direction)
+        curvature = float(direction @ base.hessian_action(direction))
+
+        def change(step: float) -> float:
+            try:
+                return objective.solve(theta + step * direction, base).value - value
+            except SolveError:
+                return np.nan
+
+        changes = np.array([change(step) for step in _STEPS])
+        # Steps far too small for curvature to show measure the round-off of the solves.
+        jitter = max(abs(change(step) - step * slope) for step in (1e-13, 2e-13, 3e-13))
+    if np.isnan(jitter) or np.isfinite(changes).sum() < 3:
+        raise SolveError("the objective is undefined next to these values")
+    floor = 100 * max(jitter, np.spacing(abs(value) + np.nanmax(np.abs(changes))))
+    linear = changes - _STEPS * slope
+    return TaylorRates(_rate(linear, floor), _rate(linear - _STEPS**2 * curvature / 2, floor))
+
+
+def _rate(remainders: Array, floor: float) -> Rate:
+    """The order at the smallest steps whose remainders stand clear of round-off."""
+    sizes = np.abs(remainders)
+    clear = (sizes[:-1] > floor) & (sizes[1:] > floor)
+    if not clear.any():
+        return "exact"
+    return float(np.median(np.log2(sizes[:-1][clear] / sizes[1:][clear])[-3:]))

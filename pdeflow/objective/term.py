@@ -1,0 +1,46 @@
+"""What every term of the objective offers to the problem."""
+
+from abc import ABC, abstractmethod
+from typing import Protocol
+
+from dolfinx.mesh import Mesh
+
+from pdeflow.core.arrays import Array
+from pdeflow.core.parameter import Parameter
+from pdeflow.models.base import Model, Snapshot
+
+
+class Share(Protocol):
+    """A scalar j(u, p) that a term adds to the objective at one snapshot. All is collective.
+
+    p lists the components of the term's `parameters`, in the user's units.
+    """
+
+    @property
+    def value(self) -> float:
+        """j."""
+
+    def gradient(self) -> tuple[Array, Array]:
+        """j_u, a dual vector, and j_p."""
+
+    def quadratic(self, state_changes: Array) -> tuple[Array, Array]:
+        """The gradient and Gauss-Newton matrix along each column of state changes, then in p."""
+
+    def second(self, state_change: Array, change: Array) -> tuple[Array, Array]:
+        """The change of `gradient` along a change of (u, p)."""
+
+
+class Term(ABC):
+    """A part of the objective."""
+
+    model: Model | None
+    mesh: Mesh
+    parameters: list[Parameter]
+
+    @abstractmethod
+    def refresh(self) -> int:
+        """Take up any change to known data, and return the number of changes so far. Collective."""
+
+    @abstractmethod
+    def shares(self, snapshot: Snapshot, parameters: Array) -> list[Share]:
+        """What the term adds at a snapshot of its model."""

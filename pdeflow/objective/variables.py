@@ -1,0 +1,111 @@
+"""The optimization variables theta: all parameter components, as logarithms where asked."""
+
+import math
+from collections.abc import Iterable, Mapping
+
+import numpy as np
+import numpy.typing as npt
+
+from pdeflow.core.arrays import Array, Indices, as_floats
+from pdeflow.core.parameter import Parameter, distinct, positions, values_of
+from pdeflow.errors import InputError, unknown_name
+
+type Values = Mapping[str, npt.ArrayLike]
+
+
+class Variables:
+    """Converts between theta, flat vectors in the user's units, and dicts by name.
+
+    Attributes:
+        lower, upper: The bounds on theta.
+        log: Which components are logarithms.
+    """
+
+    def __init__(self, parameters: Iterable[Parameter]) -> None:
+        self._twins = list(parameters)
+        self.parameters = distinct(self._twins)
+        declared = [parameter.declaration for parameter in self.parameters]
+        sizes = [parameter.size for parameter in self.parameters]
+        self.size = sum(sizes)
+        self.log = np.repeat([each.log for each in declared], sizes).astype(bool)
+        self._bounds = np.hstack([np.zeros((2, 0)), *(each.bounds for each in declared)])
+        with np.errstate(divide="ignore"):
+            self.lower, self.upper = (self.to_theta(self._clip_logs(side)) for side in self._bounds)
+        flat = [[(0.0,) * size, (math.inf,) * size] for size in sizes]
+        priors = (each.prior or none for each, none in zip(declared, flat, strict=True))
+        self._prior_mean, sd = np.hstack([np.zeros((2, 0)), *priors])
+        self.prior_precision: Array = 1 / sd**2
+        self._prior_offset = float(np.log(sd[np.isfinite(sd)] * math.sqrt(2 * math.pi)).sum())
+
+    def _clip_logs(self, values: Array) -> Array:
+        return np.where(self.log, np.maximum(values, 0.0), values)
+
+    def slots(self, parameters: Iterable[Parameter]) -> Indices:
+        """Where some of the parameters stand in a flat vector."""
+        return positions(parameters, self.parameters)
+
+    def start(self) -> Array:
+        """theta at the parameters' own values, which must lie within their bounds."""
+        own = {parameter.name: parameter.value for parameter in self.parameters}
+        for twin in self._twins:
+            twin.check_start()
+            if not np.array_equal(twin.value, own[twin.name]):
+                raise InputError(
+                    f"two parameters are named {twin.name!r}, which makes them one unknown, but "
+                    f"they start at {own[twin.name]} and {twin.value}"
+                )
+        return np.clip(self.to_theta(values_of(self.parameters)), self.lower, self.upper)
+
+    @property
+    def scale(self) -> Array:
+        """A typical change of each variable: 1 for a logarithm, else from its start or bounds."""
+        start, width = np.abs(values_of(self.parameters)), self.upper - self.lower
+        otherwise = np.where(np.isfinite(width), width, 1.0)
+        return np.where(self.log, 1.0, np.where(start > 0, np.minimum(start, width), otherwise))
+
+    def to_theta(self, values: Array) -> Array:
+        """theta from the user's units."""
+        return np.log(values, out=np.array(values), where=self.log)
+
+    def to_values(self, theta: Array) -> Array:
+        """The user's units from theta; a variable on its bound gets exactly that bound."""
+        values = np.exp(theta, out=np.array(theta), where=self.log)
+        lower, upper = self._bounds
+        return np.where(theta == self.lower, lower, np.where(theta == self.upper, upper, values))
+
+    def stretch(self, theta: Array) -> Array:
+        """The derivative of `to_values`, component by component."""
+        return np.exp(theta, out=np.ones_like(theta), where=self.log)
+
+    def prior(self, theta: Array) -> tuple[float, Array]:
+        """The negative log-density of the priors, and its gradient."""
+        gradient = self.prior_precision * (theta - self._prior_mean)
+        return self._prior_offset + float(gradient @ (theta - self._prior_mean)) / 2, gradient
+
+    def from_names(self, given: Values | None) -> Array:
+        """theta from a dict in the user's units; a parameter that it omits keeps its own value."""
+        by_name = {parameter.name: parameter for parameter in self.parameters}
+        values = values_of(self.parameters)
+        if not isinstance(given, Mapping | None):
+            raise InputError(f"values are a dict by name, with the names {', '.join(by_name)}")
+        for name, entry in (given or {}).items():
+            if name not in by_name:
+                raise unknown_name("parameter", name, by_name, "this problem")
+            parameter, value = by_name[name], as_floats(entry, f"the value of {name!r}")
+            if value.size != parameter.size:
+                raise InputError(f"{name!r} has {parameter.size} component(s), not {value.size}")
+            if not np.isfinite(value).all() or (parameter.declaration.log and np.any(value <= 0)):
+                kind = (
+                    "positive, since it is on a log scale" if np.isfinite(value).all() else "finite"
+                )
+                raise InputError(f"the value of {name!r} must be {kind}, not {entry}")
+            values[self.slots([parameter])] = value.ravel()
+        return self.to_theta(values)
+
+    def to_names(self, flat: Array) -> dict[str, float | Array]:
+        """A flat vector as a dict of floats and arrays."""
+        named: dict[str, float | Array] = {}
+        for parameter in self.parameters:
+            value = flat[self.slots([parameter])].reshape(parameter.ufl_shape)
+            named[parameter.name] = value if value.ndim else float(value)
+        return named
