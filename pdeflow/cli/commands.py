@@ -22,7 +22,7 @@ from pdeflow.estimation.output import observation_tables, write_model_states
 from pdeflow.estimation.store import make_folder
 from pdeflow.methods.base import Method
 from pdeflow.objective.objective import Objective
-from pdeflow.objective.problem import objective_of
+from pdeflow.objective.problem import build_problem, objective_of
 from pdeflow.objective.taylor import Rate
 
 _WORLD = MPI.COMM_WORLD
@@ -71,7 +71,7 @@ def _method(name: str | None, pairs: list[str], default: Any) -> Method:
 def check(arguments: argparse.Namespace) -> int:
     """Describe the problem, and test its derivatives at the start."""
     file = ProblemFile(find(arguments.problem), arguments.set)
-    problem = file.function(_WORLD, **file.settings)
+    problem = build_problem(file.function, _WORLD, file.settings)
     objective = objective_of(problem)
     _say(*_description(objective))
     _say(f"objective at the start: {problem.value():.10g}")
@@ -113,7 +113,7 @@ def _description(objective: Objective) -> list[str]:
 def simulate(arguments: argparse.Namespace) -> int:
     """Solve at the parameters' own values, and print or save the predictions."""
     file = ProblemFile(find(arguments.problem), arguments.set)
-    objective = objective_of(file.function(_WORLD, **file.settings), fitting=False)
+    objective = objective_of(build_problem(file.function, _WORLD, file.settings), fitting=False)
     folder = arguments.out
     if folder:
         on_root(_WORLD, lambda: _claim_for_simulation(folder))

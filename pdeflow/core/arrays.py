@@ -14,7 +14,7 @@ def as_floats(values: object, what: str) -> Array:
     """A float copy of `values`, in which masked entries are NaN."""
     try:
         if isinstance(values, np.ma.MaskedArray):
-            return np.array(values.astype(float).filled(np.nan))
+            return np.array(np.ma.filled(values.astype(float), np.nan))
         if not np.iscomplexobj(np.asarray(values)):
             return np.array(values, dtype=np.float64)
     except (TypeError, ValueError) as error:

@@ -87,7 +87,8 @@ class _Gradient:
 
     @cached_property
     def _by_state(self) -> fem.Form | None:
-        test = ufl.TestFunction(self._state.function_space)
+        assert self._space
+        test = ufl.TestFunction(self._space.V)
         return compile_form(state_derivative(self._form, self._state, test))
 
     @cached_property

@@ -32,7 +32,7 @@ def compile_form(form: ufl.Form) -> fem.Form | None:
     """The compiled form, or None if it has no integrals. Collective."""
     if form.empty():
         return None
-    tags = {}
+    tags: dict[str, object] = {}
     for integral in form.integrals():
         kind, data = integral.integral_type(), integral.subdomain_data()
         if data is not None and tags.setdefault(kind, data) is not data:

@@ -8,8 +8,8 @@ import numpy as np
 from petsc4py import PETSc
 
 from pdeflow.core.arrays import Array
-from pdeflow.core.linear import LinearSystem, reason_name
-from pdeflow.core.options import SolverOptions
+from pdeflow.core.linear import LinearSystem
+from pdeflow.core.options import SolverOptions, reason_name
 from pdeflow.core.shell import shell_jacobian
 from pdeflow.core.space import Space
 from pdeflow.errors import SolveError
@@ -57,7 +57,7 @@ class Newton:
         solution = snes.getSolution()
         solution.setArray(guess)
         snes.solve(None, solution)
-        state: Array = solution.array_r.copy()
+        state = solution.array_r.copy()
         if iteration.failure:
             raise SolveError(f"Newton's method failed: {iteration.failure}")
         reason = snes.getConvergedReason()

@@ -49,3 +49,9 @@ class SolverOptions:
         solver.setOptionsPrefix(self.prefix)
         with self.active():
             solver.setFromOptions()
+
+
+def reason_name(reasons: type, code: int) -> str:
+    """PETSc's name for one of its convergence codes, in words."""
+    names = (name for name, value in vars(reasons).items() if name.isupper() and value == code)
+    return next(names, str(code)).lower().removeprefix("diverged_").replace("_", " ")

@@ -24,7 +24,7 @@ from pdeflow.methods.base import Method
 from pdeflow.methods.flow.flow import Flow
 from pdeflow.objective.evaluation import Evaluation
 from pdeflow.objective.objective import Objective
-from pdeflow.objective.problem import Problem, objective_of
+from pdeflow.objective.problem import Problem, build_problem, objective_of, refuse_unused_parameters
 
 
 def estimate(
@@ -115,6 +115,7 @@ def _build(
                 "settings and ranks_per_start need a function problem(comm), since a Problem "
                 "is already built"
             )
+        refuse_unused_parameters(problem)
         return problem.comm, problem
     if not callable(problem):
         raise InputError(f"estimate needs a Problem or a function, not {type(problem).__name__}")
@@ -122,12 +123,7 @@ def _build(
     if comm.size % size:
         raise InputError(f"{size} ranks per start do not divide the {comm.size} that are running")
     group = comm if size == comm.size else comm.Split(comm.rank // size)
-    built = problem(group, **settings)
-    if not isinstance(built, Problem):
-        raise InputError(f"the problem function returns {type(built).__name__}, not a Problem")
-    if built.comm.size != size:
-        raise InputError("the problem function must make its meshes on the comm that it is given")
-    return comm, built
+    return comm, build_problem(problem, group, settings)
 
 
 def _merit(start: Start) -> tuple[bool, float, int]:
@@ -149,10 +145,9 @@ def _fit(
 
     # A likelihood that differs by 0.01 means nothing, and an exact fit has no relative error.
     margin = 0.01 if objective.is_likelihood else 1e-5 * abs(best.objective)
-    optimum = variables.from_names(best.values) if best.converged else None
 
     def agrees(start: Start) -> bool:
-        gap = np.abs(variables.from_names(start.values) - optimum)
+        gap = np.abs(variables.from_names(start.values) - variables.from_names(best.values))
         return abs(start.objective - best.objective) <= margin or all(gap < 1e-6 * variables.scale)
 
     lowest = min(starts, key=lambda start: _merit(start)[1:])

@@ -51,7 +51,7 @@ def claim(folder: Path, settings: Mapping[str, Any]) -> None:
     keys = ("method", "options", "starts", "seed", "parameters")
     differences = [key for key in keys if old.get(key) != new[key]]
     probes = np.array([old.get("probe"), new["probe"]], dtype=float)
-    if not np.isclose(*probes, rtol=1e-8, atol=0, equal_nan=True):
+    if not np.isclose(probes[0], probes[1], rtol=1e-8, atol=0, equal_nan=True):
         differences.append("model or data")
     if differences:
         raise InputError(

@@ -35,7 +35,7 @@ def covariance_at(objective: Objective, point: Evaluation) -> tuple[Array, list[
     variance = _residual_variance(objective, point, fitted=float(np.sum(inverse * information)))
     if np.isnan(variance):
         warnings.append("there are too few measurements to estimate the noise level from them")
-    # Terms without a noise model entered J as if their variance were 1. This sandwich corrects that.
+    # Terms without a noise model entered J as if their variance were 1. A sandwich corrects that.
     unscaled = [
         matrix
         for term, matrix in point.term_matrices.items()

@@ -15,7 +15,7 @@ import numpy as np
 
 from pdeflow.errors import InputError
 
-# gmsh runs apart: it needs graphics libraries, brings a PETSc of its own and may crash on bad input.
+# Gmsh runs apart: it needs graphics libraries, brings its own PETSc and may crash on bad input.
 _MESH_A_GEOMETRY = """
 import sys, gmsh
 gmsh.initialize(readConfigFiles=False)
@@ -23,8 +23,7 @@ gmsh.option.setNumber("General.Terminal", 0)
 gmsh.open(sys.argv[1])
 gmsh.model.mesh.generate(3)
 dimension = gmsh.model.getDimension()
-tagged = [e for e in gmsh.model.getEntities(dimension) if len(gmsh.model.getPhysicalGroupsForEntity(*e))]
-if not tagged:
+if not gmsh.model.getPhysicalGroups(dimension):
     gmsh.model.addPhysicalGroup(dimension, [tag for _, tag in gmsh.model.getEntities(dimension)])
 gmsh.option.setNumber("Mesh.SaveAll", 0)
 gmsh.option.setNumber("Mesh.MshFileVersion", 2.2)
@@ -130,8 +129,8 @@ def groups_of(mesh: meshio.Mesh) -> list[Group]:
     found: dict[tuple[int, str | None, int | None], list[np.ndarray]] = {}
     for block, tags in zip(mesh.cells, _tags(mesh), strict=False):
         for number in map(int, np.unique(tags[tags >= 0])):
-            key = (block.dim, names.get((block.dim, number)), number)
-            found.setdefault(key, []).append(block.data[tags == number])
+            label = names.get((block.dim, number))
+            found.setdefault((block.dim, label, number), []).append(block.data[tags == number])
     for name, selections in mesh.cell_sets.items():
         for block, selection in zip(mesh.cells, selections, strict=False):
             if not name.startswith("gmsh:") and selection is not None and len(selection):

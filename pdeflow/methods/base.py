@@ -24,7 +24,8 @@ class Path:
     def visit(self, point: Evaluation, **measures: float) -> None:
         """Move to a point, and record it with whatever else the method measures there."""
         self.point = point
-        for name, entry in {"objective": point.value, "values": point.values, **measures}.items():
+        row: dict[str, float | Array] = {"objective": point.value, "values": point.values}
+        for name, entry in (row | measures).items():
             self.history.setdefault(name, []).append(entry)
 
     @property

@@ -79,7 +79,7 @@ class Quadratic:
         return float(np.abs(step / self.scale).max())
 
     def landing(self, step: Array, damping: Array) -> Array:
-        """Where a damped step ends if each bound that it meets holds, and the rest adapt to that."""
+        """Where a damped step ends if each bound that it meets holds, and the rest adapt."""
         matrix, free = self.curvature + damping, self.free.copy()
         target = self.theta + step
         while True:

@@ -66,7 +66,7 @@ class Model(ABC):
 
     @abstractmethod
     def refresh(self) -> int:
-        """Take up any change to known data or options, and return how many there were. Collective."""
+        """Take up any change to known data or options, and count the changes. Collective."""
 
     def _claim_state(self) -> None:
         vars(self.state).setdefault("_pdeflow_models", []).append(self)

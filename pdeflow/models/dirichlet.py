@@ -164,7 +164,7 @@ class _Plain:
     def __init__(self, condition: fem.DirichletBC, inputs: Inputs, space: Space) -> None:
         self._condition, self._inputs, self._space = condition, inputs, space
         self.dofs = np.array(condition.dof_indices()[0])
-        self._selection = np.zeros((len(self.dofs), inputs.size + 1))
+        self._selection: Array = np.zeros((len(self.dofs), inputs.size + 1))
         if (parameter := parameter_behind(condition.g, space.mesh)) is not None:
             slots = positions([parameter], inputs.parameters)
             self._selection[np.arange(len(self.dofs)), slots[self.dofs % len(slots)]] = 1.0
@@ -172,10 +172,10 @@ class _Plain:
 
     def values(self) -> Array:
         if self.varies.any():
-            return self._selection @ np.array([float(symbol) for symbol in self._inputs.varying])
+            return np.asarray(self._selection @ [float(each) for each in self._inputs.varying])
         everything = np.zeros(self._space.ghosted_size)
         self._condition.set(everything)
-        return everything[self.dofs]
+        return np.asarray(everything[self.dofs])
 
     def slopes(self) -> Array:
         return self._selection[:, :-1]

@@ -110,7 +110,8 @@ class Evaluation:
     def term_matrices(self) -> dict[Term, Array]:
         """What each term adds to the Gauss-Newton matrix."""
         size = len(self.theta)
-        gradient, matrices = self._prior_gradient.copy(), {}
+        gradient = self._prior_gradient.copy()
+        matrices: dict[Term, Array] = {}
         for experiment, solution in self._solved:
             matrices |= {term: np.zeros((size, size)) for term, _ in experiment.terms}
             for snapshot, sensitivity in solution.sensitivities():

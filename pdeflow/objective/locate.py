@@ -27,6 +27,14 @@ class Located:
     reference: Array
 
 
+def extent(mesh: Mesh) -> Array:
+    """The least and the greatest coordinate along each axis. Collective."""
+    nodes = mesh.geometry.x[:, : mesh.geometry.dim]
+    lows = mesh.comm.allgather(nodes.min(axis=0, initial=np.inf))
+    highs = mesh.comm.allgather(nodes.max(axis=0, initial=-np.inf))
+    return np.column_stack((np.min(lows, axis=0), np.max(highs, axis=0)))
+
+
 class Locator:
     """Locates points in the cells of a mesh."""
 
@@ -37,9 +45,9 @@ class Locator:
         self._affine = self._element.dim == self._dimension + 1
         self._nodes = mesh.geometry.x[:, : mesh.geometry.dim]
         owned = np.arange(mesh.topology.index_map(self._dimension).size_local, dtype=np.int32)
-        extent = np.ptp(self._nodes[mesh.geometry.dofmaps[0][owned]], axis=1).max(initial=0.0)
+        widest = np.ptp(self._nodes[mesh.geometry.dofmaps[0][owned]], axis=1).max(initial=0.0)
         # A curved cell bulges out of the box around its nodes.
-        padding = extent * (0.2 if self._element.degree > 1 else _SLACK)
+        padding = widest * (0.2 if self._element.degree > 1 else _SLACK)
         self._tree = geometry.bb_tree(mesh, self._dimension, padding=padding, entities=owned)
 
     def locate(self, points: Array) -> Located:

@@ -16,7 +16,7 @@ from pdeflow.core.symbolic import Expr, as_expression, components, discretize
 from pdeflow.core.watch import Watch
 from pdeflow.errors import InputError
 from pdeflow.models.base import Model, Snapshot, refuse_foreign_states
-from pdeflow.objective.locate import Locator
+from pdeflow.objective.locate import Locator, extent
 from pdeflow.objective.measurements import checked_measurements
 from pdeflow.objective.misfit import Comparison, Misfit
 from pdeflow.objective.noise import LeastSquares, Noise
@@ -126,11 +126,7 @@ class Observation(Term):
     def _refuse_outside(self, at: Points, outside: Mask) -> None:
         needed = self.measurements.used.any(axis=1) | (not self.has_data)
         if len(rows := np.flatnonzero(outside & needed)):
-            nodes = self.mesh.geometry.x[:, : self.mesh.geometry.dim]
-            corners = self.mesh.comm.allgather(
-                nodes[[*nodes.argmin(0), *nodes.argmax(0)]] if len(nodes) else nodes
-            )
-            box = " x ".join(f"[{min(axis):g}, {max(axis):g}]" for axis in np.vstack(corners).T)
+            box = " x ".join(f"[{low:g}, {high:g}]" for low, high in extent(self.mesh))
             place = ", ".join(f"{value:g}" for value in self.coordinates[rows[0]])
             raise InputError(
                 f"the {at.noun} at ({place}) in {name_rows(rows)} is outside the mesh"

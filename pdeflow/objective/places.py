@@ -58,7 +58,7 @@ class Pixels(Points):
         super().__init__(centres)
         self._size, self._samples = as_floats(size, "the pixel size"), samples
         if self._size.ndim > 1 or not np.all((self._size > 0) & np.isfinite(self._size)):
-            raise InputError(f"the pixel size is a positive number or one per axis, not {size}")
+            raise InputError(f"the pixel size is a positive number or one per axis, not {size!r}")
         if not isinstance(samples, int) or samples < 1:
             raise InputError(f"a pixel needs a whole, positive number of samples, not {samples}")
 

@@ -1,7 +1,9 @@
 """`Problem`: the sum of some terms, in the user's names and units."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
+
+from mpi4py import MPI
 
 import numpy as np
 
@@ -88,15 +90,32 @@ def objective_of(problem: Problem, fitting: bool = True) -> Objective:
     if not isinstance(problem, Problem):
         raise InputError(f"a Problem is needed here, not {type(problem).__name__}")
     objective = problem._objective
-    if problem._strays:
-        used = ", ".join(parameter.name for parameter in objective.variables.parameters)
-        raise InputError(
-            f"nothing uses the parameter {', '.join(map(repr, problem._strays))}: put it into a "
-            f"model or a term, or remove it; those in use: {used or 'none'}"
-        )
     if fitting:
         objective.require_data()
         if not objective.variables.size:
             raise InputError("the problem has no Parameter, so there is nothing to estimate")
     objective.refresh()
     return objective
+
+
+def build_problem(
+    function: Callable[..., object], comm: MPI.Comm, settings: Mapping[str, object]
+) -> Problem:
+    """What a problem function makes on a communicator, checked. Collective."""
+    problem = function(comm, **settings)
+    if not isinstance(problem, Problem):
+        raise InputError(f"the problem function returns {type(problem).__name__}, not a Problem")
+    if problem.comm.size != comm.size:
+        raise InputError("the problem function must make its meshes on the comm that it is given")
+    refuse_unused_parameters(problem)
+    return problem
+
+
+def refuse_unused_parameters(problem: Problem) -> None:
+    """Refuse a parameter that was made on one of the problem's meshes and never put to use."""
+    if problem._strays:
+        used = ", ".join(each.name for each in problem._objective.variables.parameters)
+        raise InputError(
+            f"nothing uses the parameter {', '.join(map(repr, problem._strays))}: put it into a "
+            f"model or a term, or remove it; those in use: {used or 'none'}"
+        )

@@ -98,7 +98,7 @@ class Variables:
                 kind = (
                     "positive, since it is on a log scale" if np.isfinite(value).all() else "finite"
                 )
-                raise InputError(f"the value of {name!r} must be {kind}, not {entry}")
+                raise InputError(f"the value of {name!r} must be {kind}, not {value}")
             values[self.slots([parameter])] = value.ravel()
         return self.to_theta(values)
 

@@ -27,7 +27,7 @@ class Direction(ABC):
 
     def metric(self, model: Quadratic) -> Array:
         """B = H + mu I, with the least mu that bounds the speed by one scaled unit."""
-        identity = np.diag(model.scale**-2)
+        identity: Array = np.diag(model.scale**-2)
         return model.curvature + model.damping_factor(identity, radius=1.0) * identity
 
     def metric_at(self, point: Evaluation) -> Array:

@@ -8,19 +8,15 @@ import numpy as np
 from pdeflow.errors import SolveError
 from pdeflow.methods.base import CONVERGED, Method, Path
 from pdeflow.methods.flow.bound import retraction_bound
-from pdeflow.methods.flow.directions import DIRECTIONS, Direction
+from pdeflow.methods.flow.directions import DIRECTIONS
 from pdeflow.methods.flow.integrator import Integrator
 from pdeflow.methods.flow.modes import MODES
-from pdeflow.methods.flow.retraction import ON_MANIFOLD
-from pdeflow.methods.flow.system import FlowSystem, Frame
+from pdeflow.methods.flow.retraction import FAR, ON_MANIFOLD
+from pdeflow.methods.flow.system import FlowSystem, Frame, fastest_rate
 from pdeflow.methods.stationarity import gains_little, is_stationary, status_when_stalled
-from pdeflow.objective.evaluation import Evaluation
 from pdeflow.objective.objective import Objective
 from pdeflow.objective.problem import Problem, objective_of
 from pdeflow.objective.variables import Values
-
-# An ill-conditioned model may never come closer to its manifold than this.
-_NEAR_MANIFOLD = 1e-6
 
 
 @dataclass(frozen=True)
@@ -70,23 +66,28 @@ class Flow(Method):
             return retraction_bound(objective, direction, theta, monotonicity)
 
     def minimize(self, objective: Objective, path: Path) -> str:
-        direction = DIRECTIONS[self.direction](objective.variables)
-        system = FlowSystem(
-            objective, direction, self._first_frame(objective, direction, path.point)
-        )
+        solved, direction = path.point, DIRECTIONS[self.direction](objective.variables)
+        model = direction.model(solved)
+        rate = fastest_rate(model, direction.metric(model))
+        states = [model.space.read(model.state) for model in objective.steady_models]
+        try:
+            first = objective.off_manifold(solved.theta, states)
+            return self._integrate(objective, Frame(first, direction, self.retraction, rate), path)
+        except SolveError:
+            # Off the manifold the objective may be undefined, as the logarithm of u = 0 is.
+            path.point, path.history = solved, {}
+            return self._integrate(objective, Frame(solved, direction, self.retraction), path)
 
-        def frame_at(point: Evaluation) -> Frame:
-            if system.frame.distance <= 1e-3:
-                direction.learn(system.frame.point, point)
-            return Frame(point, direction, self.retraction, system.frame)
-
+    def _integrate(self, objective: Objective, frame: Frame, path: Path) -> str:
+        system = FlowSystem(objective, frame)
         options = MODES[self.mode].ts_options | {"ts_max_steps": int(self.max_iterations)}
         with closing(Integrator(system, options)) as integrator:
-            mode = MODES[self.mode](integrator, frame_at, self.accuracy)
-            moved = True
+            mode = MODES[self.mode](integrator, self.accuracy)
+            moved, has_equilibrated = True, False
             while not mode.stalled:
                 if moved:
                     frame = system.frame
+                    has_equilibrated |= frame.distance <= FAR
                     path.visit(
                         frame.point,
                         time=integrator.time,
@@ -98,16 +99,11 @@ class Flow(Method):
                     if limit := integrator.limit_reached():
                         return limit
                 moved = mode.advance()
-        if frame.distance > _NEAR_MANIFOLD:
-            return f"stalled: the state cannot reach a solution; {mode.obstacle}".rstrip("; ")
-        return status_when_stalled(objective, path.point, self.tolerance, mode.obstacle)
-
-    def _first_frame(self, objective: Objective, direction: Direction, solved: Evaluation) -> Frame:
-        states = [model.space.read(model.state) for model in objective.steady_models]
-        try:
-            return Frame(objective.off_manifold(solved.theta, states), direction, self.retraction)
-        except SolveError:  # such as the logarithm of u = 0
-            return Frame(solved, direction, self.retraction)
+        path.point = objective.settle(path.point)
+        status = status_when_stalled(objective, path.point, self.tolerance, mode.obstacle)
+        if status != CONVERGED and not has_equilibrated:
+            raise SolveError(f"the state cannot reach a solution; {mode.obstacle}")
+        return status
 
     def _has_arrived(self, objective: Objective, frame: Frame) -> bool:
         # The direction's own model is a cheap first test, but it may be a poor one.

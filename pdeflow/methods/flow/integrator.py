@@ -7,8 +7,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from pdeflow.core.arrays import Array
-from pdeflow.core.linear import reason_name
-from pdeflow.core.options import SolverOptions
+from pdeflow.core.options import SolverOptions, reason_name
 from pdeflow.core.parallel import anywhere
 from pdeflow.core.shell import shell_jacobian
 from pdeflow.errors import SolveError

@@ -1,7 +1,6 @@
 """The two ways to choose the steps of the flow."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
 from typing import ClassVar
 
 from mpi4py import MPI
@@ -11,13 +10,10 @@ import numpy as np
 from pdeflow.core.arrays import Array
 from pdeflow.errors import SolveError
 from pdeflow.methods.flow.integrator import Integrator, Step
-from pdeflow.methods.flow.retraction import ON_MANIFOLD
+from pdeflow.methods.flow.retraction import FAR, ON_MANIFOLD
 from pdeflow.methods.flow.system import Frame
 from pdeflow.methods.trust import TrustRadius, round_off
 from pdeflow.objective.evaluation import Evaluation
-
-# Farther from the manifold than this, the flow equilibrates and the objective may rise.
-_FAR = 1e-3
 
 
 class Mode(ABC):
@@ -30,12 +26,10 @@ class Mode(ABC):
 
     ts_options: ClassVar[dict[str, object]]
 
-    def __init__(
-        self, integrator: Integrator, frame_at: Callable[[Evaluation], Frame], accuracy: float
-    ) -> None:
+    def __init__(self, integrator: Integrator, accuracy: float) -> None:
         self._integrator, self._system = integrator, integrator.system
         self._objective = integrator.system.objective
-        self._frame_at, self._accuracy = frame_at, accuracy
+        self._accuracy = accuracy
         self._duration = integrator.ts.getTimeStep() if integrator.step_was_given else None
         self.stalled, self.obstacle = False, ""
 
@@ -49,10 +43,8 @@ class PseudoTransient(Mode):
 
     ts_options: ClassVar = {"ts_type": "beuler", "ts_adapt_type": "none", "snes_type": "ksponly"}
 
-    def __init__(
-        self, integrator: Integrator, frame_at: Callable[[Evaluation], Frame], accuracy: float
-    ) -> None:
-        super().__init__(integrator, frame_at, accuracy)
+    def __init__(self, integrator: Integrator, accuracy: float) -> None:
+        super().__init__(integrator, accuracy)
         self._trust = TrustRadius()
         self._relaxation = 1e4  # the longest step off the manifold, in units of 1 / lambda
 
@@ -60,14 +52,14 @@ class PseudoTransient(Mode):
         frame, trust = self._system.frame, self._trust
         duration = self._duration or 1 / frame.model.damping_factor(frame.metric, trust.radius)
         self._duration = None
-        if frame.distance > _FAR:
+        if frame.distance > FAR:
             duration = min(duration, self._relaxation / frame.relaxation_rate)
         length = frame.model.length(frame.model.step(frame.metric / duration))
         try:
             accepted = self._attempt(duration)
         except SolveError as error:
             accepted, self.obstacle = False, str(error)
-            if frame.distance > _FAR:
+            if frame.distance > FAR:
                 self._relaxation = min(duration * frame.relaxation_rate / 4, 10.0)
             else:
                 trust.reject_undefined(length, error)
@@ -81,7 +73,7 @@ class PseudoTransient(Mode):
         retracted = [state - tangent for state, tangent in zip(step.states, along, strict=True)]
         theta = model.landing(step.theta - model.theta, frame.metric / duration)
         trial, move = self._correct(theta, retracted), theta - model.theta
-        if frame.distance > _FAR:
+        if frame.distance > FAR:
             self._relaxation *= 3
         else:
             before = frame.point
@@ -90,7 +82,7 @@ class PseudoTransient(Mode):
             decrease, noise = before.value - trial.value, round_off(before)
             if not self._trust.accepts(decrease, model.decrease(move), model.length(move), noise):
                 return False
-        self._integrator.accept(self._frame_at(trial), step)
+        self._integrator.accept(frame.following(trial), step)
         return True
 
     def _correct(self, theta: Array, retracted: list[Array]) -> Evaluation:
@@ -121,6 +113,10 @@ class Trajectory(Mode):
         "snes_linesearch_type": "basic",
     }
 
+    def __init__(self, integrator: Integrator, accuracy: float) -> None:
+        super().__init__(integrator, accuracy)
+        self._tolerance, self._idle_steps = accuracy, 0
+
     def advance(self) -> bool:
         frame, integrator = self._system.frame, self._integrator
         rate = max(frame.fastest_rate, frame.relaxation_rate * frame.distance)
@@ -128,13 +124,27 @@ class Trajectory(Mode):
         self._set_tolerances(frame)
         try:
             step = integrator.attempt(duration)
-            integrator.accept(self._frame_at(self._within_bounds(step)), step)
+            integrator.accept(frame.following(self._within_bounds(step)), step)
         except SolveError as error:
             self._duration, self.obstacle = duration / 4, str(error)
             self.stalled = self._duration * rate < 1e-10
             return False
         self._duration = integrator.ts.getTimeStep()
+        if frame.distance <= min(self._tolerance, FAR):
+            self._watch_descent(frame, self._system.frame, self._duration > 5 * step.duration)
         return True
+
+    def _watch_descent(self, before: Frame, after: Frame, speeding_up: bool) -> None:
+        """On the manifold the true flow descends, so a rise means that the errors are too large.
+
+        Otherwise long steps could hover around a minimum, one tolerance away from it.
+        """
+        decrease, noise = before.value - after.value, round_off(before.point)
+        change = 0.1 if decrease < -noise else 1.2
+        self._tolerance = float(np.clip(self._tolerance * change, 1e-12, self._accuracy))
+        # A slow parameter may only move once the steps have grown much longer.
+        self._idle_steps = 0 if decrease > noise else self._idle_steps + (not speeding_up)
+        self.stalled = self._idle_steps > 30
 
     def _set_tolerances(self, frame: Frame) -> None:
         if "ts_atol" in self._integrator.options or "ts_rtol" in self._integrator.options:
@@ -144,8 +154,8 @@ class Trajectory(Mode):
             state, gap = retraction.base.state, retraction.base.correction
             local = max(np.abs(state).max(initial=1e-300), np.abs(state - gap).max(initial=0.0))
             size = self._objective.comm.allreduce(local, MPI.MAX)
-            states.append(np.full_like(state, self._accuracy * size))
-        self._integrator.set_tolerances(0.0, self._accuracy * frame.model.scale, states)
+            states.append(np.full_like(state, self._tolerance * size))
+        self._integrator.set_tolerances(0.0, self._tolerance * frame.model.scale, states)
 
     def _within_bounds(self, step: Step) -> Evaluation:
         variables = self._objective.variables

@@ -10,6 +10,9 @@ from pdeflow.models.steady import SteadySolution
 ON_MANIFOLD = 1e-9
 """The relative distance below which a state counts as a solution."""
 
+FAR = 1e-3
+"""Farther from the manifold than this, the flow equilibrates and the objective may rise."""
+
 
 class NewtonRetraction:
     """W = I and P = R_u^-1 R, so that dR/dr = -lambda R for any regular Jacobian.
@@ -71,6 +74,6 @@ def choose_retraction(base: SteadySolution, before: NewtonRetraction | None) -> 
     On the manifold both pulls vanish, and Newton's saves a factorization. Collective.
     """
     still_possible = before is None or isinstance(before, MassRetraction)
-    if still_possible and base.distance > ON_MANIFOLD and base.system.is_positive_definite():
+    if still_possible and base.distance > ON_MANIFOLD and base.system.solver.is_positive_definite():
         return MassRetraction(base)
     return NewtonRetraction(base)

@@ -15,13 +15,18 @@ import numpy as np
 from pdeflow.core.arrays import Array
 from pdeflow.errors import SolveError
 from pdeflow.methods.flow.directions import Direction
-from pdeflow.methods.flow.retraction import NewtonRetraction, choose_retraction
-from pdeflow.methods.quadratic import solve_on
+from pdeflow.methods.flow.retraction import FAR, NewtonRetraction, choose_retraction
+from pdeflow.methods.quadratic import Quadratic, solve_on
 from pdeflow.objective.evaluation import Evaluation
 from pdeflow.objective.objective import Objective, steady_solutions
 
 # The automatic lambda makes the state relax this much faster than any parameter moves.
 _SEPARATION = 1e6
+
+
+def fastest_rate(model: Quadratic, metric: Array) -> float:
+    """Roughly the rate of the stiffest combination of parameters."""
+    return float(np.sum(model.curvature.diagonal() / metric.diagonal()))
 
 
 class Frame:
@@ -31,7 +36,6 @@ class Frame:
         factor: lambda.
         distance: The largest relative distance of a state from its manifold.
         relaxation_rate: The rate at which the slowest state approaches its manifold.
-        fastest_rate: That of the stiffest combination of parameters.
     """
 
     def __init__(
@@ -39,19 +43,29 @@ class Frame:
         point: Evaluation,
         direction: Direction,
         factor: float | None,
+        least_rate: float = 0.0,
         before: "Frame | None" = None,
     ) -> None:
         self.point, self.value = point, point.value
+        self.direction, self._given_factor = direction, factor
         self.model = direction.model(point)
         self.metric = direction.metric(self.model)
         solutions = steady_solutions(point).values()
         earlier = before.retractions if before else [None] * len(solutions)
         self.retractions: list[NewtonRetraction] = list(map(choose_retraction, solutions, earlier))
         self.distance = max((solution.distance for solution in solutions), default=0.0)
-        self.fastest_rate = float(np.sum(self.model.curvature.diagonal() / self.metric.diagonal()))
+        # Far from the manifold the curvature may even vanish, so what it was on it counts too.
+        own_rate = fastest_rate(self.model, self.metric)
+        self.fastest_rate = max(own_rate, least_rate) if self.distance > FAR else own_rate
         rate = min((retraction.rate for retraction in self.retractions), default=1.0)
         self.factor = factor or _SEPARATION * self.fastest_rate / rate
         self.relaxation_rate = self.factor * rate
+
+    def following(self, point: Evaluation) -> "Frame":
+        """The frame at the end of an accepted step."""
+        if self.distance <= FAR:
+            self.direction.learn(self.point, point)
+        return Frame(point, self.direction, self._given_factor, self.fastest_rate, self)
 
     @property
     def states(self) -> list[Array]:
@@ -68,8 +82,8 @@ class Frame:
 class FlowSystem:
     """The residual and Jacobian on this rank's part of (theta, u); rank 0 has theta. Collective."""
 
-    def __init__(self, objective: Objective, direction: Direction, frame: Frame) -> None:
-        self.objective, self.direction, self.frame = objective, direction, frame
+    def __init__(self, objective: Objective, frame: Frame) -> None:
+        self.objective, self.frame = objective, frame
         self._comm, self._variables = objective.comm, objective.variables
         self._slots = [objective.slots[model] for model in objective.steady_models]
         own = self._variables.size if self._comm.rank == 0 else 0
@@ -101,7 +115,7 @@ class FlowSystem:
             # A stage may overshoot a bound, but the model is never evaluated beyond one.
             theta = np.clip(theta, self._variables.lower, self._variables.upper)
             point = self.objective.off_manifold(theta, states)
-            metric = self.direction.metric_at(point)
+            metric = frame.direction.metric_at(point)
         velocity = solve_on(frame.model.free, metric, -point.gradient)
         theta_rate, state_rates = self.unpack(rates)
         parts = zip(

@@ -1,0 +1,31 @@
+# Each target builds .venv first. Set PYTHON to choose the interpreter for it.
+BIN := .venv/bin
+export OMP_NUM_THREADS ?= 1
+
+.PHONY: demo test lint meshes install-check clean
+
+demo: .venv/ready
+	$(BIN)/pdeflow fit ccl21 --starts 100
+
+test: .venv/ready
+	$(BIN)/python -m pytest --numprocesses 2 --quiet
+
+lint: .venv/ready
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+meshes: .venv/ready
+	$(BIN)/python $(BIN)/gmsh -2 -format msh41 meshes/vessel.geo -o pdeflow/examples/vessel.msh
+
+install-check: .venv/ready
+	sh scripts/install-check.sh
+
+clean:
+	rm -rf .venv build dist *.egg-info
+
+.venv/ready: pyproject.toml constraints.txt scripts/make-venv.sh
+	PYTHON="$(PYTHON)" sh scripts/make-venv.sh .venv
+	$(BIN)/python -m pip install --quiet --constraint constraints.txt --editable '.[binary,dev]'
+	touch $@

@@ -1,0 +1,131 @@
+"""Small problems that several test modules share."""
+
+from mpi4py import MPI
+
+import basix.ufl
+import numpy as np
+import ufl
+from dolfinx import fem, mesh
+from ufl import div, ds, dx, grad, inner
+
+import pdeflow as pf
+
+WORLD = MPI.COMM_WORLD
+
+
+def everywhere(x):
+    return np.full(x.shape[1], True)
+
+
+def left(x):
+    return np.isclose(x[0], 0)
+
+
+def right(x):
+    return np.isclose(x[0], 1)
+
+
+def unit_mesh(dimension, cells, comm=WORLD, **options):
+    create = (mesh.create_unit_interval, mesh.create_unit_square, mesh.create_unit_cube)
+    return create[dimension - 1](comm, *[cells] * dimension, **options)
+
+
+def state_and_test(domain, element=("Lagrange", 1)):
+    V = fem.functionspace(domain, element)
+    return fem.Function(V, name="u"), ufl.TestFunction(V)
+
+
+def scattered(count, dimension, seed=0):
+    return np.random.default_rng(seed).uniform(0.05, 0.95, (count, dimension))
+
+
+def with_data(model, expression, at, truth, noise=None):
+    """An observation of data that are simulated at the truth."""
+    blank = pf.Problem(pf.Observation(model, expression, at, noise=noise))
+    return pf.Observation(model, expression, at, data=blank.simulate(truth)[0], noise=noise)
+
+
+def line(comm=WORLD, slope=1.0, offset=0.5, **declared):
+    """u = offset + slope * x, which linear elements hold exactly. Returns the model and u."""
+    domain = unit_mesh(1, 6, comm)
+    u, v = state_and_test(domain)
+    a = pf.Parameter(domain, "offset", offset, **declared.get("offset_options", {}))
+    b = pf.Parameter(domain, "slope", slope, **declared.get("slope_options", {}))
+    F = inner(grad(u), grad(v)) * dx - b * v * ds
+    return pf.Steady(F, u, bcs=pf.Dirichlet(u.function_space, a, left)), u
+
+
+REACTION_TRUTH = {"k": 0.3, "source": 4.0}
+
+
+def reaction(comm=WORLD, sign=1, cubic=0.0, noise=None, k_bounds=(1e-2, 10.0)):
+    """-k u'' + u + cubic u^3 = source * bump, with no flux."""
+    domain = unit_mesh(1, 24, comm)
+    u, v = state_and_test(domain)
+    [x] = ufl.SpatialCoordinate(domain)
+    k = pf.Parameter(domain, "k", 1.0, bounds=k_bounds, log=True)
+    source = pf.Parameter(domain, "source", 1.0, bounds=(0.1, 20.0), log=True)
+    F = (k * inner(grad(u), grad(v)) + (u + cubic * u**3 - source * ufl.exp(-9 * x**2)) * v) * dx
+    points = pf.Points(np.linspace(0, 1, 15))
+    return pf.Problem(with_data(pf.Steady(sign * F, u), u, points, REACTION_TRUTH, noise))
+
+
+STOKES_TRUTH = {"viscosity": 0.2, "inflow": 1.5}
+
+
+def stokes(comm=WORLD):
+    """A channel with an unknown viscosity and inflow, and sensors of velocity and pressure."""
+    domain = unit_mesh(2, 5, comm)
+    cell = domain.basix_cell()
+    parts = [basix.ufl.element("P", cell, 2, shape=(2,)), basix.ufl.element("P", cell, 1)]
+    w, test = state_and_test(domain, basix.ufl.mixed_element(parts))
+    (u, p), (v, q), W = ufl.split(w), ufl.split(test), w.function_space
+    viscosity = pf.Parameter(domain, "viscosity", 1.0, bounds=(1e-2, 10.0), log=True)
+    inflow = pf.Parameter(domain, "inflow", 0.5, bounds=(-5.0, 5.0))
+    y = ufl.SpatialCoordinate(domain)[1]
+    F = (viscosity * inner(grad(u), grad(v)) - p * div(v) - q * div(u)) * dx
+    walls = pf.Dirichlet(W.sub(0), 0.0, lambda x: np.isclose(x[1], 0) | np.isclose(x[1], 1))
+    inlet = pf.Dirichlet(W.sub(0), (4 * inflow * y * (1 - y), 0.0), left)
+    model, xy = pf.Steady(F, w, bcs=[walls, inlet]), scattered(8, 2)
+    # Poiseuille's closed form, which these elements hold exactly.
+    speed, mu = STOKES_TRUTH["inflow"], STOKES_TRUTH["viscosity"]
+    velocity = np.column_stack((4 * speed * xy[:, 1] * (1 - xy[:, 1]), np.zeros(len(xy))))
+    return pf.Problem(
+        pf.Observation(model, u, pf.Points(xy), data=velocity),
+        pf.Observation(model, p, pf.Points(xy), data=8 * mu * speed * (1 - xy[:, 0])),
+    )
+
+
+def everything(comm=WORLD, nonlinear=True):
+    """Every kind of unknown, observation, noise and term in one problem."""
+    domain = unit_mesh(2, 6, comm)
+    u, v = state_and_test(domain)
+    V, x = u.function_space, ufl.SpatialCoordinate(domain)
+    k = pf.Parameter(domain, "k", 0.8, bounds=(0.1, 10.0), log=True, prior=(0.0, 0.5))
+    centre = pf.Parameter(domain, "centre", [0.4, 0.6], bounds=(0.0, 1.0))
+    robin = pf.Parameter(domain, "robin", 0.7, bounds=(0.1, 5.0), log=True)
+    edge = pf.Parameter(domain, "edge", 1.2, bounds=(0.5, 3.0))
+    plain = pf.Parameter(domain, "plain", 0.9, bounds=(0.5, 3.0))
+    sigma = pf.Parameter(domain, "sigma", 0.3, bounds=(0.01, 3.0), log=True)
+    conductivity = k * (1 + u**2) if nonlinear else k
+    source = 5 * ufl.exp(-4 * inner(x - centre, x - centre))
+    F = (conductivity * inner(grad(u), grad(v)) - source * v) * dx + robin * (u - 1) * v * ds
+    bcs = [
+        pf.Dirichlet(V, edge**2 + ufl.sin(edge * x[1]), left),
+        fem.dirichletbc(plain, fem.locate_dofs_geometrical(V, right), V),
+    ]
+    model, rng = pf.Steady(F, u, bcs=bcs), np.random.default_rng(1)
+    nodes = np.array([(i / 6, j / 6) for i in range(7) for j in range(7)])  # on every partition
+    return pf.Problem(
+        pf.Observation(model, u.dx(0) - u, pf.Points(nodes), data=rng.normal(-2, 1, 49)),
+        pf.Observation(
+            model,
+            edge * u / (1 + u),
+            pf.Pixels(0.2 + 0.6 * scattered(9, 2), size=(0.3, 0.2)),
+            data=rng.uniform(0.5, 1.0, 9),
+            noise=pf.LogNormal(sigma),
+        ),
+        pf.Observation(model, robin * u**2, ds, data=[6.0, 7.0], noise=pf.Normal([0.5, 1.0])),
+        pf.Cost(0.1 * k * inner(grad(u), grad(u)) * dx, model),
+        pf.Cost((plain - 1) ** 4 * dx(domain=domain)),
+    )
