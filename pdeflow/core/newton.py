@@ -57,7 +57,7 @@ class Newton:
         solution = snes.getSolution()
         solution.setArray(guess)
         snes.solve(None, solution)
-        state = solution.array_r.copy()
+        state = np.array(solution.array_r)
         if iteration.failure:
             raise SolveError(f"Newton's method failed: {iteration.failure}")
         reason = snes.getConvergedReason()

@@ -20,11 +20,13 @@ import pdeflow as pf
 
 STARTS = 20
 
+VESSEL = str(resources.files("pdeflow.examples") / "vessel.msh")
+
 SIMULATED = {"D": 85.0, "alpha": 0.24, "s0": 0.21, "b": 0.013, "sigma": 0.05}
 
 
-def problem(comm: MPI.Comm, mesh: str | None = None, data: str | None = None) -> pf.Problem:
-    tissue = pf.read_mesh(mesh or str(resources.files("pdeflow.examples") / "vessel.msh"), comm)
+def problem(comm: MPI.Comm, mesh: str = VESSEL, data: str | None = None) -> pf.Problem:
+    tissue = pf.read_mesh(mesh, comm)
     V = fem.functionspace(tissue.mesh, ("Lagrange", 1))
     u, v = fem.Function(V, name="u"), ufl.TestFunction(V)
 
