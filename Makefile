@@ -2,7 +2,7 @@
 BIN := .venv/bin
 export OMP_NUM_THREADS ?= 1
 
-.PHONY: demo test lint meshes install-check clean
+.PHONY: demo test lint bench meshes install-check clean
 
 demo: .venv/ready
 	$(BIN)/pdeflow fit ccl21 --starts 100
@@ -16,6 +16,11 @@ lint: .venv/ready
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
+bench: .venv-bench/ready
+	.venv-bench/bin/python benchmarks/gradient_speed.py
+	.venv-bench/bin/python benchmarks/checkpoint_memory.py
+	.venv-bench/bin/python benchmarks/ccl21_starts.py --only flow gauss-newton
+
 meshes: .venv/ready
 	$(BIN)/python $(BIN)/gmsh -2 -format msh41 meshes/vessel.geo -o pdeflow/examples/vessel.msh
 
@@ -23,9 +28,17 @@ install-check: .venv/ready
 	sh scripts/install-check.sh
 
 clean:
-	rm -rf .venv build dist *.egg-info
+	rm -rf .venv .venv-bench build dist *.egg-info
 
 .venv/ready: pyproject.toml constraints.txt scripts/make-venv.sh
 	PYTHON="$(PYTHON)" sh scripts/make-venv.sh .venv
 	$(BIN)/python -m pip install --quiet --constraint constraints.txt --editable '.[binary,dev]'
+	touch $@
+
+# The peers get an environment of their own. dolfinx-adjoint asks pip for DOLFINx, which it lacks.
+.venv-bench/ready: pyproject.toml constraints.txt scripts/make-venv.sh
+	PYTHON="$(PYTHON)" sh scripts/make-venv.sh .venv-bench
+	.venv-bench/bin/python -m pip install --quiet --constraint constraints.txt \
+		--editable '.[binary]' pyadjoint-ad
+	.venv-bench/bin/python -m pip install --quiet --no-deps dolfinx-adjoint==0.4.0 fenicsx-compat
 	touch $@

@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from pdeflow.methods.gauss_newton import GaussNewton as GaussNewton
     from pdeflow.models.dirichlet import Dirichlet as Dirichlet
     from pdeflow.models.steady import Steady as Steady
+    from pdeflow.models.transient.model import Transient as Transient
     from pdeflow.objective.cost import Cost as Cost
     from pdeflow.objective.noise import LogNormal as LogNormal
     from pdeflow.objective.noise import Normal as Normal
@@ -41,6 +42,7 @@ _NEEDS_DOLFINX = {
     "Points": "objective.places",
     "Problem": "objective.problem",
     "Steady": "models.steady",
+    "Transient": "models.transient.model",
     "estimate": "estimation.estimate",
     "read_mesh": "io.mesh",
     "taylor_test": "objective.taylor",

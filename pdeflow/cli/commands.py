@@ -21,6 +21,7 @@ from pdeflow.estimation.fit import flattened
 from pdeflow.estimation.output import observation_tables, write_model_states
 from pdeflow.estimation.store import make_folder
 from pdeflow.methods.base import Method
+from pdeflow.models.transient.model import Transient
 from pdeflow.objective.objective import Objective
 from pdeflow.objective.problem import build_problem, objective_of
 from pdeflow.objective.taylor import Rate
@@ -73,8 +74,8 @@ def check(arguments: argparse.Namespace) -> int:
     file = ProblemFile(find(arguments.problem), arguments.set)
     problem = build_problem(file.function, _WORLD, file.settings)
     objective = objective_of(problem)
-    _say(*_description(objective))
-    _say(f"objective at the start: {problem.value():.10g}")
+    value = problem.value()
+    _say(*_description(objective), f"objective at the start: {value:.10g}")
     rates = pdeflow.taylor_test(problem)
     _say(
         f"Taylor rates: gradient {_rate(rates.gradient)} (expected 2), "
@@ -100,7 +101,9 @@ def _description(objective: Objective) -> list[str]:
         for name, log in zip(start, variables.log, strict=True)
     ]
     for number, model in enumerate(objective.models, 1):
-        lines.append(f"model {number}: {type(model).__name__}, {model.space.global_size} unknowns")
+        line = f"model {number}: {type(model).__name__}, {model.space.global_size} unknowns"
+        grid = objective.grids.get(model) if isinstance(model, Transient) else None
+        lines.append(line + (f", {len(grid)} steps to t = {grid.times[-1]:g}" if grid else ""))
     for number, each in enumerate(objective.observations, 1):
         used = each.measurements.used
         lines.append(
@@ -118,7 +121,7 @@ def simulate(arguments: argparse.Namespace) -> int:
     if folder:
         on_root(_WORLD, lambda: _claim_for_simulation(folder))
     with np.errstate(all="ignore"):
-        point = objective.solve(objective.variables.start())
+        point = objective.solve_accurately(objective.variables.start())
         tables = observation_tables(objective, point)
     values = flattened(objective.variables.to_names(point.values))
     _say(f"solved at {', '.join(f'{name} = {value:g}' for name, value in values.items())}")
@@ -142,6 +145,7 @@ def _claim_for_simulation(folder: Path) -> None:
 def _write_predictions(tables: list[dict[str, Array]], folder: Path) -> None:
     for number, table in enumerate(tables, 1):
         columns = dict(zip("xyz", table["coordinates"].T, strict=False))
+        columns |= {"t": table["times"]} if "times" in table else {}
         for name in ("prediction", "data"):
             block = table[name].reshape(len(table[name]), -1).T
             labels = (

@@ -35,7 +35,7 @@ class Inputs:
         leaves = set().union(*map(terminals, sources))
         unknowns = {leaf for leaf in leaves if isinstance(leaf, Parameter)}
         known = leaves - unknowns - {time, *states}
-        self.mesh = mesh
+        self.mesh, self.user_time = mesh, time
         self.parameters = distinct(unknowns)
         self.size = sum(parameter.size for parameter in self.parameters)
         self.data = sorted(

@@ -32,7 +32,7 @@ class LinearSystem:
     def forget(self) -> None:
         """Take nothing for granted: read the options and fill the matrix again."""
         self._solver: Solver | None = None
-        self._key: object = None
+        self.key: object = None
 
     @cached_property
     def _matrix(self) -> PETSc.Mat:
@@ -50,9 +50,9 @@ class LinearSystem:
 
     def update(self, key: object, fill: Callable[[PETSc.Mat], None]) -> None:
         """Let `fill` add A to a zero matrix and factor it, unless `key` is that of the last one."""
-        if not anywhere(self._space.comm, key != self._key):
+        if not anywhere(self._space.comm, key != self.key):
             return
-        self._key = None
+        self.key = None
         self._matrix.zeroEntries()
         fill(self._matrix)
         if not math.isfinite(self._matrix.norm(PETSc.NormType.FROBENIUS)):
@@ -64,7 +64,7 @@ class LinearSystem:
             self._solver.refactor()
         else:
             self._solver = Solver(self._space, self._decoupled, self._options)
-        self._key = key
+        self.key = key
 
     def apply(self, vector: Array) -> Array:
         """The system's matrix times a vector."""

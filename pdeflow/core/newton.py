@@ -19,6 +19,9 @@ _REASON = PETSc.SNES.ConvergedReason
 # A correction this small is as far as round-off lets an ill-conditioned problem come.
 _ROUND_OFF = 1e-8
 
+# While each correction is at most this fraction of the last, the factorization is kept.
+_KEEP_JACOBIAN = 0.02
+
 
 @dataclass(frozen=True)
 class Equation:
@@ -98,15 +101,18 @@ class _Iteration:
     def __init__(self, space: Space) -> None:
         self._space = space
         self._first_norm = 0.0
+        self._contracts_fast = False
         self.failure: SolveError | None = None
 
     def begin(self, equation: Equation) -> None:
-        self._equation, self.failure = equation, None
+        self._equation, self.failure, self._contracts_fast = equation, None, False
 
     def residual(self, _: PETSc.SNES, state: PETSc.Vec, result: PETSc.Vec) -> None:
         result.setArray(self._equation.residual(state.array_r))
 
     def linearize(self, _: PETSc.SNES, state: PETSc.Vec, *matrices: PETSc.Mat) -> None:
+        if self._contracts_fast:
+            return
         try:
             self._system = self._equation.jacobian(state.array_r.copy())
         except SolveError as error:
@@ -124,7 +130,7 @@ class _Iteration:
         return np.zeros_like(rhs)
 
     def test(self, snes: PETSc.SNES, step: int, norms: tuple[float, float, float]) -> int:
-        state_norm, _, residual_norm = norms
+        state_norm, step_norm, residual_norm = norms
         relative, absolute, tolerance, _ = snes.getTolerances()
         if step == 0:
             self._first_norm = residual_norm
@@ -135,6 +141,7 @@ class _Iteration:
         if step > 0:
             # The last factorization gives the next correction well enough to judge it.
             correction = self._space.norm(self.solve(snes.getFunction()[0].array_r))
+            self._contracts_fast = correction <= _KEEP_JACOBIAN * step_norm
             if correction <= tolerance * state_norm:
                 return int(_REASON.CONVERGED_SNORM_RELATIVE)
         return int(_REASON.ITERATING)

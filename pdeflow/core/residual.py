@@ -59,6 +59,7 @@ class Residual:
         trial = ufl.TrialFunction(space.V)
         factors = list(parts.linear | parts.fixed)
         self._factors = Pointwise(space.comm, factors, [], inputs.varying, inputs.symbols)
+        self._factor_inputs = inputs.used_by(*factors)
         self._factors_at: tuple[bytes, Array, Array] | None = None
         self._matrix_forms = [state_derivative(a, state, trial) for a in parts.linear.values()]
         self._vector_forms = [parts.fixed.get(factor, ufl.Form([])) for factor in factors]
@@ -93,7 +94,7 @@ class Residual:
 
     def _factor_values(self, constants: Array) -> tuple[Array, Array]:
         """f_k, and its derivatives of shape (factors, parameters)."""
-        key = constants.tobytes()
+        key = constants[self._factor_inputs].tobytes()
         if self._factors_at is None or self._factors_at[0] != key:
             values, slopes = self._factors.linearize(_NO_LOCALS, constants)
             self._factors_at = key, values[:, 0], slopes[:, :, 0]
@@ -155,6 +156,15 @@ class Residual:
             gradient += total(self._space.comm, self._terms(state) @ weights) @ slopes
         if self._rest_inputs.any():
             gradient += self._rest.weighted(state, constants, weights).gradient.parameters()
+        return gradient
+
+    def pull_state(self, state: Array, constants: Array, weights: Array) -> Array:
+        """The gradient of weights . r with respect to the state."""
+        gradient = np.zeros(self._space.size)
+        for factor, matrix in zip(self._factor_values(constants)[0], self._matrices, strict=False):
+            gradient += factor * self._space.through(matrix.multTranspose, weights)
+        if not self._rest_jacobian.empty():
+            gradient += self._rest.weighted(state, constants, weights).gradient.state()
         return gradient
 
     def second(

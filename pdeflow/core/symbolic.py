@@ -10,7 +10,7 @@ from ufl.algorithms.map_integrands import map_integrands
 from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
 from ufl.corealg.map_dag import map_expr_dag
 from ufl.corealg.multifunction import MultiFunction
-from ufl.corealg.traversal import traverse_unique_terminals
+from ufl.corealg.traversal import traverse_unique_terminals, unique_pre_traversal
 
 from pdeflow.errors import InputError
 
@@ -18,11 +18,28 @@ type Expr = ufl.core.expr.Expr
 type Symbolic = Expr | ufl.Form
 
 
+def _expressions(symbolic: Symbolic) -> list[Expr]:
+    is_form = isinstance(symbolic, ufl.Form)
+    return [part.integrand() for part in symbolic.integrals()] if is_form else [symbolic]
+
+
+def nodes(symbolic: Symbolic) -> list[Expr]:
+    """Every subexpression of an expression or a form."""
+    return [node for each in _expressions(symbolic) for node in unique_pre_traversal(each)]
+
+
 def terminals(symbolic: Symbolic) -> set[Expr]:
     """The leaves of an expression or a form."""
-    if isinstance(symbolic, ufl.Form):
-        return set().union(*(terminals(part.integrand()) for part in symbolic.integrals()))
-    return set(traverse_unique_terminals(symbolic))
+    return {leaf for each in _expressions(symbolic) for leaf in traverse_unique_terminals(each)}
+
+
+def broadcast(expression: Expr, shape: tuple[int, ...], what: str) -> Expr:
+    """The expression in a shape, for which a scalar is repeated."""
+    if not expression.ufl_shape:
+        return tensor([expression] * int(np.prod(shape)), shape)
+    if expression.ufl_shape != shape:
+        raise InputError(f"{what} has the shape {expression.ufl_shape}, but its space has {shape}")
+    return expression
 
 
 def as_expression(value: object, what: str) -> Expr:

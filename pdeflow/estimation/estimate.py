@@ -11,6 +11,7 @@ from mpi4py import MPI
 import numpy as np
 from tqdm import tqdm
 
+from pdeflow.core.arrays import Array
 from pdeflow.core.parallel import on_root, together
 from pdeflow.errors import InputError, SolveError
 from pdeflow.estimation import store
@@ -131,6 +132,23 @@ def _merit(start: Start) -> tuple[bool, float, int]:
     return not start.converged, value, start.index
 
 
+def _agreement(objective: Objective, best: Start, errors: Array) -> Callable[[Start], bool]:
+    """A test of whether a start has found the same minimum as the best."""
+    variables = objective.variables
+    # A likelihood that differs by 0.01 means nothing.
+    margin = 0.01 if objective.is_likelihood else 1e-5 * abs(best.objective)
+    # An exact fit has no relative error, and each start has time steps of its own.
+    resolution = max([1e-6, *(10 * model.accuracy for model in objective.adaptive_models)])
+
+    def agrees(start: Start) -> bool:
+        optimum = variables.from_names(best.values)
+        reach = np.fmax(resolution * variables.scale, 0.1 * errors / variables.stretch(optimum))
+        is_close = np.all(np.abs(variables.from_names(start.values) - optimum) <= reach)
+        return abs(start.objective - best.objective) <= margin or bool(is_close)
+
+    return agrees
+
+
 def _fit(
     objective: Objective, starts: list[Start], point: Evaluation | None, record: dict[str, Any]
 ) -> Fit:
@@ -143,13 +161,8 @@ def _fit(
         except SolveError as error:
             warnings = [f"there are no standard errors, because {error}"]
 
-    # A likelihood that differs by 0.01 means nothing, and an exact fit has no relative error.
-    margin = 0.01 if objective.is_likelihood else 1e-5 * abs(best.objective)
-
-    def agrees(start: Start) -> bool:
-        gap = np.abs(variables.from_names(start.values) - variables.from_names(best.values))
-        return abs(start.objective - best.objective) <= margin or all(gap < 1e-6 * variables.scale)
-
+    errors = np.sqrt(covariance.diagonal())
+    agrees = _agreement(objective, best, errors)
     lowest = min(starts, key=lambda start: _merit(start)[1:])
     if best.converged and not agrees(lowest):
         warnings.append(
@@ -165,7 +178,7 @@ def _fit(
         method=record["method"],
         objective=best.objective,
         values=best.values,
-        stderr=variables.to_names(np.sqrt(covariance.diagonal())),
+        stderr=variables.to_names(errors),
         covariance=covariance,
         starts=starts,
         agreeing=sum(start.converged and agrees(start) for start in starts),

@@ -1,11 +1,18 @@
 """The states and predictions at a point, for ParaView and for plots."""
 
+from collections.abc import Iterator
 from pathlib import Path
+
+import numpy as np
 
 from pdeflow.core.arrays import Array
 from pdeflow.io.fields import write_states
+from pdeflow.models.base import Solution
+from pdeflow.models.transient.solution import TransientSolution
 from pdeflow.objective.evaluation import Evaluation
 from pdeflow.objective.objective import Objective
+
+_FRAMES = 50
 
 
 def write_model_states(objective: Objective, point: Evaluation, folder: Path) -> list[Path]:
@@ -14,9 +21,20 @@ def write_model_states(objective: Objective, point: Evaluation, folder: Path) ->
     files = []
     for number, (model, name) in enumerate(zip(objective.models, names, strict=True), 1):
         unique = name if len(names) == 1 else f"model{number}_{name}"
-        states = ((each.time, each.state) for each in point.solutions[model].snapshots())
-        files += write_states(folder / "states", unique, model.space, states)
+        files += write_states(
+            folder / "states", unique, model.space, _frames(point.solutions[model])
+        )
     return files
+
+
+def _frames(solution: Solution) -> Iterator[tuple[float, Array]]:
+    """The states at the first, the last and the requested times, and at some between."""
+    gap = np.ptp(solution.grid.times) / _FRAMES if isinstance(solution, TransientSolution) else 0.0
+    written = -np.inf
+    for snapshot in solution.snapshots():
+        if snapshot.requested or snapshot.is_final or snapshot.time - written >= gap * (1 - 1e-9):
+            written = snapshot.time
+            yield snapshot.time, snapshot.state
 
 
 def observation_tables(objective: Objective, point: Evaluation) -> list[dict[str, Array]]:
@@ -27,5 +45,6 @@ def observation_tables(objective: Objective, point: Evaluation) -> list[dict[str
             "data": each.measurements.data.reshape(prediction.shape),
             "prediction": prediction,
         }
+        | ({} if each.times is None else {"times": each.times})
         for each, prediction in zip(objective.observations, objective.predict(point), strict=True)
     ]

@@ -16,6 +16,10 @@ from pdeflow.objective.variables import Variables
 # An undefined start is moved by these fractions of its way to the centre of the bounds, in turn.
 _RETREAT = (0.0, 0.25, 0.5, 0.75, 1.0)
 
+# Far from the minimum, time steps of this accuracy are good enough.
+_ROUGH = 1e-2
+_MOST_GRIDS = 6
+
 
 def bounded(variables: Variables) -> Mask:
     """Which variables have a box to draw from."""
@@ -41,12 +45,24 @@ def defined_near(objective: Objective, theta: Array) -> tuple[Evaluation, float]
     for fraction in _RETREAT[: 1 if np.array_equal(centre, theta) else None]:
         try:
             point = objective.solve(theta + fraction * (centre - theta))
+            point = objective.adapt(point, afresh=True, accuracy=_ROUGH)
             point.value  # noqa: B018 (it raises where the objective is undefined)
         except SolveError as error:
             failures.append(error)
         else:
             return point, fraction
     raise failures[0]
+
+
+def _minimize(objective: Objective, method: Method, path: Path) -> tuple[str, Evaluation]:
+    """Minimize on fixed time steps, choose them again at the end, and go on until they stay."""
+    for attempt in range(_MOST_GRIDS):
+        status = method.minimize(objective, path)
+        end = objective.settle(path.point)
+        path.point = objective.adapt(end, afresh=attempt == 0)
+        if path.point is end or status.endswith("limit"):
+            return status, path.point
+    return "stalled: the time steps are never accurate enough at the minimum", path.point
 
 
 def run_start(
@@ -58,8 +74,7 @@ def run_start(
     try:
         first, moved = defined_near(objective, theta)
         theta, path = first.theta, Path(first)
-        status = method.minimize(objective, path)
-        end = objective.settle(path.point)
+        status, end = _minimize(objective, method, path)
         value = end.value
     except SolveError as error:
         status, end, value = f"failed: {error}", None, math.nan

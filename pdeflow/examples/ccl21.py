@@ -15,6 +15,7 @@ from mpi4py import MPI
 import numpy as np
 import ufl
 from dolfinx import fem
+from dolfinx.mesh import Mesh
 
 import pdeflow as pf
 
@@ -23,6 +24,13 @@ STARTS = 20
 VESSEL = str(resources.files("pdeflow.examples") / "vessel.msh")
 
 SIMULATED = {"D": 85.0, "alpha": 0.24, "s0": 0.21, "b": 0.013, "sigma": 0.05}
+
+
+def pixel_centres(mesh: Mesh, size: float) -> np.ndarray:
+    """The centres of the square pixels that tile a rectangular mesh, row by row."""
+    nodes = np.vstack(mesh.comm.allgather(mesh.geometry.x[:, :2]))
+    axes = [np.arange(min(axis) + size / 2, max(axis) - 0.499 * size, size) for axis in nodes.T]
+    return np.stack(np.meshgrid(*axes), axis=-1).reshape(-1, 2)
 
 
 def problem(comm: MPI.Comm, mesh: str = VESSEL, data: str | None = None) -> pf.Problem:
@@ -45,9 +53,7 @@ def problem(comm: MPI.Comm, mesh: str = VESSEL, data: str | None = None) -> pf.P
     else:
         if MPI.COMM_WORLD.rank == 0:
             print(f"No data given: simulating an image with {SIMULATED}")
-        nodes = np.vstack(comm.allgather(tissue.mesh.geometry.x[:, :2]))
-        axes = [np.arange(min(axis) + 0.5, max(axis) - 0.499) for axis in nodes.T]
-        pixels = pf.Pixels(np.stack(np.meshgrid(*axes), axis=-1).reshape(-1, 2), size=1.0)
+        pixels = pf.Pixels(pixel_centres(tissue.mesh, 1.0), size=1.0)
         camera = pf.Problem(pf.Observation(model, intensity, at=pixels, noise=noise))
         [measured] = camera.simulate(SIMULATED, seed=21)
 

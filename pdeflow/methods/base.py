@@ -22,7 +22,12 @@ class Path:
     history: dict[str, list[float | Array]] = field(default_factory=dict)
 
     def visit(self, point: Evaluation, **measures: float) -> None:
-        """Move to a point, and record it with whatever else the method measures there."""
+        """Move to a point, and record it with whatever else the method measures there.
+
+        The same parameters on other time steps replace the last record, since they are no step.
+        """
+        if self.history and point is self.point:
+            self.history = {name: rows[:-1] for name, rows in self.history.items()}
         self.point = point
         row: dict[str, float | Array] = {"objective": point.value, "values": point.values}
         for name, entry in (row | measures).items():
@@ -42,6 +47,8 @@ class Method(ABC):
     @abstractmethod
     def minimize(self, objective: Objective, path: Path) -> str:
         """Go on from `path.point`, where the objective is defined, and say why it ended.
+
+        A path with a history is to be continued, because its time steps have changed.
 
         The answer is `CONVERGED` only if a stationarity test passed. Collective.
         """

@@ -17,10 +17,18 @@ from pdeflow.errors import InputError
 
 @dataclass(frozen=True)
 class Snapshot:
-    """The state at one time. A steady model has one, at time zero."""
+    """The state at one time. A steady model has one, at time zero.
+
+    Attributes:
+        requested: The times that terms have named and that this snapshot stands for.
+        weight: Its weight in an integral over time.
+    """
 
     state: Array
     time: float = 0.0
+    requested: tuple[float, ...] = (0.0,)
+    weight: float = 1.0
+    is_final: bool = True
 
 
 type Seed = Callable[[Snapshot], Array]
@@ -35,6 +43,8 @@ class Solution(ABC):
 
     Parameter vectors list the components of the model's `parameters`, in the user's units.
     """
+
+    is_steady = True
 
     @abstractmethod
     def snapshots(self) -> Iterator[Snapshot]:
@@ -61,6 +71,7 @@ class Model(ABC):
     """
 
     state: fem.Function
+    time: fem.Constant | None = None
     space: Space
     parameters: list[Parameter]
 
@@ -89,7 +100,7 @@ def refuse_foreign_states(data: Iterable[object], user: str) -> None:
             )
 
 
-def residual_form(form: ufl.Form, state: fem.Function) -> ufl.Form:
+def residual_form(form: ufl.Form, state: fem.Function, needs_state: bool = True) -> ufl.Form:
     """The form as a residual of the state, in which a trial function stands for the state."""
     if not isinstance(state, fem.Function):
         raise InputError(f"the state must be a fem.Function, not {type(state).__name__}")
@@ -104,7 +115,7 @@ def residual_form(form: ufl.Form, state: fem.Function) -> ufl.Form:
     if any(argument.ufl_function_space() != state.function_space for argument in arguments):
         raise InputError("the residual's test function and the state must be in the same space")
     form = ufl.replace(form, {argument: state for argument in arguments if argument.number() > 0})
-    if state not in form.coefficients():
+    if needs_state and state not in form.coefficients():
         raise InputError(f"the residual does not depend on the state {state.name!r}")
     try:
         check_form_arity(expand(form), tuple(arguments[:1]))

@@ -15,7 +15,7 @@ from pdeflow.core.jit import compile_expression
 from pdeflow.core.parallel import anywhere, together, total
 from pdeflow.core.parameter import parameter_behind, positions
 from pdeflow.core.space import Space
-from pdeflow.core.symbolic import Expr, along, as_expression, expand, partial, tensor, terminals
+from pdeflow.core.symbolic import Expr, along, as_expression, broadcast, expand, partial, terminals
 from pdeflow.errors import InputError
 
 type Where = npt.ArrayLike | Callable[[Array], Mask]
@@ -36,14 +36,8 @@ class Dirichlet:
             raise InputError(f"Dirichlet needs a function space first, not {type(V).__name__}")
         self.V = V
         self._collapsed = V.collapse()[0] if len(V.component()) else V
-        shape = tuple(V.value_shape)
-        self.value = as_expression(value, "a Dirichlet value")
-        if not self.value.ufl_shape:
-            self.value = tensor([self.value] * int(np.prod(shape)), shape)
-        if self.value.ufl_shape != shape:
-            raise InputError(
-                f"a Dirichlet value has the shape {self.value.ufl_shape}, but its space has {shape}"
-            )
+        what = "a Dirichlet value"
+        self.value = broadcast(as_expression(value, what), tuple(V.value_shape), what)
         pairs = [
             fem.locate_dofs_topological((V, self._collapsed), dimension, entities)
             for dimension, entities in _entities(V.mesh, where)
@@ -98,7 +92,7 @@ type Condition = Dirichlet | fem.DirichletBC
 
 
 def checked_conditions(
-    bcs: Condition | Iterable[Condition] | None, space: Space
+    bcs: Condition | Iterable[Condition] | None, V: fem.FunctionSpace
 ) -> list[Condition]:
     """The conditions as a list, each of them on the space or a subspace."""
     conditions = list(bcs) if isinstance(bcs, Iterable) else [] if bcs is None else [bcs]
@@ -111,7 +105,7 @@ def checked_conditions(
             if isinstance(condition, Dirichlet)
             else condition.function_space
         )
-        if not space.V._cpp_object.contains(own):
+        if not V._cpp_object.contains(own):
             raise InputError("a boundary condition is not on the state's space or a subspace of it")
     return conditions
 
@@ -159,7 +153,7 @@ class _Interpolated:
 
 
 class _Plain:
-    """The same for a `fem.dirichletbc`, whose value is known or is itself a parameter."""
+    """The same for a `fem.dirichletbc`, whose value is known, a parameter or the time."""
 
     def __init__(self, condition: fem.DirichletBC, inputs: Inputs, space: Space) -> None:
         self._condition, self._inputs, self._space = condition, inputs, space
@@ -168,6 +162,8 @@ class _Plain:
         if (parameter := parameter_behind(condition.g, space.mesh)) is not None:
             slots = positions([parameter], inputs.parameters)
             self._selection[np.arange(len(self.dofs)), slots[self.dofs % len(slots)]] = 1.0
+        if inputs.user_time is not None and condition.g is inputs.user_time._cpp_object:
+            self._selection[:, -1] = 1.0
         self.varies = total(space.comm, self._selection.sum(axis=0)) > 0
 
     def values(self) -> Array:

@@ -1,6 +1,9 @@
 """`Cost`: any UFL functional as a term of the objective."""
 
+from collections import Counter
+
 import numpy as np
+import numpy.typing as npt
 import ufl
 from dolfinx import fem
 from dolfinx.mesh import Mesh
@@ -13,8 +16,10 @@ from pdeflow.core.symbolic import discretize
 from pdeflow.core.watch import Watch
 from pdeflow.errors import InputError, SolveError
 from pdeflow.models.base import Model, Snapshot, models_of, refuse_foreign_states
+from pdeflow.models.transient.model import Transient
 from pdeflow.objective.readouts import IntegralReading
 from pdeflow.objective.term import Share, Term
+from pdeflow.objective.times import checked_times
 
 
 class Cost(Term):
@@ -23,9 +28,13 @@ class Cost(Term):
     Args:
         form: A UFL form with no test or trial function.
         model: The model whose state the form holds; None for pure regularization.
+        when: On a time-dependent model: `integral` over time (the default), at the `final` time,
+            or summed over a list of times. The form may hold the model's `t`.
     """
 
-    def __init__(self, form: ufl.Form, model: Model | None = None) -> None:
+    def __init__(
+        self, form: ufl.Form, model: Model | None = None, when: str | npt.ArrayLike | None = None
+    ) -> None:
         if not isinstance(form, ufl.Form) or form.empty() or form.arguments():
             raise InputError(
                 "a Cost is a UFL functional such as (u - target)**2 * ufl.dx, with a measure and "
@@ -40,8 +49,17 @@ class Cost(Term):
         if domain.ufl_cargo() is not self.mesh._cpp_object:
             raise InputError("a Cost must be an integral over its model's mesh")
         self.model = model
+        if isinstance(model, Transient) and isinstance(when, str | None):
+            self.when = when or "integral"
+            if self.when not in ("integral", "final"):
+                raise InputError(
+                    f"when must be 'integral', 'final' or a list of times, not {when!r}"
+                )
+        else:
+            self.times = checked_times(when, model, "when")
+        self._counts = Counter([0.0] if self.times is None else self.times.tolist())
         state = model.state if model else None
-        inputs = Inputs(self.mesh, [form], [state])
+        inputs = Inputs(self.mesh, [form], [state], model.time if model else None)
         refuse_foreign_states(inputs.data, "a Cost")
         self.parameters, self._watch = inputs.parameters, Watch(self.mesh.comm, inputs.data)
         self._functional = Functional(inputs.bind(discretize(form)), state, inputs)
@@ -50,7 +68,11 @@ class Cost(Term):
         return self._watch.check()
 
     def shares(self, snapshot: Snapshot, parameters: Array) -> list[Share]:
-        return [_CostShare(self._functional, snapshot, parameters)]
+        if self.when:
+            weight = snapshot.weight if self.when == "integral" else float(snapshot.is_final)
+        else:
+            weight = sum(self._counts[time] for time in snapshot.requested)
+        return [_CostShare(self._functional, snapshot, parameters, weight)] if weight else []
 
 
 def _mesh_of(form: ufl.Form) -> Mesh:
@@ -60,14 +82,20 @@ def _mesh_of(form: ufl.Form) -> Mesh:
 
 
 class _CostShare:
-    def __init__(self, functional: Functional, snapshot: Snapshot, parameters: Array) -> None:
+    def __init__(
+        self, functional: Functional, snapshot: Snapshot, parameters: Array, weight: float
+    ) -> None:
         constants = constants_at(parameters, snapshot.time)
         self._reading = IntegralReading(functional, 1, snapshot.state, constants)
         self._comm, self._count = functional.inputs.mesh.comm, len(parameters)
-        self._weight = np.ones(1)
-        self.value = float(self._weight @ self._reading.values)
-        if not np.isfinite(self.value):
+        self._weight = np.array([weight], dtype=float)
+
+    @property
+    def value(self) -> float:
+        value = float(self._weight @ self._reading.values)
+        if not np.isfinite(value):
             raise SolveError("a Cost is not finite")
+        return value
 
     def gradient(self) -> tuple[Array, Array]:
         return self._reading.pull(self._weight)

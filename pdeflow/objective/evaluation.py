@@ -64,9 +64,10 @@ class Evaluation:
         self, experiment: Experiment, snapshot: Snapshot
     ) -> Iterator[tuple[Term, Indices, Share]]:
         for term, slots in experiment.terms:
-            if term not in self._shares:
-                self._shares[term] = term.shares(snapshot, self.values[slots])
-            for share in self._shares[term]:
+            shares = self._shares.get(term) or term.shares(snapshot, self.values[slots])
+            if self.solutions[experiment.model].is_steady:  # over time they would fill the memory
+                self._shares[term] = shares
+            for share in shares:
                 yield term, slots, share
 
     @cached_property

@@ -10,11 +10,19 @@ from pdeflow.core.arrays import Array
 from pdeflow.errors import InputError, SolveError
 from pdeflow.models.base import Model, Solution
 from pdeflow.models.steady import Steady, SteadySolution
+from pdeflow.models.transient.adaptation import adapted
+from pdeflow.models.transient.grid import TimeGrid
+from pdeflow.models.transient.model import Transient
+from pdeflow.models.transient.solution import TransientSolution
 from pdeflow.objective.evaluation import Evaluation, Experiment, NoState
 from pdeflow.objective.noise import LeastSquares
 from pdeflow.objective.observation import Observation
 from pdeflow.objective.term import Term
 from pdeflow.objective.variables import Variables
+
+# Time steps serve within this scaled distance of where they were chosen, so that differences of
+# nearby values are smooth.
+_CLOSE = 0.1
 
 
 class Objective:
@@ -23,6 +31,8 @@ class Objective:
     Attributes:
         is_likelihood: Whether a noise model gives J an absolute scale.
         evaluations: How many points have been evaluated.
+        grids: The present time steps of each transient model.
+        adapted_at: The theta for which those are accurate, if any.
     """
 
     def __init__(self, terms: Sequence[Term]) -> None:
@@ -32,7 +42,12 @@ class Objective:
         if any(MPI.Comm.Compare(term.mesh.comm, self.comm) not in alike for term in terms):
             raise InputError("all meshes of a problem must be on the same communicator")
         self.models = list(dict.fromkeys(term.model for term in terms if term.model))
+        transients = [model for model in self.models if isinstance(model, Transient)]
+        sources = [model.initial.source for model in transients if model.initial.source]
+        self.models = list(dict.fromkeys([*sources, *self.models]))
         self.steady_models = [model for model in self.models if isinstance(model, Steady)]
+        self.grids = {model: self._first_grid(model) for model in transients}
+        self.adaptive_models = [model for model in transients if model.dt is None]
         self.observations = [term for term in terms if isinstance(term, Observation)]
         self.is_likelihood = any(not isinstance(o.noise, LeastSquares) for o in self.observations)
         self._parts: list[Model | Term] = [*self.models, *terms]
@@ -47,10 +62,51 @@ class Objective:
             for model in dict.fromkeys(term.model for term in terms)
         ]
         self.evaluations = 0
+        self.adapted_at: Array | None = None
+        self._revision: list[int] = []
+
+    def _first_grid(self, model: Transient) -> TimeGrid:
+        own = [term for term in self.terms if term.model is model]
+        times = [time for term in own if term.times is not None for time in term.times.tolist()]
+        whens = {term.when for term in own if term.when}
+        return model.first_grid(times, needs_end=bool(whens), integrated="integral" in whens)
+
+    def adapt(self, point: Evaluation, afresh: bool = False, accuracy: float = 0.0) -> Evaluation:
+        """Make the time steps accurate at a point; they then stay as they are, so J is smooth.
+
+        Args:
+            point: It is returned as it is if its steps stay, and otherwise with the new ones.
+            afresh: Forget the present steps, which may be finer than this point needs.
+            accuracy: One to settle for, if it is looser than a model's own.
+        """
+        steady = steady_solutions(point)
+        for model in self.adaptive_models:
+            grid = self._first_grid(model) if afresh else self.grids[model]
+            solution = self._transient(model, point.values, steady, grid)
+            self.grids[model] = adapted(solution, max(accuracy, model.accuracy))
+        self.adapted_at = None if accuracy else point.theta
+        used = [each for each in point.solutions.values() if isinstance(each, TransientSolution)]
+        if all(np.array_equal(each.grid.times, self.grids[each.model].times) for each in used):
+            return point
+        return self.given(point.theta, steady)
+
+    def _transient(
+        self,
+        model: Transient,
+        values: Array,
+        steady: Mapping[Steady, SteadySolution],
+        grid: TimeGrid,
+    ) -> TransientSolution:
+        source = steady[model.initial.source] if model.initial.source else None
+        return TransientSolution(model, values[self.slots[model]], source, grid)
 
     def refresh(self) -> list[int]:
         """Take up whatever the user has changed, and return a list that changes with it."""
-        return [part.refresh() for part in self._parts]
+        revision = [part.refresh() for part in self._parts]
+        if revision != self._revision:  # a switch may have moved
+            self._revision, self.grids = revision, {m: self._first_grid(m) for m in self.grids}
+            self.adapted_at = None
+        return revision
 
     def require_data(self) -> None:
         """Refuse to go on if an observation only predicts."""
@@ -74,6 +130,13 @@ class Objective:
             solutions[model] = model.solution(values[self.slots[model]], guess)
         return self.given(theta, solutions)
 
+    def solve_accurately(self, theta: Array) -> Evaluation:
+        """The point on the manifold, with time steps that were chosen for it or close by."""
+        point, last = self.solve(theta), self.adapted_at
+        if last is not None and np.all(np.abs(theta - last) <= _CLOSE * self.variables.scale):
+            return point
+        return self.adapt(point, afresh=True)
+
     def settle(self, point: Evaluation) -> Evaluation:
         """The point itself if it is on the manifold, and otherwise the nearest one that is."""
         on_manifold = all(each.distance <= 1e-12 for each in steady_solutions(point).values())
@@ -90,6 +153,9 @@ class Objective:
         self.evaluations += 1
         solutions: dict[Model | None, Solution] = {None: NoState()}
         solutions.update(steady.items())
+        values = self.variables.to_values(theta)
+        for model, grid in self.grids.items():
+            solutions[model] = self._transient(model, values, steady, grid)
         return Evaluation(self.variables, self._experiments, theta, solutions)
 
     def predict(self, point: Evaluation) -> list[Array]:

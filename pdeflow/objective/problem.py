@@ -1,5 +1,6 @@
 """`Problem`: the sum of some terms, in the user's names and units."""
 
+from collections import deque
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 
@@ -11,7 +12,7 @@ from pdeflow.core.arrays import Array
 from pdeflow.core.parameter import never_used
 from pdeflow.errors import InputError
 from pdeflow.objective.evaluation import Evaluation
-from pdeflow.objective.objective import Objective, steady_solutions
+from pdeflow.objective.objective import Objective
 from pdeflow.objective.term import Term
 from pdeflow.objective.variables import Values
 
@@ -52,7 +53,7 @@ class Problem:
             # Optimizers ask for the value and then for the gradient, which need one solve.
             key = (theta.tobytes(), revision)
             if self._last is None or self._last[0] != key:
-                self._last = key, objective.solve(theta)
+                self._last = key, objective.solve_accurately(theta)
             yield self._last[1]
 
     def value(self, values: Values | None = None) -> float:
@@ -79,10 +80,11 @@ class Problem:
             return [o.add_noise(y, point.values[objective.slots[o]], rng) for o, y in pairs]
 
     def solve(self, values: Values | None = None) -> None:
-        """Put each model's solution into its function `u`, for plots and further work."""
+        """Put each model's solution, at the final time if it has one, into its function `u`."""
         with self._at(values, needs_data=False) as point:
-            for model, solution in steady_solutions(point).items():
-                model.space.write(model.state, solution.state)
+            for model in self._objective.models:
+                [last] = deque(point.solutions[model].snapshots(), maxlen=1)
+                model.space.write(model.state, last.state)
 
 
 def objective_of(problem: Problem, fitting: bool = True) -> Objective:

@@ -21,7 +21,9 @@ from pdeflow.objective.sampling import SampledExpression
 class Reading(Protocol):
     """The predictions at one state and one set of constants."""
 
-    values: Array
+    @property
+    def values(self) -> Array:
+        """y."""
 
     def jacobian(self, state_changes: Array) -> Array:
         """Columns of derivatives: along each column of state changes, then by each parameter."""
@@ -122,8 +124,12 @@ class IntegralReading:
 
     def __init__(self, functional: Functional, count: int, state: Array, constants: Array) -> None:
         self._functional, self._point = functional, (state, constants)
-        functional.load(state, constants)
-        self.values = np.full(count, functional.value())
+        self._count = count
+
+    @cached_property
+    def values(self) -> Array:
+        self._functional.load(*self._point)
+        return np.full(self._count, self._functional.value())
 
     @cached_property
     def _gradient(self) -> tuple[Array, Array]:
@@ -133,7 +139,7 @@ class IntegralReading:
     def jacobian(self, state_changes: Array) -> Array:
         by_state, by_parameters = self._gradient
         along = total(self._functional.inputs.mesh.comm, by_state @ state_changes)
-        return np.tile(np.concatenate((along, by_parameters)), (len(self.values), 1))
+        return np.tile(np.concatenate((along, by_parameters)), (self._count, 1))
 
     def pull(self, weights: Array) -> tuple[Array, Array]:
         return weights.sum() * self._gradient[0], weights.sum() * self._gradient[1]

@@ -18,12 +18,11 @@ from ufl.algorithms import expand_indices
 from ufl.algorithms.apply_derivatives import apply_derivatives
 from ufl.algorithms.apply_function_pullbacks import apply_function_pullbacks
 from ufl.algorithms.apply_geometry_lowering import apply_geometry_lowering
-from ufl.corealg.traversal import unique_pre_traversal
 
 from pdeflow.core.arrays import Array
 from pdeflow.core.inputs import Inputs
 from pdeflow.core.pointwise import Pointwise
-from pdeflow.core.symbolic import Expr, components, expand, tensor, terminals
+from pdeflow.core.symbolic import Expr, components, expand, nodes, tensor, terminals
 from pdeflow.errors import InputError
 from pdeflow.objective.locate import Located
 
@@ -93,7 +92,7 @@ class SampledExpression:
         self._constants = [data for data in inputs.data if isinstance(data, fem.Constant)]
         fixed = {c: [ufl.Constant(domain) for _ in components(c)] for c in self._constants}
         symbolic = {constant: tensor(fixed[constant], constant.ufl_shape) for constant in fixed}
-        for node in unique_pre_traversal(pulled_back):
+        for node in nodes(pulled_back):
             if entries := _leaves_of(node, inputs.mesh.topology.dim):
                 symbols = [ufl.Constant(domain) for _ in entries]
                 leaves |= zip(symbols, entries, strict=True)

@@ -45,7 +45,7 @@ def taylor_test(problem: Problem, values: Values | None = None, seed: int = 0) -
     cramped = np.where(direction > 0, room_above, room_below) < _STEPS[0] * np.abs(direction)
     direction[cramped] = (np.abs(direction) * np.where(room_above > room_below, 1, -1))[cramped]
     with np.errstate(all="ignore"):
-        base = objective.solve(theta)
+        base = objective.solve_accurately(theta)
         value, slope = base.value, float(base.gradient @ direction)
         curvature = float(direction @ base.hessian_action(direction))
 

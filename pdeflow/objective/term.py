@@ -31,8 +31,15 @@ class Share(Protocol):
 
 
 class Term(ABC):
-    """A part of the objective."""
+    """A part of the objective.
 
+    Attributes:
+        times: Those that it names on a time-dependent model.
+        when: `integral` or `final` if it names none.
+    """
+
+    times: Array | None = None
+    when: str | None = None
     model: Model | None
     mesh: Mesh
     parameters: list[Parameter]

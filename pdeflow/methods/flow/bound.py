@@ -24,7 +24,7 @@ def retraction_bound(
         return solve_on(np.ones(len(theta), bool), direction.metric_at(point), -point.gradient)
 
     models = objective.steady_models
-    on = objective.solve(theta)
+    on = objective.solve_accurately(theta)
     off = objective.off_manifold(theta, [model.space.read(model.state) for model in models])
     velocity_on, velocity_off = velocity(on), velocity(off)
     change = velocity_off * objective.variables.stretch(theta)
@@ -32,7 +32,7 @@ def retraction_bound(
     for model in models:
         here, solved = steady_solutions(off)[model], steady_solutions(on)[model]
         gap, own_change = here.state - solved.state, change[objective.slots[model]]
-        weighted_gap = model.space.through(model.mass.mult, gap)
+        weighted_gap = model.space.through(model.equation.gram.mult, gap)
         gap_squared += model.space.dot(gap, weighted_gap) + _squared_gradient(model, gap)
         drift += model.space.dot(
             here.tangent(own_change) - solved.tangent(own_change), weighted_gap

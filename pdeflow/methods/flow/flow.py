@@ -67,6 +67,8 @@ class Flow(Method):
 
     def minimize(self, objective: Objective, path: Path) -> str:
         solved, direction = path.point, DIRECTIONS[self.direction](objective.variables)
+        if path.history or not objective.steady_models:
+            return self._integrate(objective, Frame(solved, direction, self.retraction), path)
         model = direction.model(solved)
         rate = fastest_rate(model, direction.metric(model))
         states = [model.space.read(model.state) for model in objective.steady_models]
@@ -81,7 +83,8 @@ class Flow(Method):
     def _integrate(self, objective: Objective, frame: Frame, path: Path) -> str:
         system = FlowSystem(objective, frame)
         options = MODES[self.mode].ts_options | {"ts_max_steps": int(self.max_iterations)}
-        with closing(Integrator(system, options)) as integrator:
+        time = float(path.history.get("time", [0.0])[-1])
+        with closing(Integrator(system, options, time, path.iterations)) as integrator:
             mode = MODES[self.mode](integrator, self.accuracy)
             moved, has_equilibrated = True, False
             while not mode.stalled:

@@ -26,9 +26,11 @@ class Step:
 class Integrator:
     """A TS under the prefix `pdeflow_flow_`, whose vector is (theta, u). Collective."""
 
-    def __init__(self, system: FlowSystem, defaults: dict[str, object]) -> None:
+    def __init__(
+        self, system: FlowSystem, defaults: dict[str, object], time: float, steps: int
+    ) -> None:
         self.system, self._comm = system, system.objective.comm
-        self.time, self._steps = 0.0, 0
+        self.time, self._steps = time, steps
         self._start = system.pack(system.frame.point.theta, system.frame.states)
         self._shift = 0.0
         self._failure: SolveError | None = None
@@ -55,7 +57,7 @@ class Integrator:
         )
         self.options.configure(ts)
         self.step_was_given = "ts_dt" in self.options or "ts_time_step" in self.options
-        ts.monitor(0, 0.0, self._vector)
+        ts.monitor(steps, time, self._vector)
 
     def close(self) -> None:
         """Free the PETSc objects now, while all ranks are here."""

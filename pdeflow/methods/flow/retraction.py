@@ -54,8 +54,9 @@ class MassRetraction(NewtonRetraction):
 
     def weigh(self, vector: Array) -> Array:
         model = self.base.model
-        product = model.space.through(model.mass.mult, vector)
-        product[model.boundary.dofs] = vector[model.boundary.dofs]
+        product = model.space.through(model.equation.gram.mult, vector)
+        dirichlet = model.equation.boundary.dofs
+        product[dirichlet] = vector[dirichlet]
         return product
 
     def pull(self, solution: SteadySolution) -> Array:

@@ -1,0 +1,172 @@
+"""The discrete equation that a steady state and each stage of a time step solve.
+
+    R(u) = m(shift (u - anchor); p, t) + F(u; p, t) = 0,    and u - g(p, t) = 0 in Dirichlet rows
+
+A steady model has no mass form m. Every call is collective.
+"""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from petsc4py import PETSc
+
+from pdeflow.core.arrays import Array
+from pdeflow.core.inputs import Inputs
+from pdeflow.core.linear import LinearSystem
+from pdeflow.core.newton import Equation, Newton
+from pdeflow.core.options import SolverOptions
+from pdeflow.core.parallel import anywhere
+from pdeflow.core.residual import Residual, mass_matrix
+from pdeflow.core.space import Space
+from pdeflow.core.watch import Watch
+from pdeflow.models.base import refuse_foreign_states
+from pdeflow.models.dirichlet import BoundaryValues, Condition, checked_conditions, symbolic_values
+
+
+@dataclass(frozen=True)
+class Point:
+    """The arguments of R; `constants` are as `Inputs` lays them out."""
+
+    state: Array
+    constants: Array
+    shift: float = 0.0
+    anchor: Array | float = 0.0
+
+    @property
+    def rate(self) -> Array:
+        """The stand-in for du/dt."""
+        return self.shift * (self.state - self.anchor)
+
+
+@dataclass(frozen=True)
+class Pullback:
+    """The derivatives of a scalar of the solution by the parameters and by the anchor."""
+
+    parameters: Array
+    anchor: Array | float
+
+
+class Implicit:
+    """R with its solver and its derivatives.
+
+    Attributes:
+        gram: The L2 mass matrix.
+    """
+
+    def __init__(
+        self,
+        form: ufl.Form,
+        state: fem.Function,
+        bcs: Condition | Iterable[Condition] | None,
+        options: SolverOptions,
+        mass: ufl.Form | None = None,
+        time: fem.Constant | None = None,
+    ) -> None:
+        self.space, self.options = Space(state.function_space), options
+        conditions = checked_conditions(bcs, self.space.V)
+        forms = [form] if mass is None else [form, mass]
+        values = symbolic_values(conditions, self.space.mesh)
+        inputs = Inputs(self.space.mesh, [*forms, *values], [state], time)
+        refuse_foreign_states(inputs.data, "the residual or a boundary value")
+        self.parameters = inputs.parameters
+        self.gram = mass_matrix(self.space, forms)
+        self.boundary = BoundaryValues(conditions, inputs, self.space, state)
+        self.form, *masses = (Residual(f, state, self.space, inputs, self.gram) for f in forms)
+        self._mass = masses[0] if masses else None
+        # A linear model alternates between two step sizes while its accuracy is checked.
+        self._systems = [self.new_system() for _ in range(2 if masses and self.form.linear else 1)]
+        self._newton = Newton(self.space, options)
+        plain = [each.g for each in conditions if isinstance(each, fem.DirichletBC)]
+        self._watch = Watch(self.space.comm, [*inputs.data, *plain, options])
+        self._stale = [self.boundary, self.form, *masses, *self._systems, self._newton]
+
+    def new_system(self) -> LinearSystem:
+        """A system with the sparsity, the Dirichlet rows and the solver of R_u."""
+        return LinearSystem(self.space, self.gram, self.boundary.dofs, self.options)
+
+    def refresh(self, *dependents: LinearSystem) -> int:
+        """See `Model.refresh`."""
+        return self._watch.check(*(part.forget for part in (*self._stale, *dependents)))
+
+    def residual(self, at: Point) -> Array:
+        """R."""
+        residual, dofs = self.form.value(at.state, at.constants), self.boundary.dofs
+        if self._mass:
+            residual += self._mass.value(at.rate, at.constants)
+        residual[dofs] = at.state[dofs] - self.boundary.values(at.constants)
+        return residual
+
+    def jacobian(self, at: Point) -> LinearSystem:
+        """R_u, factored. It holds until the next call with another point."""
+        mass, systems = self._mass, self._systems
+
+        def fill(matrix: PETSc.Mat) -> None:
+            self.form.add_jacobian(matrix, at.state, at.constants)
+            if mass:
+                mass.add_jacobian(matrix, at.state, at.constants, at.shift)
+
+        key = [part.jacobian_key(at.state, at.constants) for part in (self.form, mass) if part]
+        if len(systems) > 1 and anywhere(self.space.comm, systems[0].key != (key, at.shift)):
+            systems.reverse()
+        systems[0].update((key, at.shift), fill)
+        return systems[0]
+
+    def solve(self, guess: Point, residual: Array | float = 0.0) -> Point:
+        """The point near a guess at which R is `residual`."""
+        equation = Equation(
+            lambda state: self.residual(replace(guess, state=state)) - residual,
+            lambda state: self.jacobian(replace(guess, state=state)),
+            self.form.linear,
+        )
+        # For a linear model a guess could only add round-off.
+        first = np.zeros_like(guess.state) if self.form.linear else guess.state
+        return replace(guess, state=self._newton.solve(equation, first))
+
+    def push(self, at: Point, changes: Array, anchor_changes: Array | None = None) -> Array:
+        """The change of the solution for each column of changes of the parameters and anchor."""
+        rhs = -self.form.push(at.state, at.constants, changes)
+        if self._mass and anchor_changes is not None:
+            rhs -= self._mass.push(at.rate, at.constants, changes)
+            for column, change in enumerate(anchor_changes.T):
+                rhs[:, column] += self._mass.value(at.shift * change, at.constants)
+        rhs[self.boundary.dofs] = self.boundary.slopes(at.constants) @ changes
+        return self.jacobian(at).solve(rhs)
+
+    def pull(self, at: Point, seed: Array) -> Pullback:
+        """The transpose of `push`, applied to a dual vector."""
+        return self._pullback(at, *self.jacobian(at).solve_transposed(seed))
+
+    def _pullback(self, at: Point, adjoint: Array, reaction: Array) -> Pullback:
+        gradient = self.boundary.pull(at.constants, reaction)
+        gradient -= self.form.pull(at.state, at.constants, adjoint)
+        if not self._mass:
+            return Pullback(gradient, 0.0)
+        gradient -= self._mass.pull(at.rate, at.constants, adjoint)
+        return Pullback(gradient, at.shift * self._mass.pull_state(at.rate, at.constants, adjoint))
+
+    def second_pull(
+        self, at: Point, change: Point, seed: Array, seed_change: Array
+    ) -> tuple[Pullback, Pullback]:
+        """`pull`, and its derivative as the point and the seed change.
+
+        `change` has the changes of the state, of the parameters and of the anchor.
+        """
+        adjoint, reaction = self.jacobian(at).solve_transposed(seed)
+        by_state, by_parameters = self.form.second(
+            at.state, at.constants, adjoint, change.state, change.constants
+        )
+        by_anchor: Array | float = 0.0
+        if self._mass:
+            by_rate, through_mass = self._mass.second(
+                at.rate, at.constants, adjoint, change.rate, change.constants
+            )
+            by_anchor, by_parameters = at.shift * by_rate, by_parameters + through_mass
+        by_parameters -= self.boundary.second(at.constants, reaction, change.constants)
+        second = self.pull(at, seed_change - by_state - by_anchor)
+        return (
+            self._pullback(at, adjoint, reaction),
+            Pullback(second.parameters - by_parameters, second.anchor + by_anchor),
+        )

@@ -1,0 +1,1 @@
+"""Parabolic models: the time stepper, its grid, its initial state and its derivatives."""

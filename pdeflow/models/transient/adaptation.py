@@ -1,0 +1,128 @@
+"""Refines a time grid until the solution on it has a stated accuracy.
+
+Each pass solves on the grid and, beside that, with every step halved. The difference gives the
+error where the terms look (Richardson), and one more step gives each step's own error, which says
+where to refine. Steps are only ever halved, so a grid has few different sizes to factor for.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from pdeflow.core.arrays import Array, Indices
+from pdeflow.core.parallel import total
+from pdeflow.core.space import Space
+from pdeflow.errors import SolveError
+from pdeflow.models.transient.grid import TimeGrid
+from pdeflow.models.transient.solution import TransientSolution
+
+_MOST_STEPS = 20_000
+_SHORTEST_STEP = 1e-10  # of the whole span
+_SMALLEST_FIELD = 1e-6  # of the largest: a field that is all round-off must not set the steps
+_RICHARDSON = 4 / 3  # at second order, the error over its difference from halved steps
+
+
+class _FieldNorms:
+    """The root mean square of the coefficients of each subspace."""
+
+    def __init__(self, space: Space) -> None:
+        V, self._comm = space.V, space.comm
+        labels = np.zeros(space.ghosted_size, dtype=np.intp)
+        for index in range(V.num_sub_spaces):
+            labels[V.sub(index).dofmap.list.ravel()] = index
+        self._labels, self._count = labels[: space.size], max(V.num_sub_spaces, 1)
+        self._entries = self._sums(np.ones(space.size))
+
+    def _sums(self, values: Array) -> Array:
+        return total(self._comm, np.bincount(self._labels, values, self._count).astype(float))
+
+    def __call__(self, vector: Array) -> Array:
+        return np.sqrt(self._sums(vector**2) / self._entries)
+
+
+@dataclass(frozen=True)
+class _Survey:
+    """One pass. Errors are relative to the largest size of each field.
+
+    Attributes:
+        grid: With any step halved that could not be taken.
+        error: The largest where the terms look.
+        step_errors: What each step adds.
+    """
+
+    grid: TimeGrid
+    error: float
+    step_errors: Array
+
+
+def adapted(solution: TransientSolution, accuracy: float) -> TimeGrid:
+    """The solution's own grid if that is accurate enough, and otherwise a finer one. Collective."""
+    grid, norms = solution.grid, _FieldNorms(solution.model.space)
+    while len(grid):
+        survey = _survey(solution, grid, norms)
+        if survey.error <= accuracy:
+            return survey.grid if len(survey.grid) > len(grid) else grid
+        parts = _cuts(survey.step_errors, gain=min(1.5 * survey.error / accuracy, 64.0))
+        worst = int(np.argmax(survey.step_errors))
+        too_short = survey.grid.steps[worst] < _SHORTEST_STEP * np.ptp(grid.times)
+        if too_short or parts.sum() > _MOST_STEPS:
+            raise SolveError(
+                f"the solution blows up or changes too fast near t = {survey.grid.times[worst]:.6g}"
+                f": {len(survey.grid)} steps leave the error {survey.error:.1g}, and the accuracy "
+                f"{accuracy:g} is out of reach"
+            )
+        grid = survey.grid.split(parts)
+    return grid
+
+
+def _survey(solution: TransientSolution, grid: TimeGrid, norms: _FieldNorms) -> _Survey:
+    def take(state: Array, end: float, size: float) -> Array:
+        return solution.model.step(solution.parameters, grid, end, size).take(state).after
+
+    coarse = fine = solution.initial_state
+    sizes, span = norms(fine), float(np.ptp(grid.times))
+    times, step_errors = [float(grid.times[0])], []
+    error, mean_error = np.zeros_like(sizes), np.zeros_like(sizes)
+    pending = list(zip(grid.times[:0:-1].tolist(), grid.steps[::-1].tolist(), strict=True))
+    while pending:
+        end, size = pending.pop()
+        try:
+            next_coarse, single = take(coarse, end, size), take(fine, end, size)
+            halfway = take(fine, end - size / 2, size / 2)
+            next_fine = take(halfway, end, size / 2)
+            if not np.isfinite(norms(next_fine) + norms(next_coarse)).all():
+                raise SolveError(f"at t = {end:.6g}, the solution overflows")
+        except SolveError as failure:
+            if size < _SHORTEST_STEP * span or len(times) > _MOST_STEPS:
+                raise SolveError(f"the solution blows up or cannot go on: {failure}") from None
+            pending += [(end, size / 2), (end - size / 2, size / 2)]
+            continue
+        # An integral over time also needs the state to be nearly straight within a step.
+        bend = norms(halfway - (fine + next_fine) / 2) * size / span * grid.integrated
+        coarse, fine = next_coarse, next_fine
+        gap, sizes = _RICHARDSON * norms(coarse - fine), np.maximum(sizes, norms(fine))
+        mean_error += bend + gap * size / span * grid.integrated
+        if end in grid.requested or not pending:
+            error = np.maximum(error, gap)
+        times.append(end)
+        step_errors.append(norms(single - fine) + bend)
+    scale = np.maximum(sizes, max(_SMALLEST_FIELD * sizes.max(), 1e-300))
+    return _Survey(
+        replace(grid, times=np.array(times)),
+        float(np.max(np.maximum(error, mean_error) / scale)),
+        np.max(step_errors / scale, axis=1),
+    )
+
+
+def _cuts(step_errors: Array, gain: float) -> Indices:
+    """Into how many parts to cut each step, so that their errors shrink by `gain` in sum.
+
+    A step's error falls with the cube of its size, and equal errors need the fewest steps.
+    """
+    errors = np.maximum(step_errors, 1e-300)
+    target = errors.max()
+    while True:
+        target /= 2**0.5
+        parts = 2 ** np.clip(np.ceil(np.log2(errors / target) / 3), 0, 4).astype(int)
+        if np.sum(errors / parts**2) <= errors.sum() / gain:
+            return np.asarray(parts)

@@ -1,0 +1,146 @@
+"""`Transient`: a parabolic problem mass(du/dt, v) + F(u; v) = 0."""
+
+import math
+import numbers
+from collections.abc import Iterable, Mapping
+
+from mpi4py import MPI
+
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from pdeflow.core.arrays import Array
+from pdeflow.core.options import SolverOptions
+from pdeflow.core.parameter import Parameter, distinct, positions
+from pdeflow.core.symbolic import Expr, Symbolic, nodes
+from pdeflow.errors import InputError
+from pdeflow.models.base import Model, residual_form
+from pdeflow.models.dirichlet import Condition, Dirichlet, checked_conditions
+from pdeflow.models.implicit import Implicit
+from pdeflow.models.transient.grid import TimeGrid
+from pdeflow.models.transient.initial import InitialState
+from pdeflow.models.transient.stepper import Step
+
+_MOST_STEPS = 10**7
+
+# Adaptation begins with at least this many steps, so that it sees what happens between data.
+_FIRST_STEPS = 8
+
+
+class Transient(Model):
+    """The model mass(du/dt, v) + F(u; v) = 0 for all test functions v. Collective.
+
+    It runs from the value of `t` to the last time that an observation or a cost names.
+
+    Args:
+        F: The residual, a UFL form in `u`, a test function, `t` and any parameters.
+        u: The state.
+        initial: A UFL expression or numbers, a `Steady` model, or an expression of a `Steady`
+            model's state; by default the present values of `u`. It is projected in L2.
+        t: The time in the forms, whose value is the initial time; by default that is zero.
+        bcs: `Dirichlet` or `fem.dirichletbc` conditions.
+        mass: A bilinear form, by default the L2 product. A field that it omits is algebraic.
+        dt: The longest step. Without it, the steps are chosen for `accuracy`.
+        end: The final time, if it is not the last one that is named.
+        accuracy: The error of the time stepping in each field, relative to the field's size.
+        memory: The megabytes on each rank for the states of one solution. Past them, the adjoint
+            recomputes from checkpoints.
+        petsc_options: As for `Steady`, with the prefix `pdeflow_transient_`.
+    """
+
+    def __init__(
+        self,
+        F: ufl.Form,
+        u: fem.Function,
+        initial: object = None,
+        t: fem.Constant | None = None,
+        bcs: Condition | Iterable[Condition] | None = None,
+        mass: ufl.Form | None = None,
+        dt: float | None = None,
+        *,
+        end: float | None = None,
+        accuracy: float = 1e-4,
+        memory: float = 500.0,
+        petsc_options: Mapping[str, object] | None = None,
+    ) -> None:
+        form = residual_form(F, u, needs_state=False)
+        if t is not None and (
+            not isinstance(t, fem.Constant) or isinstance(t, Parameter) or t.ufl_shape
+        ):
+            raise InputError("t must be a scalar fem.Constant, whose value is the initial time")
+        self.state, self.time, self.start = u, t, 0.0 if t is None else float(t)
+        for name, value in (("dt", dt), ("accuracy", accuracy), ("memory", memory)):
+            if value is not None or name != "dt":
+                _require_above(0.0, name, value)
+        if end is not None:
+            _require_above(self.start, "end", end)
+        self.dt, self.end, self.accuracy = dt, end, accuracy
+
+        options = SolverOptions("pdeflow_transient_", dict(petsc_options or {}))
+        inertia = _mass_of_state(mass, u)
+        conditions = checked_conditions(bcs, u.function_space)
+        self.equation = Implicit(form, u, conditions, options, inertia, t)
+        self.space = self.equation.space
+        self.initial = InitialState(initial, u, self.equation, t, self.start)
+        self.parameters = distinct([*self.equation.parameters, *self.initial.parameters])
+        self.equation_slots = positions(self.equation.parameters, self.parameters)
+        self.initial_slots = positions(self.initial.parameters, self.parameters)
+        largest = self.space.comm.allreduce(self.space.size, MPI.MAX)
+        self.vector_budget = int(memory * 1e6 / (8 * largest))
+        values = [each.value for each in conditions if isinstance(each, Dirichlet)]
+        self._switches = _switches([form, inertia, *values], t)
+        self._claim_state()
+
+    def refresh(self) -> int:
+        return self.equation.refresh() + self.initial.refresh()
+
+    def first_grid(self, times: Iterable[float], needs_end: bool, integrated: bool) -> TimeGrid:
+        """The grid for the times that terms name: that of `dt`, or else one to adapt."""
+        named = list(times)
+        if self.end is None and needs_end and max(named, default=self.start) == self.start:
+            raise InputError("nothing says when this Transient ends; give it end=")
+        end = max([self.start, *named]) if self.end is None else self.end
+        switches = np.array([float(each) for each in self._switches])
+        grid = TimeGrid.through(self.start, end, named, switches, integrated)
+        if self.dt and (end - self.start) / self.dt > _MOST_STEPS:
+            raise InputError(
+                f"dt = {self.dt:g} would take {(end - self.start) / self.dt:.2g} steps"
+            )
+        return grid.no_coarser_than(self.dt or (end - self.start) / _FIRST_STEPS or 1.0)
+
+    def step(self, parameters: Array, grid: TimeGrid, end: float, size: float) -> Step:
+        """The step of some size that ends at a time."""
+        return Step(self.equation, parameters[self.equation_slots], end, size, end in grid.switches)
+
+
+def _require_above(least: float, name: str, value: object) -> None:
+    if not isinstance(value, numbers.Real) or not least < float(value) < math.inf:
+        raise InputError(f"{name} must be a number above {least:g}, not {value!r}")
+
+
+def _mass_of_state(mass: ufl.Form | None, state: fem.Function) -> ufl.Form:
+    """The mass form applied to the state, as a residual."""
+    if mass is None:
+        return ufl.inner(state, ufl.TestFunction(state.function_space)) * ufl.dx
+    if not isinstance(mass, ufl.Form) or len(ufl.algorithms.extract_arguments(mass)) != 2:
+        raise InputError("mass must be a bilinear form, with a trial and a test function")
+    if state in mass.coefficients():
+        raise InputError(
+            "the mass form cannot depend on the state; make the stored quantity a further field, "
+            "tied to the state by an algebraic equation"
+        )
+    return residual_form(mass, state)
+
+
+def _switches(sources: list[Symbolic], time: fem.Constant | None) -> list[Expr]:
+    """The known numbers and constants that conditions in the sources compare the time with."""
+    comparisons = [
+        node.ufl_operands
+        for source in sources
+        for node in nodes(source)
+        if isinstance(node, ufl.classes.BinaryCondition)
+    ]
+    others = [b for pair in comparisons for a, b in (pair, pair[::-1]) if a is time]
+    known = (ufl.classes.ScalarValue, ufl.classes.Zero, fem.Constant)
+    return [each for each in others if isinstance(each, known) and not isinstance(each, Parameter)]
