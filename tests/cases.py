@@ -6,6 +6,7 @@ import basix.ufl
 import numpy as np
 import ufl
 from dolfinx import fem, mesh
+from petsc4py import PETSc
 from ufl import div, ds, dx, grad, inner
 
 import pdeflow as pf
@@ -129,3 +130,35 @@ def everything(comm=WORLD, nonlinear=True):
         pf.Cost(0.1 * k * inner(grad(u), grad(u)) * dx, model),
         pf.Cost((plain - 1) ** 4 * dx(domain=domain)),
     )
+
+
+def over_time(comm=WORLD, **options):
+    """Unknowns in every part of a transient model that starts from a steady one."""
+    domain = unit_mesh(2, 3, comm)
+    (w, test), (rest, v) = state_and_test(domain, ("Lagrange", 1, (2,))), state_and_test(domain)
+    t, x = fem.Constant(domain, 0.0), ufl.SpatialCoordinate(domain)
+    k, rate, capacity, frequency, dose = (
+        pf.Parameter(domain, name, 0.8, log=True)
+        for name in ("k", "rate", "capacity", "frequency", "dose")
+    )
+    pf.Steady((k * inner(grad(rest), grad(v)) + (rest + rest**3 - 3 * x[0]) * v) * dx, rest)
+    F = (k * inner(grad(w[0]), grad(test[0])) + rate * w[0].dx(1) * test[0]) * dx
+    F += rate * w[0] * w[1] * (test[0] + test[1]) * dx - ufl.exp(-dose * t * x[1]) * test[1] * dx
+    mass = ufl.exp(capacity * x[0] * t) * inner(ufl.TrialFunction(w.function_space), test) * dx
+    bcs = pf.Dirichlet(w.function_space.sub(0), ufl.cos(frequency * t * (1 + x[1])), left)
+    initial = (ufl.conditional(x[1] < 1 / 3, 0.5, rest), dose * rest**2)
+    model = pf.Transient(F, w, initial, t, bcs, mass, dt=0.15, **options)
+    times, rng = [0.7, 0.0, 0.21, 0.7, 0.33], np.random.default_rng(2)
+    return pf.Problem(
+        pf.Observation(model, w, pf.Points(scattered(5, 2)), times=times, data=rng.random((5, 2))),
+        pf.Observation(model, dose * t * w[1] ** 2, ds, times=[0.5, 0.6], data=[1, 2]),
+        pf.Cost((w[0] - t) ** 2 * dx, model),
+        pf.Cost(rate * w[1] ** 2 * dx, model, when="final"),
+    )
+
+
+def factorizations():
+    """How many matrices PETSc has factored since this was first called."""
+    PETSc.Log.begin()
+    events = map(PETSc.Log.Event, ("MatCholFctrNum", "MatLUFactorNum"))
+    return sum(event.getPerfInfo()["count"] for event in events)

@@ -7,20 +7,19 @@ from mpi4py import MPI
 import numpy as np
 
 import pdeflow as pf
-from pdeflow.examples import ccl21
+from pdeflow.examples import ccl21, pom1
 
 import cases
 
 
-def derivatives(problem):
-    point = problem._objective.solve(problem._objective.variables.start())
+def derivatives(problem, second=True):
     gradient = np.hstack(list(problem.gradient().values()))
-    return {
-        "objective": [problem.value()],
-        "gradient": gradient.tolist(),
-        "gauss-newton": point.gauss_newton.ravel().tolist(),
-        "hessian": point.hessian.ravel().tolist(),
-    }
+    numbers = {"objective": [problem.value()], "gradient": gradient.tolist()}
+    if second:
+        point = problem._objective.solve(problem._objective.variables.start())
+        numbers["gauss-newton"] = point.gauss_newton.ravel().tolist()
+        numbers["hessian"] = point.hessian_action(np.ones(len(gradient))).tolist()
+    return numbers
 
 
 def fitted(problem, method):
@@ -36,6 +35,9 @@ results = {
     "flow": fitted(cases.reaction(world, cubic=1.0), pf.Flow()),
 }
 if world.size < 3:  # more ranks than cores make each of the many small messages slow
+    results["over time"] = derivatives(cases.over_time(world))
+    results["checkpoints"] = derivatives(cases.over_time(world, memory=1e-3))
+    results["chosen steps"] = derivatives(pom1.problem(world, frap=True), second=False)
     results["trajectory"] = fitted(cases.reaction(world), pf.Flow(mode="trajectory"))
     results["saddle point"] = fitted(cases.stokes(world), pf.Flow())
 if world.rank == 0:

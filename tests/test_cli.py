@@ -124,7 +124,20 @@ def test_simulate_writes_predictions_and_spares_a_fit(run, tmp_path):
     assert run("simulate mine.py --out a")[0] == 2
 
 
-@pytest.mark.parametrize("name", ["ccl21", "pom1"])
+def test_simulate_says_when_a_solution_blows_up(run, tmp_path):
+    (tmp_path / "hot.py").write_text(
+        "import cases, ufl, pdeflow as pf\n"
+        "def problem(comm):\n"
+        "    u, v = cases.state_and_test(cases.unit_mesh(1, 2, comm))\n"
+        "    model = pf.Transient(-u**2 * v * ufl.dx, u, initial=0.4, dt=0.01)\n"
+        "    return pf.Problem(pf.Observation(model, u, ufl.dx, times=3.0))\n"
+    )
+    status, printed = run("simulate hot.py")
+    assert status == 1
+    assert float(re.search(r"t = ([\d.]+)", printed)[1]) == pytest.approx(2.5, abs=0.03)
+
+
+@pytest.mark.parametrize("name", ["ccl21", "pom1", "scratch"])
 def test_a_printed_example_is_a_problem_file_that_recovers_what_it_simulates(run, tmp_path, name):
     assert name in run("examples")[1]
     (tmp_path / "copy_of_example.py").write_text(run(f"examples {name}")[1])

@@ -47,3 +47,35 @@ def test_pom1_profile(reference_data, tmp_path):
         "b": (0.050003, 1.7),
     }
     assert_matches(result, reference, 5e-3, 0.06)  # 0.9 is rounded by up to 5.6%
+
+
+@pytest.mark.parametrize("method", ["flow", "gauss-newton"])
+def test_pom1_with_both_recoveries(reference_data, tmp_path, method):
+    settings = ("--set", f"data={reference_data}/pom1", "--set", "frap=true")
+    result = fit(tmp_path, "pom1", *settings, "--method", method, "--starts", 1)
+    reference = {
+        "D": (0.094109, 4.3),
+        "mu": (0.095852, 3.4),
+        "J": (239.63, 5.4),
+        "w": (0.67526, 4.2),
+        "x0": (-0.090803, 9.1),
+        "b": (0.050407, 1.7),
+        "s1": (1.1531e-3, 4.3),
+        "s2": (1.3807e-4, 5.2),
+        "s3": (2.9764e-4, 4.3),
+    }
+    assert_matches(result, reference, 0.01, 0.05)
+
+
+@pytest.mark.parametrize(
+    ("model", "reference", "squares"),
+    [
+        ("fisher", {"D": (1040, 7.4), "rate": (0.06405, 3.1)}, 0.8766),
+        ("porous", {"D": (2969, 6.2), "rate": (0.06394, 3.2)}, 0.9451),
+    ],
+)
+def test_scratch(reference_data, tmp_path, model, reference, squares):
+    data = f"data={reference_data}/scratch/CellDensity_20.csv"
+    result = fit(tmp_path, "scratch", "--set", data, "--set", f"model={model}", "--starts", 1)
+    assert_matches(result, reference, 0.02, 0.1)
+    assert 2 * result.objective == pytest.approx(squares, rel=2e-3)

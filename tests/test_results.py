@@ -73,3 +73,13 @@ def test_other_folders_are_reported(tmp_path):
         pf.load(tmp_path)
     with pytest.raises(pf.InputError, match="cannot write"):
         pf.estimate(cases.reaction(), out=tmp_path / "result.json" / "run")
+
+
+def test_a_time_series_is_written_for_paraview(tmp_path):
+    pf.estimate(cases.over_time(), pf.GaussNewton(max_iterations=1), out=tmp_path)
+    series = ElementTree.parse(tmp_path / "states/model2_u.pvd").findall(".//DataSet")
+    times = [round(float(frame.get("timestep")), 9) for frame in series]
+    assert times == sorted(times)
+    assert {0, 0.21, 0.33, 0.5, 0.6, 0.7} < set(times)
+    assert all((tmp_path / "states" / frame.get("file")).exists() for frame in series)
+    assert pf.load(tmp_path).observations[1]["times"].tolist() == [0.5, 0.6]

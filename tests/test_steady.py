@@ -7,7 +7,6 @@ import pytest
 import ufl
 from dolfinx import fem, mesh
 from dolfinx.fem.petsc import NonlinearProblem
-from petsc4py import PETSc
 from ufl import dot, ds, dx, grad, inner
 
 import pdeflow as pf
@@ -132,14 +131,12 @@ def test_changed_known_data_are_taken_up():
 def test_state_adjoint_and_sensitivities_share_one_factorization_and_no_assembly(monkeypatch):
     problem = cases.reaction(MPI.COMM_SELF)
     pf.taylor_test(problem)
-    PETSc.Log.begin()
-    events = [PETSc.Log.Event(name) for name in ("MatCholFctrNum", "MatLUFactorNum")]
-    before = sum(event.getPerfInfo()["count"] for event in events)
+    before = cases.factorizations()
     monkeypatch.delattr("dolfinx.fem.petsc.assemble_matrix")
     monkeypatch.delattr("dolfinx.fem.assemble_vector")
     point = problem._objective.solve(np.array([0.1, 0.2]))
     assert np.isfinite([*point.gradient, *point.gauss_newton.flat, *point.hessian.flat]).all()
-    assert sum(event.getPerfInfo()["count"] for event in events) == before + 1
+    assert cases.factorizations() == before + 1
 
 
 def poisson(**options):

@@ -59,7 +59,11 @@ def adapted(solution: TransientSolution, accuracy: float) -> TimeGrid:
     """The solution's own grid if that is accurate enough, and otherwise a finer one. Collective."""
     grid, norms = solution.grid, _FieldNorms(solution.model.space)
     while len(grid):
-        survey = _survey(solution, grid, norms)
+        try:
+            survey = _survey(solution, grid, norms)
+        except SolveError:
+            # Coarse steps run into a singularity too early, or into one that is not there.
+            survey = _survey(solution, grid.split(np.full(len(grid), 16)), norms)
         if survey.error <= accuracy:
             return survey.grid if len(survey.grid) > len(grid) else grid
         parts = _cuts(survey.step_errors, gain=min(1.5 * survey.error / accuracy, 64.0))
