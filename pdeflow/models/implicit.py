@@ -81,7 +81,8 @@ class Implicit:
         self._newton = Newton(self.space, options)
         plain = [each.g for each in conditions if isinstance(each, fem.DirichletBC)]
         self._watch = Watch(self.space.comm, [*inputs.data, *plain, options])
-        self._stale = [self.boundary, self.form, *masses, *self._systems, self._newton]
+        self._on_change = [self.boundary.forget, self._newton.forget]
+        self._on_change += [each.forget for each in (self.form, *masses)]
 
     def new_system(self) -> LinearSystem:
         """A system with the sparsity, the Dirichlet rows and the solver of R_u."""
@@ -89,7 +90,8 @@ class Implicit:
 
     def refresh(self, *dependents: LinearSystem) -> int:
         """See `Model.refresh`."""
-        return self._watch.check(*(part.forget for part in (*self._stale, *dependents)))
+        systems = (*self._systems, *dependents)
+        return self._watch.check(*self._on_change, *(system.forget for system in systems))
 
     def residual(self, at: Point) -> Array:
         """R."""

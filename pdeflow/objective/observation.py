@@ -8,7 +8,7 @@ import numpy as np
 import numpy.typing as npt
 import ufl
 
-from pdeflow.core.arrays import Array, Indices, as_floats, name_rows
+from pdeflow.core.arrays import Array, Indices, Mask, as_floats, name_rows
 from pdeflow.core.forms import Functional
 from pdeflow.core.inputs import Inputs, constants_at
 from pdeflow.core.parameter import Parameter, distinct, positions
@@ -95,7 +95,7 @@ class Observation(Term):
         when = np.zeros(rows) if self.times is None else self.times
         order = np.argsort(when, kind="stable")
         moments, firsts = np.unique(when[order], return_index=True)
-        groups = np.split(order, firsts[1:])
+        groups: list[Indices] = [*np.split(order, firsts[1:])]
         if isinstance(at, Points):
             readouts = self._sampled(components(expression), at, groups)
         else:
@@ -144,7 +144,7 @@ class Observation(Term):
     ) -> list[list[Readout]]:
         expressions = [SampledExpression(e, self.model.state, self._inputs) for e in entries]
         locator, (offsets, weights) = Locator(self.mesh), at.stencil(self.mesh.geometry.dim)
-        made: dict[bytes, tuple[list[Samples], Array]] = {}  # frames at the same places share them
+        made: dict[bytes, tuple[list[Samples], Mask]] = {}  # frames at the same places share them
         readouts: list[list[Readout]] = []
         for rows in groups:
             places = self.coordinates[rows]

@@ -50,6 +50,7 @@ class InitialState:
         start: float,
     ) -> None:
         space, self._start = equation.space, start
+        self.source: Steady | None
         if isinstance(initial, Steady):
             expression, self.source = initial.state, initial
         elif initial is None:

@@ -87,7 +87,7 @@ class Step:
 
 
 def _middle_seed(late: Pullback) -> Array:
-    return _REACH * np.asarray(late.anchor)
+    return np.asarray(_REACH * late.anchor)
 
 
 def _joined(early: Pullback, late: Pullback) -> tuple[Array, Array]:
