@@ -7,6 +7,9 @@ __version__ = "0.1.0"
 
 if TYPE_CHECKING:
     from pdeflow.core.parameter import Parameter as Parameter
+    from pdeflow.core.points import Input as Input
+    from pdeflow.core.points import per_experiment as per_experiment
+    from pdeflow.core.points import point_mesh as point_mesh
     from pdeflow.errors import InputError as InputError
     from pdeflow.errors import SolveError as SolveError
     from pdeflow.estimation.estimate import estimate as estimate
@@ -14,9 +17,13 @@ if TYPE_CHECKING:
     from pdeflow.estimation.store import load as load
     from pdeflow.io.mesh import read_mesh as read_mesh
     from pdeflow.io.table import read_table as read_table
+    from pdeflow.methods.conjugate_gradient import ConjugateGradient as ConjugateGradient
     from pdeflow.methods.flow.flow import Flow as Flow
     from pdeflow.methods.gauss_newton import GaussNewton as GaussNewton
+    from pdeflow.methods.lbfgs import LBFGS as LBFGS
+    from pdeflow.methods.steepest_descent import SteepestDescent as SteepestDescent
     from pdeflow.models.dirichlet import Dirichlet as Dirichlet
+    from pdeflow.models.ode.model import ODE as ODE
     from pdeflow.models.steady import Steady as Steady
     from pdeflow.models.transient.model import Transient as Transient
     from pdeflow.objective.cost import Cost as Cost
@@ -30,20 +37,27 @@ if TYPE_CHECKING:
 
 # Each name is imported when it is first used, so that the command starts without DOLFINx.
 _NEEDS_DOLFINX = {
+    "ConjugateGradient": "methods.conjugate_gradient",
     "Cost": "objective.cost",
     "Dirichlet": "models.dirichlet",
     "Flow": "methods.flow.flow",
     "GaussNewton": "methods.gauss_newton",
+    "Input": "core.points",
+    "LBFGS": "methods.lbfgs",
     "LogNormal": "objective.noise",
     "Normal": "objective.noise",
+    "ODE": "models.ode.model",
     "Observation": "objective.observation",
     "Parameter": "core.parameter",
     "Pixels": "objective.places",
     "Points": "objective.places",
     "Problem": "objective.problem",
     "Steady": "models.steady",
+    "SteepestDescent": "methods.steepest_descent",
     "Transient": "models.transient.model",
     "estimate": "estimation.estimate",
+    "per_experiment": "core.points",
+    "point_mesh": "core.points",
     "read_mesh": "io.mesh",
     "taylor_test": "objective.taylor",
 }

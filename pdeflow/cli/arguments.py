@@ -11,7 +11,13 @@ from typing import Any, NoReturn
 from pdeflow import __version__
 from pdeflow.errors import InputError, unknown_name
 
-METHODS = {"flow": "Flow", "gauss-newton": "GaussNewton"}
+METHODS = {
+    "flow": "Flow",
+    "gauss-newton": "GaussNewton",
+    "cg": "ConjugateGradient",
+    "descent": "SteepestDescent",
+    "lbfgs": "LBFGS",
+}
 """Each method's name on the command line, and that of its class."""
 
 _TRUTH = {"true": True, "yes": True, "on": True, "1": True}
@@ -42,6 +48,12 @@ def parser() -> argparse.ArgumentParser:
     fit.add_argument("--method", metavar="NAME", help=f"one of {', '.join(METHODS)}")
     pairs(fit, "--option", "an option of the method")
     fit.add_argument("--starts", type=int, metavar="N", help="the number of starts")
+    fit.add_argument(
+        "--grid",
+        type=int,
+        metavar="N",
+        help="start from the best centres of N cells a side; 0: no grid",
+    )
     fit.add_argument("--seed", type=int, default=0, metavar="S", help="the seed of the starts")
     fit.add_argument(
         "--ranks-per-start",

@@ -16,6 +16,7 @@ from pdeflow.cli.arguments import METHODS, keyword_arguments
 from pdeflow.cli.problem_file import ProblemFile, find
 from pdeflow.core.arrays import Array
 from pdeflow.core.parallel import on_root
+from pdeflow.core.points import is_point_mesh
 from pdeflow.errors import InputError, unknown_name
 from pdeflow.estimation.fit import flattened
 from pdeflow.estimation.output import observation_tables, write_model_states
@@ -44,6 +45,7 @@ def fit(arguments: argparse.Namespace) -> int:
             file.starts if arguments.starts is None else arguments.starts,
             arguments.seed,
             arguments.out,
+            grid=(file.grid if arguments.grid is None else arguments.grid) or None,
             settings=file.settings,
             ranks_per_start=arguments.ranks_per_start,
             progress=not arguments.quiet,
@@ -131,7 +133,7 @@ def simulate(arguments: argparse.Namespace) -> int:
         _say(f"observation {number}: {predicted.size} prediction(s) from {low:.6g} to {high:.6g}")
     if folder:
         write_model_states(objective, point, folder)
-        on_root(_WORLD, lambda: _write_predictions(tables, folder))
+        on_root(_WORLD, lambda: _write_predictions(objective, tables, folder))
     _say(f"saved in {folder}" if folder else "not saved: use --out DIR")
     return 0
 
@@ -142,9 +144,10 @@ def _claim_for_simulation(folder: Path) -> None:
     make_folder(folder)
 
 
-def _write_predictions(tables: list[dict[str, Array]], folder: Path) -> None:
-    for number, table in enumerate(tables, 1):
-        columns = dict(zip("xyz", table["coordinates"].T, strict=False))
+def _write_predictions(objective: Objective, tables: list[dict[str, Array]], folder: Path) -> None:
+    for number, (table, term) in enumerate(zip(tables, objective.observations, strict=True), 1):
+        axes = ["experiment"] if is_point_mesh(term.mesh) else ["x", "y", "z"]
+        columns = dict(zip(axes, table["coordinates"].T, strict=False))
         columns |= {"t": table["times"]} if "times" in table else {}
         for name in ("prediction", "data"):
             block = table[name].reshape(len(table[name]), -1).T

@@ -9,7 +9,9 @@ from dolfinx.mesh import Mesh
 
 from pdeflow.core.arrays import Array, Mask
 from pdeflow.core.parameter import Parameter, distinct, positions
+from pdeflow.core.points import Input
 from pdeflow.core.symbolic import Symbolic, tensor, terminals
+from pdeflow.errors import InputError
 
 
 class Inputs:
@@ -34,6 +36,8 @@ class Inputs:
     ) -> None:
         leaves = set().union(*map(terminals, sources))
         unknowns = {leaf for leaf in leaves if isinstance(leaf, Parameter)}
+        if any(isinstance(leaf, Input) for leaf in leaves):
+            raise InputError("an Input belongs in an ODE, or in an Observation or Cost of one")
         known = leaves - unknowns - {time, *states}
         self.mesh, self.user_time = mesh, time
         self.parameters = distinct(unknowns)

@@ -57,12 +57,15 @@ def compile_kernel(expression: Expr, points: Array, comm: MPI.Comm) -> int:
 
 
 @functools.cache
-def load_library(name: str) -> ctypes.CDLL:
-    """The C file of this name in this folder, compiled into the form cache."""
+def load_library(name: str, *linked: str) -> ctypes.CDLL:
+    """The C file of this name in this folder, compiled into the form cache.
+
+    Its functions keep the interpreter lock, so they can ask Python for pending signals.
+    """
     source = Path(__file__).with_name(name)
     compiler = shlex.split(os.environ.get("CC") or sysconfig.get_config_var("CC") or "cc")
     command = [*compiler, "-O2", "-shared", "-fPIC"]
-    identity = repr((command, platform.machine(), platform.libc_ver())).encode()
+    identity = repr((command, linked, platform.machine(), platform.libc_ver())).encode()
     digest = hashlib.sha256(source.read_bytes() + identity).hexdigest()[:20]
     library = Path(jit.get_options()["cache_dir"], f"libpdeflow_{source.stem}_{digest}.so")
     if not library.exists():
@@ -71,8 +74,8 @@ def load_library(name: str) -> ctypes.CDLL:
         with tempfile.TemporaryDirectory(dir=library.parent) as folder:
             built = Path(folder, library.name)
             try:
-                subprocess.run([*command, source, "-o", built], check=True)
+                subprocess.run([*command, source, *linked, "-lm", "-o", built], check=True)
             except (OSError, subprocess.CalledProcessError) as error:
                 raise InputError(f"pdeflow needs a working C compiler: {error}") from error
             built.replace(library)
-    return ctypes.CDLL(str(library))
+    return ctypes.PyDLL(str(library))

@@ -72,7 +72,13 @@ class Pointwise:
         return [partial(output, symbol) for output in self._outputs for symbol in self._active]
 
     @cached_property
-    def _first(self) -> Kernel:
+    def plain(self) -> Kernel:
+        """The outputs alone."""
+        return Kernel(self._comm, self._outputs, self._local, self._shared)
+
+    @cached_property
+    def first(self) -> Kernel:
+        """The outputs, and then the derivatives of each."""
         return Kernel(self._comm, [*self._outputs, *self._slopes], self._local, self._shared)
 
     @cached_property
@@ -80,9 +86,13 @@ class Pointwise:
         curvatures = [partial(slope, symbol) for slope in self._slopes for symbol in self._active]
         return Kernel(self._comm, curvatures, self._local, self._shared)
 
+    def compile(self) -> tuple[Kernel, Kernel]:
+        """Make `plain` and `first` now, for use by single ranks later. Collective."""
+        return self.plain, self.first
+
     def linearize(self, local: Array, shared: Array) -> tuple[Array, Array]:
         """Values (outputs, points) and derivatives (outputs, active, points)."""
-        result, count = self._first(local, shared), len(self._outputs)
+        result, count = self.first(local, shared), len(self._outputs)
         return result[:count], result[count:].reshape(count, len(self._active), local.shape[1])
 
     def curvature(self, local: Array, shared: Array) -> Array:

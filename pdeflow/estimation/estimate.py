@@ -18,7 +18,7 @@ from pdeflow.estimation import store
 from pdeflow.estimation.fit import Fit, Start
 from pdeflow.estimation.output import observation_tables, write_model_states
 from pdeflow.estimation.provenance import describe_run, describe_source
-from pdeflow.estimation.starts import bounded, draw_starts, run_start
+from pdeflow.estimation.starts import best_cells, bounded, draw_starts, run_start
 from pdeflow.estimation.uncertainty import covariance_at
 from pdeflow.io.files import PathLike
 from pdeflow.methods.base import Method
@@ -35,6 +35,7 @@ def estimate(
     seed: int = 0,
     out: PathLike | None = None,
     *,
+    grid: int | None = None,
     settings: Mapping[str, object] | None = None,
     ranks_per_start: int | None = None,
     comm: MPI.Intracomm = MPI.COMM_WORLD,
@@ -49,6 +50,8 @@ def estimate(
             over the bounds.
         seed: Of that hypercube.
         out: A folder to save the fit in. One that holds a different fit is refused.
+        grid: Instead, cut each side of the bounds into this many cells, and start from the
+            centres with the lowest objective.
         settings: Arguments for the problem function.
         ranks_per_start: How many ranks share a mesh; each such group takes its share of the
             starts. By default all. Fewer need a problem function.
@@ -62,13 +65,16 @@ def estimate(
     world, built = _build(problem, settings or {}, ranks_per_start, comm)
     objective, folder = objective_of(built), None if out is None else Path(out).expanduser()
     with np.errstate(all="ignore"):  # undefined trial points are routine, and are checked for
-        thetas = draw_starts(objective.variables, starts, seed)
-        record = describe_run(objective, method, starts, seed)
+        record = describe_run(objective, method) | {"starts": starts, "seed": seed, "grid": grid}
         record |= world.bcast(on_root(world, lambda: describe_source(problem, settings or {})))
         if folder:
             on_root(world, lambda: store.claim(folder, record))
 
         group, groups = world.rank // objective.comm.size, world.size // objective.comm.size
+        if grid is None:
+            thetas = draw_starts(objective.variables, starts, seed)
+        else:
+            thetas = best_cells(objective, _whole("grid", grid, least=1), starts, world)
         mine: list[Start] = []
         best_point = None
         hidden = None if progress and world.rank == 0 else True  # None: only on a terminal

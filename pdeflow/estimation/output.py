@@ -6,13 +6,16 @@ from pathlib import Path
 import numpy as np
 
 from pdeflow.core.arrays import Array
-from pdeflow.io.fields import write_states
-from pdeflow.models.base import Solution
+from pdeflow.core.points import entries_of, experiments_of, is_point_mesh
+from pdeflow.io.fields import write_rows, write_states
+from pdeflow.models.base import Model, Solution
+from pdeflow.models.ode.solution import ODESolution
 from pdeflow.models.transient.solution import TransientSolution
 from pdeflow.objective.evaluation import Evaluation
 from pdeflow.objective.objective import Objective
 
 _FRAMES = 50
+_CURVE_POINTS = 501
 
 
 def write_model_states(objective: Objective, point: Evaluation, folder: Path) -> list[Path]:
@@ -21,10 +24,29 @@ def write_model_states(objective: Objective, point: Evaluation, folder: Path) ->
     files = []
     for number, (model, name) in enumerate(zip(objective.models, names, strict=True), 1):
         unique = name if len(names) == 1 else f"model{number}_{name}"
-        files += write_states(
-            folder / "states", unique, model.space, _frames(point.solutions[model])
-        )
+        solution = point.solutions[model]
+        if is_point_mesh(model.space.mesh):
+            files.append(
+                write_rows(folder / "states", unique, model.space.comm, _rows(model, solution))
+            )
+        else:
+            files += write_states(folder / "states", unique, model.space, _frames(solution))
     return files
+
+
+def _rows(model: Model, solution: Solution) -> Array:
+    """For a point mesh: the experiment, the time and the components, in rows."""
+    if isinstance(solution, ODESolution):
+        times = np.unique(np.linspace(solution.model.start, solution.end, _CURVE_POINTS))
+        states = solution.states_at(times)
+    else:
+        frames = list(_frames(solution))
+        times = np.array([time for time, _ in frames])
+        states = np.array([state[entries_of(model.space.V)] for _, state in frames]).transpose(
+            2, 0, 1
+        )
+    labels = np.meshgrid(experiments_of(model.space.mesh)[0], times, indexing="ij")
+    return np.dstack((*labels, states)).reshape(-1, states.shape[2] + 2)
 
 
 def _frames(solution: Solution) -> Iterator[tuple[float, Array]]:

@@ -23,14 +23,12 @@ from pdeflow.methods.base import Method
 from pdeflow.objective.objective import Objective
 
 
-def describe_run(objective: Objective, method: Method, starts: int, seed: int) -> dict[str, Any]:
+def describe_run(objective: Objective, method: Method) -> dict[str, Any]:
     """The settings that decide a fit's result. Collective."""
     options: Any = method
     return {
         "method": method.name,
         "options": dataclasses.asdict(options),
-        "starts": starts,
-        "seed": seed,
         "ranks_per_start": objective.comm.size,
         "parameters": {
             each.name: {

@@ -1,12 +1,15 @@
 """Where starts begin, and the running of one of them."""
 
+import contextlib
 import math
 import time
+
+from mpi4py import MPI
 
 import numpy as np
 
 from pdeflow.core.arrays import Array, Mask
-from pdeflow.errors import SolveError
+from pdeflow.errors import InputError, SolveError
 from pdeflow.estimation.fit import Start
 from pdeflow.methods.base import Method, Path
 from pdeflow.objective.evaluation import Evaluation
@@ -19,6 +22,8 @@ _RETREAT = (0.0, 0.25, 0.5, 0.75, 1.0)
 # Far from the minimum, time steps of this accuracy are good enough.
 _ROUGH = 1e-2
 _MOST_GRIDS = 6
+
+_MOST_CELLS = 10**6
 
 
 def bounded(variables: Variables) -> Mask:
@@ -37,6 +42,30 @@ def draw_starts(variables: Variables, count: int, seed: int) -> Array:
     return starts
 
 
+def best_cells(objective: Objective, cells: int, count: int, world: MPI.Comm) -> Array:
+    """The centres with the lowest objective, of a grid over the bounds. Collective on `world`."""
+    variables, cut = objective.variables, bounded(objective.variables)
+    sides = int(cut.sum())
+    if not sides or not count <= cells**sides <= _MOST_CELLS:
+        raise InputError(
+            f"a grid of {cells} cells a side over {sides} bounded parameter(s) has {cells**sides} "
+            f"cells; it needs bounds, and from {count} (the starts) to {_MOST_CELLS} cells"
+        )
+    fractions = (np.indices((cells,) * sides).reshape(sides, -1).T + 0.5) / cells
+    centres = np.tile(variables.start(), (len(fractions), 1))
+    centres[:, cut] = variables.lower[cut] + fractions * (variables.upper - variables.lower)[cut]
+    values, size = np.full(len(centres), np.inf), objective.comm.size
+    for index in range(world.rank // size, len(centres), world.size // size):
+        with contextlib.suppress(SolveError):
+            values[index] = _roughly(objective, centres[index]).value
+    world.Allreduce(MPI.IN_PLACE, values, MPI.MIN)
+    return centres[np.argsort(values, kind="stable")[:count]]
+
+
+def _roughly(objective: Objective, theta: Array) -> Evaluation:
+    return objective.adapt(objective.solve(theta), afresh=True, accuracy=_ROUGH)
+
+
 def defined_near(objective: Objective, theta: Array) -> tuple[Evaluation, float]:
     """The first point towards the centre at which the objective is defined, and how far it is."""
     variables = objective.variables
@@ -44,8 +73,7 @@ def defined_near(objective: Objective, theta: Array) -> tuple[Evaluation, float]
     failures = []
     for fraction in _RETREAT[: 1 if np.array_equal(centre, theta) else None]:
         try:
-            point = objective.solve(theta + fraction * (centre - theta))
-            point = objective.adapt(point, afresh=True, accuracy=_ROUGH)
+            point = _roughly(objective, theta + fraction * (centre - theta))
             point.value  # noqa: B018 (it raises where the objective is undefined)
         except SolveError as error:
             failures.append(error)

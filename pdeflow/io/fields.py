@@ -1,17 +1,37 @@
-"""Writes states as VTK files, which ParaView opens."""
+"""Writes states as VTK files, which ParaView opens, or for a point mesh as a table."""
 
 import re
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack
 from pathlib import Path
 
-from mpi4py import MPI  # noqa: F401 (it loads the MPI library for DOLFINx)
+from mpi4py import MPI
 
+import numpy as np
 from dolfinx import fem
 from dolfinx.io import VTKFile
 
 from pdeflow.core.arrays import Array
+from pdeflow.core.parallel import on_root
 from pdeflow.core.space import Space
+
+
+def _harmless(name: str) -> str:
+    """The user's name for a function, fit for a file name, XML and a spreadsheet."""
+    return re.sub(r"\W", "_", name, flags=re.ASCII)
+
+
+def write_rows(folder: Path, name: str, comm: MPI.Comm, rows: Array) -> Path:
+    """Write each rank's rows of (experiment, time, components) as one CSV file. Collective."""
+    path, parts = folder / f"{_harmless(name)}.csv", comm.gather(rows)
+    header = ["experiment", "t", *(f"{path.stem}_{index}" for index in range(rows.shape[1] - 2))]
+
+    def write() -> None:
+        folder.mkdir(parents=True, exist_ok=True)
+        np.savetxt(path, np.vstack(parts or []), "%.15g", ",", header=",".join(header), comments="")
+
+    on_root(comm, write)
+    return path
 
 
 def write_states(
@@ -22,7 +42,7 @@ def write_states(
     with ExitStack() as stack:
         for time, values in states:
             space.write(state, values)
-            for field in _fields(state, re.sub(r"\W", "_", name, flags=re.ASCII)):
+            for field in _fields(state, _harmless(name)):
                 path = folder / f"{field.name}.pvd"
                 if path not in files:
                     files[path] = stack.enter_context(VTKFile(space.comm, path, "w"))

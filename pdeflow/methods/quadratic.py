@@ -50,16 +50,11 @@ class Quadratic:
     ) -> None:
         self.theta, self.gradient = theta, gradient
         self._variables = variables
-        self._at_lower, self._at_upper = theta <= variables.lower, theta >= variables.upper
-        self.free = ~self.points_outward(-gradient)
+        self.free = ~variables.blocks(theta, -gradient)
         self.scale = np.where(variables.log, 1.0, np.maximum(variables.scale, np.abs(theta)))
         # Curvature across a bound that holds says nothing about the free variables.
         coupled = np.outer(self.free, self.free) | np.eye(len(theta), dtype=bool)
         self.curvature = convexified(curvature * coupled)
-
-    def points_outward(self, step: Array) -> Mask:
-        """Which variables a step would take out of the box at once."""
-        return (self._at_lower & (step < 0)) | (self._at_upper & (step > 0))
 
     def step(self, damping: Array | float = 0.0) -> Array:
         """The minimizer of m(s) + s . damping s / 2 in the free variables."""

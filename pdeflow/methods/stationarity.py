@@ -6,6 +6,7 @@ depends on units. The test asks what a Newton step within the bounds would still
 
 import numpy as np
 
+from pdeflow.core.arrays import Array
 from pdeflow.errors import SolveError
 from pdeflow.methods.base import CONVERGED
 from pdeflow.methods.quadratic import Quadratic
@@ -15,6 +16,7 @@ from pdeflow.objective.objective import Objective
 
 # Where round-off in the solves stops all progress, the test is this much looser.
 _SLACK_WHEN_STALLED = 1e3
+_LOOSEST = 1e-3
 
 
 def is_stationary(objective: Objective, point: Evaluation, tolerance: float) -> bool:
@@ -37,11 +39,32 @@ def gains_little(
     return gain <= max(tolerance * unit, round_off(point)) or model.length(step) <= tolerance / 10
 
 
+class LazyTest:
+    """`is_stationary` for methods that have only gradients.
+
+    The Gauss-Newton matrix of an earlier point foretells the answer, so a new one is rarely needed.
+    """
+
+    def __init__(self, objective: Objective, tolerance: float) -> None:
+        self._objective, self._tolerance = objective, tolerance
+        self._matrix: Array | None = None
+        self._calls, self._next_renewal = 0, 1
+
+    def __call__(self, point: Evaluation) -> bool:
+        self._calls += 1
+        if self._matrix is not None and self._calls < self._next_renewal:
+            model = Quadratic(self._objective.variables, point.theta, point.gradient, self._matrix)
+            if not gains_little(self._objective, point, model, self._tolerance):
+                return False
+        self._matrix, self._next_renewal = point.gauss_newton, 2 * self._calls + 4
+        return is_stationary(self._objective, point, self._tolerance)
+
+
 def status_when_stalled(
     objective: Objective, point: Evaluation, tolerance: float, obstacle: str = ""
 ) -> str:
     """The status of a start that can make no more progress."""
-    tolerance *= _SLACK_WHEN_STALLED
+    tolerance = max(tolerance, min(tolerance * _SLACK_WHEN_STALLED, _LOOSEST))
     if is_stationary(objective, point, tolerance) or _is_minimum(objective, point, tolerance):
         return CONVERGED
     cause = f"; at a trial point, {obstacle}" if obstacle else ""

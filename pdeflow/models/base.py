@@ -1,6 +1,7 @@
 """What every model offers to the objective."""
 
 from abc import ABC, abstractmethod
+from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 
@@ -20,13 +21,13 @@ class Snapshot:
     """The state at one time. A steady model has one, at time zero.
 
     Attributes:
-        requested: The times that terms have named and that this snapshot stands for.
+        requested: The times, or the requests of an ODE's terms, that this snapshot serves.
         weight: Its weight in an integral over time.
     """
 
     state: Array
     time: float = 0.0
-    requested: tuple[float, ...] = (0.0,)
+    requested: tuple[object, ...] = (0.0,)
     weight: float = 1.0
     is_final: bool = True
 
@@ -44,11 +45,16 @@ class Solution(ABC):
     Parameter vectors list the components of the model's `parameters`, in the user's units.
     """
 
-    is_steady = True
+    keeps_snapshots = True
+    """Whether every sweep shows the same `Snapshot` objects."""
 
     @abstractmethod
     def snapshots(self) -> Iterator[Snapshot]:
         """The states."""
+
+    def final_state(self) -> Array:
+        """The last state, as the owned entries of the model's function."""
+        return deque(self.snapshots(), maxlen=1)[0].state
 
     @abstractmethod
     def sensitivities(self) -> Iterator[tuple[Snapshot, Array]]:

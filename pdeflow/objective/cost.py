@@ -1,6 +1,9 @@
 """`Cost`: any UFL functional as a term of the objective."""
 
 from collections import Counter
+from functools import partial
+
+from mpi4py import MPI
 
 import numpy as np
 import numpy.typing as npt
@@ -12,12 +15,16 @@ from pdeflow.core.arrays import Array
 from pdeflow.core.forms import Functional
 from pdeflow.core.inputs import Inputs, constants_at
 from pdeflow.core.parallel import total
+from pdeflow.core.point_expressions import PointExpressions
 from pdeflow.core.symbolic import discretize
 from pdeflow.core.watch import Watch
 from pdeflow.errors import InputError, SolveError
 from pdeflow.models.base import Model, Snapshot, models_of, refuse_foreign_states
-from pdeflow.models.transient.model import Transient
-from pdeflow.objective.readouts import IntegralReading
+from pdeflow.models.evolution import Evolution, switches_in
+from pdeflow.models.ode.model import ODE, switch_times
+from pdeflow.models.ode.solution import Batch, Request
+from pdeflow.objective.point_readouts import PointReadout
+from pdeflow.objective.readouts import IntegralReading, Reading, Readout
 from pdeflow.objective.term import Share, Term
 from pdeflow.objective.times import checked_times
 
@@ -49,7 +56,7 @@ class Cost(Term):
         if domain.ufl_cargo() is not self.mesh._cpp_object:
             raise InputError("a Cost must be an integral over its model's mesh")
         self.model = model
-        if isinstance(model, Transient) and isinstance(when, str | None):
+        if isinstance(model, Evolution) and isinstance(when, str | None):
             self.when = when or "integral"
             if self.when not in ("integral", "final"):
                 raise InputError(
@@ -57,22 +64,49 @@ class Cost(Term):
                 )
         else:
             self.times = checked_times(when, model, "when")
-        self._counts = Counter([0.0] if self.times is None else self.times.tolist())
-        state = model.state if model else None
-        inputs = Inputs(self.mesh, [form], [state], model.time if model else None)
-        refuse_foreign_states(inputs.data, "a Cost")
-        self.parameters, self._watch = inputs.parameters, Watch(self.mesh.comm, inputs.data)
-        self._functional = Functional(inputs.bind(discretize(form)), state, inputs)
+        if isinstance(model, ODE):
+            data = self._prepare_rows(form, model)
+        else:
+            state = model.state if model else None
+            inputs = Inputs(self.mesh, [form], [state], model.time if model else None)
+            self.parameters, data = inputs.parameters, inputs.data
+            self._functional = Functional(inputs.bind(discretize(form)), state, inputs)
+            self._counts = Counter[object]([0.0] if self.times is None else self.times.tolist())
+        refuse_foreign_states(data, "a Cost")
+        self._watch = Watch(self.mesh.comm, data)
+
+    def _prepare_rows(self, form: ufl.Form, model: ODE) -> list[object]:
+        """On an ODE the integral over the mesh is a sum over rows. Returns the known data."""
+        if any(part.subdomain_id() != "everywhere" for part in form.integrals()):
+            raise InputError("a Cost on an ODE takes plain ufl.dx; weigh by per_experiment")
+        integrand = sum(part.integrand() for part in form.integrals())
+        self._integrand = PointExpressions(self.mesh, [integrand], model.state, model.time)
+        self.parameters = self._integrand.parameters
+        times, local = np.zeros(0) if self.times is None else self.times, len(model.experiments)
+        rows = np.repeat(np.arange(local), len(times)), np.tile(times, local)
+        switches = switches_in([integrand], model.time)
+        self.request = Request(*rows, self.when, partial(switch_times, self._integrand, switches))
+        return self._integrand.data
 
     def refresh(self) -> int:
         return self._watch.check()
 
     def shares(self, snapshot: Snapshot, parameters: Array) -> list[Share]:
-        if self.when:
-            weight = snapshot.weight if self.when == "integral" else float(snapshot.is_final)
+        readout: Readout
+        if isinstance(snapshot, Batch):
+            weight, rows = float(self.request in snapshot.requested), len(snapshot.times)
+            entries = np.arange(len(snapshot.state)).reshape(len(self._integrand.states), rows)
+            layout = snapshot.experiments, snapshot.times, snapshot.weights, np.zeros(rows, int)
+            readout = PointReadout(self._integrand, np.arange(len(parameters)), entries, *layout, 1)
         else:
-            weight = sum(self._counts[time] for time in snapshot.requested)
-        return [_CostShare(self._functional, snapshot, parameters, weight)] if weight else []
+            weights = {"integral": snapshot.weight, "final": float(snapshot.is_final)}
+            named = sum(self._counts[time] for time in snapshot.requested)
+            weight = weights[self.when] if self.when else named
+            readout = partial(IntegralReading, self._functional, 1)
+        if not weight:
+            return []
+        reading = readout(snapshot.state, constants_at(parameters, snapshot.time))
+        return [_CostShare(reading, weight, len(parameters), self.mesh.comm)]
 
 
 def _mesh_of(form: ufl.Form) -> Mesh:
@@ -82,12 +116,8 @@ def _mesh_of(form: ufl.Form) -> Mesh:
 
 
 class _CostShare:
-    def __init__(
-        self, functional: Functional, snapshot: Snapshot, parameters: Array, weight: float
-    ) -> None:
-        constants = constants_at(parameters, snapshot.time)
-        self._reading = IntegralReading(functional, 1, snapshot.state, constants)
-        self._comm, self._count = functional.inputs.mesh.comm, len(parameters)
+    def __init__(self, reading: Reading, weight: float, parameters: int, comm: MPI.Comm) -> None:
+        self._reading, self._count, self._comm = reading, parameters, comm
         self._weight = np.array([weight], dtype=float)
 
     @property

@@ -57,16 +57,17 @@ class Evaluation:
         self.values = variables.to_values(theta)
         self._variables, self._stretch = variables, variables.stretch(theta)
         self._solved = [(each, solutions[each.model]) for each in experiments]
-        self._shares: dict[Term, list[Share]] = {}
+        self._shares: dict[tuple[Term, int], list[Share]] = {}
         self._prior, self._prior_gradient = variables.prior(theta)
 
     def _shares_at(
         self, experiment: Experiment, snapshot: Snapshot
     ) -> Iterator[tuple[Term, Indices, Share]]:
         for term, slots in experiment.terms:
-            shares = self._shares.get(term) or term.shares(snapshot, self.values[slots])
-            if self.solutions[experiment.model].is_steady:  # over time they would fill the memory
-                self._shares[term] = shares
+            key = term, id(snapshot)
+            shares = self._shares.get(key) or term.shares(snapshot, self.values[slots])
+            if self.solutions[experiment.model].keeps_snapshots:
+                self._shares[key] = shares
             for share in shares:
                 yield term, slots, share
 

@@ -9,6 +9,9 @@ import numpy as np
 from pdeflow.core.arrays import Array
 from pdeflow.errors import InputError, SolveError
 from pdeflow.models.base import Model, Solution
+from pdeflow.models.evolution import Evolution
+from pdeflow.models.ode.model import ODE
+from pdeflow.models.ode.solution import ODESolution
 from pdeflow.models.steady import Steady, SteadySolution
 from pdeflow.models.transient.adaptation import adapted
 from pdeflow.models.transient.grid import TimeGrid
@@ -43,10 +46,15 @@ class Objective:
             raise InputError("all meshes of a problem must be on the same communicator")
         self.models = list(dict.fromkeys(term.model for term in terms if term.model))
         transients = [model for model in self.models if isinstance(model, Transient)]
-        sources = [model.initial.source for model in transients if model.initial.source]
+        sources = [m.source for m in self.models if isinstance(m, Evolution) and m.source]
         self.models = list(dict.fromkeys([*sources, *self.models]))
         self.steady_models = [model for model in self.models if isinstance(model, Steady)]
         self.grids = {model: self._first_grid(model) for model in transients}
+        self._ends = {
+            model: model.last_time(*self._named_times(model))
+            for model in self.models
+            if isinstance(model, ODE)
+        }
         self.adaptive_models = [model for model in transients if model.dt is None]
         self.observations = [term for term in terms if isinstance(term, Observation)]
         self.is_likelihood = any(not isinstance(o.noise, LeastSquares) for o in self.observations)
@@ -65,11 +73,15 @@ class Objective:
         self.adapted_at: Array | None = None
         self._revision: list[int] = []
 
-    def _first_grid(self, model: Transient) -> TimeGrid:
+    def _named_times(self, model: Evolution) -> tuple[list[float], bool]:
+        """The times that a model's terms name, and whether any term needs its end."""
         own = [term for term in self.terms if term.model is model]
         times = [time for term in own if term.times is not None for time in term.times.tolist()]
-        whens = {term.when for term in own if term.when}
-        return model.first_grid(times, needs_end=bool(whens), integrated="integral" in whens)
+        return times, any(term.when for term in own)
+
+    def _first_grid(self, model: Transient) -> TimeGrid:
+        integrated = any(term.when == "integral" and term.model is model for term in self.terms)
+        return model.first_grid(*self._named_times(model), integrated)
 
     def adapt(self, point: Evaluation, afresh: bool = False, accuracy: float = 0.0) -> Evaluation:
         """Make the time steps accurate at a point; they then stay as they are, so J is smooth.
@@ -97,7 +109,7 @@ class Objective:
         steady: Mapping[Steady, SteadySolution],
         grid: TimeGrid,
     ) -> TransientSolution:
-        source = steady[model.initial.source] if model.initial.source else None
+        source = steady[model.source] if model.source else None
         return TransientSolution(model, values[self.slots[model]], source, grid)
 
     def refresh(self) -> list[int]:
@@ -156,6 +168,10 @@ class Objective:
         values = self.variables.to_values(theta)
         for model, grid in self.grids.items():
             solutions[model] = self._transient(model, values, steady, grid)
+        for ode, end in self._ends.items():
+            requests = [term.request for term in self.terms if term.model is ode]
+            source = steady[ode.source] if ode.source else None
+            solutions[ode] = ODESolution(ode, values[self.slots[ode]], source, requests, end)
         return Evaluation(self.variables, self._experiments, theta, solutions)
 
     def predict(self, point: Evaluation) -> list[Array]:

@@ -1,6 +1,5 @@
 """`Problem`: the sum of some terms, in the user's names and units."""
 
-from collections import deque
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 
@@ -83,8 +82,7 @@ class Problem:
         """Put each model's solution, at the final time if it has one, into its function `u`."""
         with self._at(values, needs_data=False) as point:
             for model in self._objective.models:
-                [last] = deque(point.solutions[model].snapshots(), maxlen=1)
-                model.space.write(model.state, last.state)
+                model.space.write(model.state, point.solutions[model].final_state())
 
 
 def objective_of(problem: Problem, fitting: bool = True) -> Objective:

@@ -8,6 +8,7 @@ from dolfinx.mesh import Mesh
 from pdeflow.core.arrays import Array
 from pdeflow.core.parameter import Parameter
 from pdeflow.models.base import Model, Snapshot
+from pdeflow.models.ode.solution import Request
 
 
 class Share(Protocol):
@@ -36,10 +37,12 @@ class Term(ABC):
     Attributes:
         times: Those that it names on a time-dependent model.
         when: `integral` or `final` if it names none.
+        request: On an ODE, the rows that it needs.
     """
 
     times: Array | None = None
     when: str | None = None
+    request: Request
     model: Model | None
     mesh: Mesh
     parameters: list[Parameter]

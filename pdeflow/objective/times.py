@@ -6,12 +6,12 @@ import numpy.typing as npt
 from pdeflow.core.arrays import Array, as_floats, name_rows
 from pdeflow.errors import InputError
 from pdeflow.models.base import Model
-from pdeflow.models.transient.model import Transient
+from pdeflow.models.evolution import Evolution
 
 
 def checked_times(times: npt.ArrayLike | None, model: Model | None, name: str) -> Array | None:
     """The times as a vector that the model covers; None for a model without time."""
-    if not isinstance(model, Transient):
+    if not isinstance(model, Evolution):
         if times is not None:
             raise InputError(f"{name}= needs a time-dependent model, such as Transient")
         return None

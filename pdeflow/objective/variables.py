@@ -6,7 +6,7 @@ from collections.abc import Iterable, Mapping
 import numpy as np
 import numpy.typing as npt
 
-from pdeflow.core.arrays import Array, Indices, as_floats
+from pdeflow.core.arrays import Array, Indices, Mask, as_floats
 from pdeflow.core.parameter import Parameter, distinct, positions, values_of
 from pdeflow.errors import InputError, unknown_name
 
@@ -62,6 +62,10 @@ class Variables:
         start, width = np.abs(values_of(self.parameters)), self.upper - self.lower
         otherwise = np.where(np.isfinite(width), width, 1.0)
         return np.where(self.log, 1.0, np.where(start > 0, np.minimum(start, width), otherwise))
+
+    def blocks(self, theta: Array, step: Array) -> Mask:
+        """Which variables a step would take out of their bounds at once."""
+        return ((theta <= self.lower) & (step < 0)) | ((theta >= self.upper) & (step > 0))
 
     def to_theta(self, values: Array) -> Array:
         """theta from the user's units."""

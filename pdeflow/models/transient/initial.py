@@ -2,7 +2,6 @@
 
 import numpy as np
 import ufl
-from dolfinx import fem
 from petsc4py import PETSc
 
 from pdeflow.core.arrays import Array
@@ -11,64 +10,30 @@ from pdeflow.core.inputs import Inputs, constants_at
 from pdeflow.core.linear import LinearSystem
 from pdeflow.core.parameter import distinct, positions
 from pdeflow.core.residual import SAME_PATTERN
-from pdeflow.core.symbolic import Expr, as_expression, broadcast, discretize, nodes, terminals
+from pdeflow.core.symbolic import discretize, nodes
 from pdeflow.core.watch import Watch
-from pdeflow.errors import InputError
-from pdeflow.models.base import models_of, refuse_foreign_states
+from pdeflow.models.base import refuse_foreign_states
+from pdeflow.models.evolution import Evolution
 from pdeflow.models.implicit import Implicit
-from pdeflow.models.steady import Steady, SteadySolution
+from pdeflow.models.steady import SteadySolution
 
 # The quadrature degree, by dimension, for an expression that may jump inside a cell.
 _DEGREE_FOR_JUMPS = {1: 199, 2: 30, 3: 15}
-
-
-def _source_of(expression: Expr) -> Steady | None:
-    models = {model for leaf in terminals(expression) for model in models_of(leaf)}
-    steady = [model for model in models if isinstance(model, Steady)]
-    if len(steady) > 1:
-        raise InputError(
-            f"the initial state involves {len(steady)} Steady models, and may involve one; give "
-            "each model a function of its own, or join them on a mixed space"
-        )
-    return steady[0] if steady else None
 
 
 class InitialState:
     """u0(p, steady state). The projection keeps the integral of a discontinuous expression.
 
     Attributes:
-        source: The steady model whose state the expression holds, if any.
-        parameters: Those of the expression and of that model. Vectors here are laid out by them.
+        parameters: Those of the expression and of the steady model. Vectors here are laid out by them.
     """
 
-    def __init__(
-        self,
-        initial: object,
-        state: fem.Function,
-        equation: Implicit,
-        time: fem.Constant | None,
-        start: float,
-    ) -> None:
-        space, self._start = equation.space, start
-        self.source: Steady | None
-        if isinstance(initial, Steady):
-            expression, self.source = initial.state, initial
-        elif initial is None:
-            expression, self.source = state.copy(), None
-        else:
-            expression = as_expression(initial, "the initial state")
-            self.source = _source_of(expression)
-        steady_state = self.source.state if self.source else None
-        if steady_state is not state and state in terminals(expression):
-            expression = ufl.replace(expression, {state: state.copy()})
-        expression = broadcast(expression, state.ufl_shape, "the initial state")
-        functions = (leaf for leaf in terminals(expression) if isinstance(leaf, fem.Function))
-        if any(function.function_space.mesh is not space.mesh for function in functions):
-            raise InputError("the initial state must be on the mesh of the Transient")
-
-        inputs = Inputs(space.mesh, [expression], [steady_state], time)
+    def __init__(self, model: Evolution, equation: Implicit) -> None:
+        space, self._start, expression = equation.space, model.start, model.initial_expression
+        steady_state = model.source.state if model.source else None
+        inputs = Inputs(space.mesh, [expression], [steady_state], model.time)
         refuse_foreign_states(inputs.data, "the initial state")
-        upstream = self.source.parameters if self.source else []
+        upstream = model.source.parameters if model.source else []
         self.parameters = distinct([*inputs.parameters, *upstream])
         self._own, self._upstream = (
             positions(part, self.parameters) for part in (inputs.parameters, upstream)

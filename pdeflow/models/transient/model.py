@@ -1,7 +1,5 @@
 """`Transient`: a parabolic problem mass(du/dt, v) + F(u; v) = 0."""
 
-import math
-import numbers
 from collections.abc import Iterable, Mapping
 
 from mpi4py import MPI
@@ -12,11 +10,11 @@ from dolfinx import fem
 
 from pdeflow.core.arrays import Array
 from pdeflow.core.options import SolverOptions
-from pdeflow.core.parameter import Parameter, distinct, positions
-from pdeflow.core.symbolic import Expr, Symbolic, nodes
+from pdeflow.core.parameter import distinct, positions
 from pdeflow.errors import InputError
-from pdeflow.models.base import Model, residual_form
+from pdeflow.models.base import residual_form
 from pdeflow.models.dirichlet import Condition, Dirichlet, checked_conditions
+from pdeflow.models.evolution import Evolution, number_above, switches_in
 from pdeflow.models.implicit import Implicit
 from pdeflow.models.transient.grid import TimeGrid
 from pdeflow.models.transient.initial import InitialState
@@ -28,7 +26,7 @@ _MOST_STEPS = 10**7
 _FIRST_STEPS = 8
 
 
-class Transient(Model):
+class Transient(Evolution):
     """The model mass(du/dt, v) + F(u; v) = 0 for all test functions v. Collective.
 
     It runs from the value of `t` to the last time that an observation or a cost names.
@@ -65,31 +63,24 @@ class Transient(Model):
         petsc_options: Mapping[str, object] | None = None,
     ) -> None:
         form = residual_form(F, u, needs_state=False)
-        if t is not None and (
-            not isinstance(t, fem.Constant) or isinstance(t, Parameter) or t.ufl_shape
-        ):
-            raise InputError("t must be a scalar fem.Constant, whose value is the initial time")
-        self.state, self.time, self.start = u, t, 0.0 if t is None else float(t)
-        for name, value in (("dt", dt), ("accuracy", accuracy), ("memory", memory)):
-            if value is not None or name != "dt":
-                _require_above(0.0, name, value)
-        if end is not None:
-            _require_above(self.start, "end", end)
-        self.dt, self.end, self.accuracy = dt, end, accuracy
+        super().__init__(u, initial, t, end)
+        self.dt = dt if dt is None else number_above(0.0, "dt", dt)
+        self.accuracy = number_above(0.0, "accuracy", accuracy)
+        budget = 1e6 * number_above(0.0, "memory", memory)
 
         options = SolverOptions("pdeflow_transient_", dict(petsc_options or {}))
         inertia = _mass_of_state(mass, u)
         conditions = checked_conditions(bcs, u.function_space)
         self.equation = Implicit(form, u, conditions, options, inertia, t)
         self.space = self.equation.space
-        self.initial = InitialState(initial, u, self.equation, t, self.start)
+        self.initial = InitialState(self, self.equation)
         self.parameters = distinct([*self.equation.parameters, *self.initial.parameters])
         self.equation_slots = positions(self.equation.parameters, self.parameters)
         self.initial_slots = positions(self.initial.parameters, self.parameters)
         largest = self.space.comm.allreduce(self.space.size, MPI.MAX)
-        self.vector_budget = int(memory * 1e6 / (8 * largest))
+        self.vector_budget = int(budget / (8 * largest))
         values = [each.value for each in conditions if isinstance(each, Dirichlet)]
-        self._switches = _switches([form, inertia, *values], t)
+        self._switches = switches_in([form, inertia, *values], t)
         self._claim_state()
 
     def refresh(self) -> int:
@@ -98,9 +89,7 @@ class Transient(Model):
     def first_grid(self, times: Iterable[float], needs_end: bool, integrated: bool) -> TimeGrid:
         """The grid for the times that terms name: that of `dt`, or else one to adapt."""
         named = list(times)
-        if self.end is None and needs_end and max(named, default=self.start) == self.start:
-            raise InputError("nothing says when this Transient ends; give it end=")
-        end = max([self.start, *named]) if self.end is None else self.end
+        end = self.last_time(named, needs_end)
         switches = np.array([float(each) for each in self._switches])
         grid = TimeGrid.through(self.start, end, named, switches, integrated)
         if self.dt and (end - self.start) / self.dt > _MOST_STEPS:
@@ -112,11 +101,6 @@ class Transient(Model):
     def step(self, parameters: Array, grid: TimeGrid, end: float, size: float) -> Step:
         """The step of some size that ends at a time."""
         return Step(self.equation, parameters[self.equation_slots], end, size, end in grid.switches)
-
-
-def _require_above(least: float, name: str, value: object) -> None:
-    if not isinstance(value, numbers.Real) or not least < float(value) < math.inf:
-        raise InputError(f"{name} must be a number above {least:g}, not {value!r}")
 
 
 def _mass_of_state(mass: ufl.Form | None, state: fem.Function) -> ufl.Form:
@@ -131,16 +115,3 @@ def _mass_of_state(mass: ufl.Form | None, state: fem.Function) -> ufl.Form:
             "tied to the state by an algebraic equation"
         )
     return residual_form(mass, state)
-
-
-def _switches(sources: list[Symbolic], time: fem.Constant | None) -> list[Expr]:
-    """The known numbers and constants that conditions in the sources compare the time with."""
-    comparisons = [
-        node.ufl_operands
-        for source in sources
-        for node in nodes(source)
-        if isinstance(node, ufl.classes.BinaryCondition)
-    ]
-    others = [b for pair in comparisons for a, b in (pair, pair[::-1]) if a is time]
-    known = (ufl.classes.ScalarValue, ufl.classes.Zero, fem.Constant)
-    return [each for each in others if isinstance(each, known) and not isinstance(each, Parameter)]

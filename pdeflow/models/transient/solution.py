@@ -17,7 +17,7 @@ from pdeflow.models.transient.stepper import Stages, Step
 class TransientSolution(Solution):
     """Steps are taken when they are first needed, and kept if all fit the model's budget."""
 
-    is_steady = False
+    keeps_snapshots = False
 
     def __init__(
         self, model: Transient, parameters: Array, steady: SteadySolution | None, grid: TimeGrid

@@ -1,0 +1,213 @@
+"""PETSc TS on compiled right-hand sides, with no Python inside the time loop."""
+
+import ctypes
+from dataclasses import dataclass
+from enum import IntEnum
+from typing import ClassVar
+
+import dolfinx.fem.petsc
+import numpy as np
+from petsc4py import PETSc
+
+from pdeflow.core.arrays import Array, Indices
+from pdeflow.core.jit import load_library
+from pdeflow.core.options import SolverOptions
+from pdeflow.core.pointwise import Pointwise
+
+_NODES = 6
+
+_EXPLICIT = {"ts_type": "rk", "ts_rk_type": "5dp"}
+_IMPLICIT = {
+    "ts_type": "bdf",
+    "ts_bdf_order": 5,
+    "ts_adapt_clip": "0.1,1.5",
+    "snes_linesearch_type": "basic",
+    "snes_lag_jacobian": 3,
+    "snes_max_it": 8,
+    "snes_rtol": 1e-4,
+    "ksp_type": "preonly",
+    "pc_type": "shell",
+}
+
+
+class Mode(IntEnum):
+    """What is integrated."""
+
+    STATE = 0
+    FORWARD = 1
+    ADJOINT = 2
+
+
+class Ending(IntEnum):
+    """How a run ends."""
+
+    DONE = 0
+    ESCAPED = 1
+    STEP_LIMIT = 2
+    STIFF = 3
+
+
+def _members(kind: type, names: str) -> list[tuple[str, type]]:
+    return [(name, kind) for name in names.split()]
+
+
+class _Run(ctypes.Structure):
+    """The struct `Run` of integration.c."""
+
+    _fields_: ClassVar = [
+        *_members(ctypes.c_void_p, "value derivatives check_signals"),
+        *_members(ctypes.c_long, "n active parameters constants mode size legs"),
+        *_members(ctypes.c_void_p, "edges table slots jumps"),
+        *_members(ctypes.c_long, "outputs"),
+        *_members(ctypes.c_void_p, "output_times output peak"),
+        *_members(ctypes.c_long, "max_steps stiff_steps steps recorded cursor leg"),
+        *_members(ctypes.c_void_p, "step_times dense slopes factors pivots"),
+        *_members(ctypes.c_double, "shift time"),
+    ]
+
+
+@dataclass(frozen=True)
+class Legs:
+    """Intervals in each of which the right-hand side is smooth.
+
+    Attributes:
+        table: Its constants in each, the active ones first.
+        slots: The parameter that each active constant is, in each.
+    """
+
+    edges: Array
+    table: Array
+    slots: Indices
+
+
+@dataclass(frozen=True)
+class Course:
+    """What a run found. `time` is where it ended, and `final` is y there.
+
+    Attributes:
+        output: y at each output time.
+        peak: The largest size of each state.
+        step_times: For `Mode.STATE`, where steps begin and end.
+        dense: If asked for, a polynomial for each of them.
+    """
+
+    ending: Ending
+    time: float
+    final: Array
+    output: Array
+    peak: Array
+    step_times: Array
+    dense: Array | None
+
+
+class Integration:
+    """One TS on this rank alone, for one mode and one scheme.
+
+    `function` takes the states and the time as local symbols, and its active symbols are the states
+    and then the first of its shared ones.
+    """
+
+    def __init__(
+        self,
+        function: Pointwise,
+        counts: tuple[int, int, int],
+        mode: Mode,
+        implicit: bool,
+        options: SolverOptions,
+    ) -> None:
+        self._library = load_library("integration.c", str(dolfinx.fem.petsc.get_petsc_lib()))
+        n, active, parameters = counts
+        size = (n, n * (1 + parameters), n + parameters)[mode]
+        self._scratch = {
+            "slopes": np.zeros(n * (1 + n + active) + 1),
+            "factors": np.zeros(n * n),
+            "pivots": np.zeros(n),
+        }
+        self._run = _Run(
+            value=function.plain.address,
+            derivatives=function.first.address,
+            check_signals=ctypes.cast(ctypes.pythonapi.PyErr_CheckSignals, ctypes.c_void_p),
+            n=n,
+            active=active,
+            parameters=parameters,
+            mode=mode,
+            size=size,
+            **{name: array.ctypes.data for name, array in self._scratch.items()},
+        )
+        self._vector = PETSc.Vec().createSeq(size, comm=PETSc.COMM_SELF)
+        self._work, self._tolerances = self._vector.duplicate(), self._vector.duplicate()
+        self._ts = ts = PETSc.TS().create(PETSc.COMM_SELF)
+        ts.setSolution(self._vector)
+        ts.setExactFinalTime(PETSc.TS.ExactFinalTime.MATCHSTEP)
+        ts.setErrorIfStepFails(False)
+        handles = [ts.handle, 0, 0]
+        if implicit:
+            pc = ts.getSNES().getKSP().getPC()
+            pc.setType(PETSc.PC.Type.SHELL)
+            self._matrix = PETSc.Mat().createConstantDiagonal(size, 1.0, comm=PETSc.COMM_SELF)
+            handles[1:] = pc.handle, self._matrix.handle
+        self._library.attach(ctypes.byref(self._run), *map(ctypes.c_void_p, handles))
+        limits = {"ts_max_snes_failures": "unlimited", "ts_max_step_rejections": 60}
+        defaults = _IMPLICIT if implicit else _EXPLICIT
+        options.over(**defaults, **limits, ts_adapt_dt_min=1e-300).configure(ts)
+
+    def run(
+        self,
+        first: Array,
+        legs: Legs,
+        tolerances: tuple[float, Array],
+        limits: tuple[int, int, float],
+        *,
+        times: Array | None = None,
+        record: bool = False,
+        along: tuple[Course, Array] | None = None,
+    ) -> Course:
+        """Integrate over the legs.
+
+        Args:
+            first: y at the first edge.
+            legs: For the adjoint they are in the time -t.
+            tolerances: The relative one, and an absolute one for each entry.
+            limits: The most steps; the number past whose prospect the run ends as stiff, or zero;
+                and the longest step.
+            times: The increasing output times.
+            record: Keep a polynomial for each step.
+            along: For the adjoint, such a record of the state, and the jump at each leg's start.
+        """
+        run, ts = self._run, self._ts
+        times = np.zeros(0) if times is None else np.ascontiguousarray(times)
+        run.max_steps, run.stiff_steps, longest = limits
+        output, peak = np.tile(first, (len(times), 1)), np.abs(first[: run.n])
+        step_times, jumps = np.empty(run.max_steps + 1), None
+        step_times[0] = legs.edges[0]
+        dense = np.empty((run.max_steps, _NODES, run.n)) if record else None
+        if along:
+            step_times, dense = along[0].step_times, along[0].dense
+            jumps, run.recorded = np.ascontiguousarray(along[1]), len(step_times) - 1
+            run.cursor = run.recorded - 1
+        arrays = {
+            "edges": np.ascontiguousarray(legs.edges),
+            "table": np.pad(legs.table, ((0, 0), (0, 1))).copy(),  # kernels read a spare slot
+            "slots": np.ascontiguousarray(legs.slots, dtype=ctypes.c_long),
+            "jumps": jumps,
+            "output_times": times,
+            "output": output,
+            "peak": peak,
+            "step_times": step_times,
+            "dense": dense,
+        }
+        for name, array in arrays.items():
+            setattr(run, name, None if array is None else array.ctypes.data)
+        run.legs, run.outputs, run.constants = len(legs.table), len(times), legs.table.shape[1] + 1
+        self._vector.setArray(first)
+        self._tolerances.setArray(tolerances[1])
+        ts.setTolerances(tolerances[0], self._tolerances)
+        ts.setStepLimits(1e-300, longest)
+        ts.setStepNumber(0)
+        ts.setTimeStep(1e-6 * (legs.edges[-1] - legs.edges[0]))
+        handles = (ctypes.c_void_p(each.handle) for each in (ts, self._vector, self._work))
+        ending = Ending(self._library.integrate(ctypes.byref(run), *handles))
+        taken = run.steps if run.mode == Mode.STATE and ending is Ending.DONE else 0
+        kept = dense[:taken].copy() if dense is not None and record else None
+        final = np.array(self._vector.array_r)
+        return Course(ending, run.time, final, output, peak, step_times[: taken + 1].copy(), kept)

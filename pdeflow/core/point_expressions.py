@@ -1,0 +1,155 @@
+"""UFL on a point mesh, compiled for *rows*: pairs of one of this rank's experiments and a time."""
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from dolfinx.mesh import Mesh
+from ufl.algorithms import expand_indices
+
+from pdeflow.core.arrays import Array, Indices
+from pdeflow.core.parameter import Parameter, distinct, positions
+from pdeflow.core.points import Input, entries_of, experiments_of
+from pdeflow.core.pointwise import Pointwise
+from pdeflow.core.symbolic import Expr, components, expand, tensor, terminals
+from pdeflow.errors import InputError
+
+
+class PointExpressions:
+    """Scalar expressions in scalar symbols.
+
+    Attributes:
+        outputs: The expressions.
+        states, time: Their symbols for the state's components and for the time.
+        active: The symbols that are a component of `parameters` in each row.
+        passive: The symbols for known numbers.
+        data: The known functions and constants.
+        inputs: The tables of time.
+    """
+
+    def __init__(
+        self,
+        mesh: Mesh,
+        expressions: Sequence[Expr],
+        state: fem.Function | None,
+        time: fem.Constant | None,
+    ) -> None:
+        self.comm, self._first_experiment = mesh.comm, experiments_of(mesh)[0].start
+        leaves = set().union(*map(terminals, expressions)) - {state, time}
+        for leaf in leaves:
+            elsewhere = isinstance(leaf, fem.Function) and leaf.function_space.mesh is not mesh
+            if elsewhere or isinstance(leaf, ufl.classes.GeometricQuantity):
+                raise InputError(
+                    f"an expression on a point mesh cannot hold {leaf!s}, which belongs to space or "
+                    "to another mesh; per_experiment gives each experiment its own numbers"
+                )
+
+        def sort(kind: type) -> list[Expr]:
+            return sorted(
+                (each for each in leaves if isinstance(each, kind)), key=lambda e: e.count()
+            )
+
+        def symbols(count: int) -> list[ufl.Constant]:
+            return [ufl.Constant(mesh) for _ in range(count)]
+
+        unknowns, self.inputs = sort(Parameter), sort(Input)
+        self.data = [
+            *sort(fem.Function),
+            *(c for c in sort(fem.Constant) if c not in set(unknowns)),
+        ]
+        controls = [each.parameter for each in self.inputs if each.parameter is not None]
+        self.parameters = distinct([*unknowns, *controls])
+        self.states = symbols(len(components(state))) if state is not None else []
+        [self.time] = symbols(1)
+        stand_ins = {} if time is None else {time: self.time}
+        if state is not None:
+            stand_ins[state] = tensor(self.states, state.ufl_shape)
+        own = distinct(unknowns)
+        self._own_slots, self.active = (
+            positions(own, self.parameters),
+            symbols(sum(p.size for p in own)),
+        )
+        for each in unknowns:
+            stand_ins[each] = tensor(
+                [self.active[i] for i in positions([each], own)], each.ufl_shape
+            )
+        self.passive: list[ufl.Constant] = []
+        for each in self.data:
+            self.passive += (entries := symbols(len(components(each))))
+            stand_ins[each] = tensor(entries, each.ufl_shape)
+        for each in self.inputs:
+            left, right, start, steepness = symbols(4)
+            (self.passive if each.parameter is None else self.active).extend((left, right))
+            self.passive += [start, steepness]
+            stand_ins[each] = left + (right - left) * (self.time - start) * steepness
+        self.outputs = [expand_indices(ufl.replace(expand(e), stand_ins)) for e in expressions]
+
+    def table(self, parameters: Array, experiments: Indices, times: Array) -> tuple[Array, Indices]:
+        """The values of `active` and `passive`, and the parameter that each active one is, by row."""
+        count = len(times)
+        slots = [np.broadcast_to(self._own_slots[:, None], (len(self._own_slots), count))]
+        known = []
+        for each in self.data:
+            if isinstance(each, fem.Function):
+                known.append(each.x.array[entries_of(each.function_space)[:, experiments]])
+            else:
+                known.append(np.repeat(each.value.reshape(-1, 1), count, axis=1))
+        for each in self.inputs:
+            left, right, start, steepness = each.pieces(experiments + self._first_experiment, times)
+            if each.parameter is None:
+                known.append(each.known[[left, right]])
+            else:
+                slots.append(positions([each.parameter], self.parameters)[[left, right]])
+            known.append(np.array([start, steepness]))
+        stacked = np.vstack(slots)
+        return np.vstack([parameters[stacked], *known]), stacked
+
+    @cached_property
+    def _by_row(self) -> Pointwise:
+        local = [*self.states, *self.active, *self.passive, self.time]
+        return Pointwise(self.comm, self.outputs, local, [], [*self.states, *self.active])
+
+    def at(self, states: Array, parameters: Array, experiments: Indices, times: Array) -> "Rows":
+        """The expressions at some rows; `states` has one column for each. Collective."""
+        table, slots = self.table(parameters, experiments, times)
+        return Rows(self._by_row, np.vstack([states, table, times]), slots, len(parameters))
+
+
+class Rows:
+    """Values of shape (outputs, rows), and their derivatives. Sums cover this rank alone."""
+
+    def __init__(self, function: Pointwise, local: Array, slots: Indices, parameters: int) -> None:
+        self._function, self._local, self._slots, self._count = function, local, slots, parameters
+        self.values, self._slopes = function.linearize(local, np.zeros(0))
+        self._states = self._slopes.shape[1] - len(slots)
+
+    def push(self, state_changes: Array) -> Array:
+        """Changes (outputs, rows, columns) from the states' (states, rows, columns)."""
+        return np.asarray(np.einsum("osr,src->orc", self._slopes[:, : self._states], state_changes))
+
+    def by_parameters(self) -> Array:
+        """Derivatives of shape (outputs, rows, parameters)."""
+        result = np.zeros((*self.values.shape, self._count))
+        for index, slots in enumerate(self._slots, self._states):
+            result[:, np.arange(len(slots)), slots] += self._slopes[:, index]
+        return result
+
+    def _split(self, by_symbol: Array) -> tuple[Array, Array]:
+        by_active = by_symbol[self._states :].ravel()
+        by_parameters = np.bincount(self._slots.ravel(), by_active, self._count).astype(float)
+        return by_symbol[: self._states], by_parameters
+
+    def pull(self, weights: Array) -> tuple[Array, Array]:
+        """The gradient of sum(weights * values) by each row's states, and by the parameters."""
+        return self._split(np.einsum("or,oar->ar", weights, self._slopes))
+
+    @cached_property
+    def _curvature(self) -> Array:
+        return self._function.curvature(self._local, np.zeros(0))
+
+    def second(self, weights: Array, state_change: Array, change: Array) -> tuple[Array, Array]:
+        """The change of `pull` along a change of the states and the parameters."""
+        moves = np.vstack([state_change, change[self._slots]])
+        return self._split(np.einsum("or,oabr,br->ar", weights, self._curvature, moves))

@@ -1,0 +1,126 @@
+"""Meshes of points, each of which is one experiment, and data that differ between them."""
+
+import numbers
+
+from mpi4py import MPI
+
+import numpy as np
+import numpy.typing as npt
+import ufl
+from dolfinx import fem
+from dolfinx.mesh import Mesh, create_point_mesh
+
+from pdeflow.core.arrays import Array, Indices, as_floats
+from pdeflow.core.parameter import Parameter
+from pdeflow.core.symbolic import Expr, components, tensor
+from pdeflow.errors import InputError
+
+
+def point_mesh(comm: MPI.Comm, points: int = 1) -> Mesh:
+    """A 0-D mesh with one point per experiment, shared out among the ranks. Collective."""
+    if not isinstance(points, numbers.Integral) or points < 1:
+        raise InputError(f"points must be a whole number, at least 1, not {points!r}")
+    own = np.array_split(np.arange(float(points)), comm.size)[comm.rank]
+    return create_point_mesh(comm, own[:, None])
+
+
+def is_point_mesh(mesh: object) -> bool:
+    """Whether something is a 0-D mesh."""
+    return isinstance(mesh, Mesh) and mesh.topology.dim == 0
+
+
+def experiments_of(mesh: Mesh) -> tuple[range, int]:
+    """The numbers of this rank's experiments, and how many there are on all ranks."""
+    if not is_point_mesh(mesh):
+        raise InputError("this needs a mesh from point_mesh")
+    index_map = mesh.topology.index_map(0)
+    return range(*index_map.local_range), index_map.size_global
+
+
+def entries_of(V: fem.FunctionSpace) -> Indices:
+    """Where a function's array has each component at each local experiment."""
+    block = V.dofmap.bs
+    dofs = V.dofmap.list[:, :, None] * block + np.arange(block)
+    return np.asarray(dofs.reshape(len(dofs), V.element.space_dimension).T)
+
+
+def per_experiment(mesh: Mesh, values: npt.ArrayLike | Expr) -> Expr:
+    """A UFL term that is `values[k]` in experiment k. Collective.
+
+    The values are numbers, or UFL such as a vector `Parameter`, whose first axis is the experiments.
+    """
+    own, count = experiments_of(mesh)
+    symbolic = isinstance(values, ufl.core.expr.Expr)
+    shape = ufl.shape(values) if symbolic else as_floats(values, "per_experiment's values").shape
+    if shape[:1] != (count,):
+        raise InputError(f"{count} experiments need {count} values, not some of shape {shape}")
+    if symbolic:
+        which = per_experiment(mesh, np.arange(count))
+        rows = np.reshape(np.arange(int(np.prod(shape))), (count, -1))
+        entries = components(values)
+        picked = [
+            sum(ufl.conditional(ufl.eq(which, k), entries[i], 0.0) for k, i in enumerate(column))
+            for column in rows.T
+        ]
+        return tensor(picked, shape[1:])
+    function = fem.Function(
+        fem.functionspace(mesh, ("DG", 0, shape[1:]) if shape[1:] else ("DG", 0))
+    )
+    table = as_floats(values, "per_experiment's values").reshape(count, -1)
+    function.x.array[entries_of(function.function_space)] = table[own.start : own.stop].T
+    return function
+
+
+class Input(ufl.Constant):  # type: ignore[misc]
+    """A scalar function of time for ODE models, from a table: a measured input, target or control.
+
+    It keeps its first and last value outside the times.
+
+    Args:
+        mesh: The point mesh.
+        times: Increasing times.
+        values: One per time, or one row of them per experiment. A vector `Parameter` makes the
+            input an unknown control.
+        hold: Keep each value until the next time, rather than join them by straight lines.
+    """
+
+    def __init__(
+        self,
+        mesh: Mesh,
+        times: npt.ArrayLike,
+        values: npt.ArrayLike | Parameter,
+        hold: bool = False,
+    ) -> None:
+        count = experiments_of(mesh)[1]
+        super().__init__(mesh, ())
+        self.times, self.hold = as_floats(times, "an Input's times"), hold
+        valid = self.times.ndim == 1 and self.times.size and np.isfinite(self.times).all()
+        if not valid or np.any(np.diff(self.times) <= 0):
+            raise InputError("an Input's times must be a list of increasing numbers")
+        self.parameter = values if isinstance(values, Parameter) else None
+        known = as_floats(
+            self.parameter.value if self.parameter is not None else values, "an Input"
+        )
+        if known.shape not in (self.times.shape, (count, len(self.times))):
+            raise InputError(
+                f"the lengths differ: an Input has {len(self.times)} times, and values of shape "
+                f"{known.shape} for {count} experiment(s)"
+            )
+        if not np.isfinite(known).all():
+            raise InputError("an Input's values must be finite; leave out the times that have none")
+        self.known: Array = known.ravel()
+
+    def pieces(self, experiments: Indices, times: Array) -> tuple[Indices, Indices, Array, Array]:
+        """The piece that begins at or before each time.
+
+        Returns:
+            Where its two values stand in the flat table, its start, and one over its length.
+        """
+        last = len(self.times) - 1
+        after = np.searchsorted(self.times, times, side="right")
+        left = np.maximum(after - 1, 0)
+        right = left if self.hold else np.minimum(after, last)
+        length = self.times[right] - self.times[left]
+        steepness = np.divide(1.0, length, out=np.zeros(len(times)), where=length > 0)
+        offset = experiments * (last + 1) if len(self.known) > last + 1 else 0
+        return left + offset, right + offset, self.times[left], steepness

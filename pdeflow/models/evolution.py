@@ -1,0 +1,86 @@
+"""What all time-dependent models share."""
+
+import math
+import numbers
+from collections.abc import Iterable
+
+import ufl
+from dolfinx import fem
+
+from pdeflow.core.parameter import Parameter
+from pdeflow.core.symbolic import Expr, Symbolic, as_expression, broadcast, nodes, terminals
+from pdeflow.errors import InputError
+from pdeflow.models.base import Model, models_of
+from pdeflow.models.steady import Steady
+
+
+class Evolution(Model):
+    """A model that runs from the time `start`.
+
+    Attributes:
+        end: The final time, or None for the last one that a term names.
+        source: The steady model that the initial state is made from, if any.
+        initial_expression: That state, in the shape of `state`.
+    """
+
+    def __init__(
+        self, state: fem.Function, initial: object, t: fem.Constant | None, end: float | None
+    ) -> None:
+        if t is not None and (
+            type(t) is Parameter or not isinstance(t, fem.Constant) or t.ufl_shape
+        ):
+            raise InputError("t must be a scalar fem.Constant, whose value is the initial time")
+        self.state, self.time, self.start = state, t, 0.0 if t is None else float(t)
+        self.end = end if end is None else number_above(self.start, "end", end)
+        self.source: Steady | None
+        if isinstance(initial, Steady):
+            expression, self.source = initial.state, initial
+        elif initial is None:
+            expression, self.source = state.copy(), None
+        else:
+            expression = as_expression(initial, "the initial state")
+            self.source = _source_of(expression)
+        if not (self.source and self.source.state is state) and state in terminals(expression):
+            expression = ufl.replace(expression, {state: state.copy()})
+        functions = (leaf for leaf in terminals(expression) if isinstance(leaf, fem.Function))
+        if any(each.function_space.mesh is not state.function_space.mesh for each in functions):
+            raise InputError("the initial state must be on the mesh of its model")
+        self.initial_expression = broadcast(expression, state.ufl_shape, "the initial state")
+
+    def last_time(self, named: Iterable[float], needs_end: bool) -> float:
+        """When the model ends, given the times that its terms name."""
+        end = max([self.start, *named]) if self.end is None else self.end
+        if needs_end and end == self.start:
+            raise InputError(f"nothing says when this {type(self).__name__} ends; give it end=")
+        return end
+
+
+def number_above(least: float, name: str, value: object) -> float:
+    """The value as a finite number above a limit."""
+    if not isinstance(value, numbers.Real) or not least < float(value) < math.inf:
+        raise InputError(f"{name} must be a number above {least:g}, not {value!r}")
+    return float(value)
+
+
+def switches_in(sources: Iterable[Symbolic], time: fem.Constant | None) -> list[Expr]:
+    """The known numbers and constants that conditions in the sources compare the time with."""
+    comparisons = [
+        node.ufl_operands
+        for source in sources
+        for node in nodes(source)
+        if isinstance(node, ufl.classes.BinaryCondition)
+    ]
+    others = [b for pair in comparisons for a, b in (pair, pair[::-1]) if a is time]
+    known = (ufl.classes.ScalarValue, ufl.classes.Zero, fem.Constant)
+    return [each for each in others if isinstance(each, known) and not isinstance(each, Parameter)]
+
+
+def _source_of(expression: Expr) -> Steady | None:
+    models = {model for leaf in terminals(expression) for model in models_of(leaf)}
+    steady = [model for model in models if isinstance(model, Steady)]
+    if len(steady) > 1:
+        raise InputError(
+            f"the initial state involves {len(steady)} Steady models, and may involve one; give "
+            "each model a function of its own, or join them on a mixed space"
+        )
+    return steady[0] if steady else None

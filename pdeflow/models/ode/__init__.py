@@ -1,0 +1,1 @@
+"""Ordinary differential equations on a mesh of points, integrated in compiled code."""

@@ -1,0 +1,180 @@
+"""The integration of one experiment: its tolerances, its scheme and its failures."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+from mpi4py import MPI
+
+import numpy as np
+import ufl
+
+from pdeflow.core.arrays import Array
+from pdeflow.core.integration import Course, Ending, Integration, Legs, Mode
+from pdeflow.core.options import SolverOptions
+from pdeflow.core.pointwise import Pointwise
+from pdeflow.core.symbolic import Expr, along
+from pdeflow.errors import SolveError
+
+# With more explicit steps than this in prospect, the automatic scheme becomes implicit.
+_STIFF_STEPS = 40_000
+
+# Below this fraction of its size, a state's error is held absolute rather than relative.
+_FLOOR = 1e-3
+
+
+@dataclass(frozen=True)
+class Settings:
+    """As `ODE` describes them."""
+
+    scheme: str
+    accuracy: float
+    max_steps: int
+    options: dict[str, object]
+
+
+@dataclass(frozen=True)
+class Experiment:
+    """One experiment at some parameter values, and what its last run found out about it.
+
+    Attributes:
+        sizes: The typical size of each parameter.
+        scale: That of each state.
+    """
+
+    label: str
+    first: Array
+    legs: Legs
+    sizes: Array
+    longest_step: float
+    scale: Array | None = None
+    implicit: bool = False
+
+
+class Dynamics:
+    """dx/dt = outputs, in scalar symbols. Making it is collective, and running it is local."""
+
+    def __init__(
+        self,
+        comm: MPI.Comm,
+        outputs: Sequence[Expr],
+        symbols: tuple[list[ufl.Constant], ufl.Constant, list[ufl.Constant], list[ufl.Constant]],
+        parameters: int,
+        settings: Settings,
+    ) -> None:
+        states, time, active, passive = self._symbols = symbols
+        self._comm, self._outputs, self._settings = comm, outputs, settings
+        self._function = Pointwise(
+            comm, outputs, [*states, time], [*active, *passive], [*states, *active]
+        )
+        self._function.compile()
+        self._counts = len(states), len(active), parameters
+        self._integrations: dict[tuple[Mode, bool], Integration] = {}
+
+    def with_tangent(self) -> "Dynamics":
+        """The dynamics of (x, dx), with the changes of the active constants as its last ones."""
+        states, time, active, passive = self._symbols
+        moved, changes = (
+            [ufl.Constant(time.ufl_domain()) for _ in each] for each in (states, active)
+        )
+        tangents = [along(each, [*states, *active], [*moved, *changes]) for each in self._outputs]
+        symbols = [*states, *moved], time, active, [*passive, *changes]
+        return Dynamics(
+            self._comm, [*self._outputs, *tangents], symbols, self._counts[2], self._settings
+        )
+
+    def forget(self) -> None:
+        """Read the options again at the next run."""
+        self._integrations.clear()
+
+    def _integration(self, mode: Mode, implicit: bool) -> Integration:
+        if (mode, implicit) not in self._integrations:
+            prefix = "pdeflow_stiff_" if implicit else "pdeflow_ode_"
+            options = SolverOptions(prefix, self._settings.options)
+            made = Integration(self._function, self._counts, mode, implicit, options)
+            self._integrations[mode, implicit] = made
+        return self._integrations[mode, implicit]
+
+    def _limits(self, experiment: Experiment) -> tuple[int, int, float]:
+        may_switch = self._settings.scheme == "auto" and not experiment.implicit
+        most = self._settings.max_steps + 2 * len(experiment.legs.table)
+        return most, min(_STIFF_STEPS, most // 2) * may_switch, experiment.longest_step
+
+    def forward(
+        self, experiment: Experiment, times: Array, moved: Array | None = None, record: bool = False
+    ) -> tuple[Course, Experiment]:
+        """x at the times; and dx/dp too, given its first value with one row per parameter."""
+        accuracy, first = self._settings.accuracy, np.abs(experiment.first)
+        mode = Mode.STATE if moved is None else Mode.FORWARD
+        start = experiment.first if moved is None else np.append(experiment.first, moved)
+        if not np.isfinite(start).all():
+            raise SolveError(f"the initial state{experiment.label} is not finite")
+        scale = experiment.scale
+        if scale is None:
+            scale = np.where(first > 0, first, first.max() or 1.0)
+        implicit = experiment.implicit or self._settings.scheme == "implicit"
+        while True:
+            experiment = replace(experiment, scale=scale, implicit=implicit)
+            units = np.append(1.0, 1 / experiment.sizes)[: 1 if moved is None else None]
+            tolerances = accuracy, accuracy * _FLOOR * np.outer(units, scale).ravel()
+            course = self._integration(mode, implicit).run(
+                start,
+                experiment.legs,
+                tolerances,
+                self._limits(experiment),
+                times=times,
+                record=record,
+            )
+            if self._is_too_stiff(course, experiment):
+                implicit = True
+                continue
+            self._require_done(course, experiment, course.time)
+            # A state that starts at zero may stay far smaller than was assumed.
+            seen = np.maximum(course.peak, 1e-12 * course.peak.max())
+            overrated = (course.peak > 0) & (seen < _FLOOR * scale)
+            if not overrated.any():
+                return course, experiment
+            scale = np.where(overrated, seen, scale)
+
+    def backward(self, experiment: Experiment, times: Array, seeds: Array) -> tuple[Array, Array]:
+        """The gradient of sum(seeds * x(times)) by the first state and by the parameters."""
+        course, experiment = self.forward(experiment, np.zeros(0), record=True)
+        legs, count = experiment.legs, len(experiment.first)
+        edges = np.union1d(legs.edges, times)
+        jumps = np.zeros((len(edges), count))
+        np.add.at(jumps, np.searchsorted(edges, times), seeds)
+        scale = np.maximum(course.peak, np.asarray(experiment.scale) * _FLOOR)
+        worth = float(np.abs(jumps * scale).max())
+        if not np.isfinite(worth):
+            raise SolveError("the gradient is not finite")
+        if not worth or len(edges) == 1:
+            return jumps[0], np.zeros(len(experiment.sizes))
+        leg = np.searchsorted(legs.edges, edges[-2::-1], side="right") - 1
+        experiment = replace(experiment, legs=Legs(-edges[::-1], legs.table[leg], legs.slots[leg]))
+        accuracy, units = self._settings.accuracy, np.append(scale, experiment.sizes)
+        while True:
+            most, stiff, longest = self._limits(experiment)
+            result = self._integration(
+                Mode.ADJOINT, experiment.implicit
+            ).run(
+                np.zeros(len(units)),
+                experiment.legs,
+                (accuracy, accuracy * _FLOOR * worth / units),
+                (most + 1000 * len(leg), stiff, longest),  # each jump sets off a new transient
+                along=(course, jumps[:0:-1]),
+            )
+            if not self._is_too_stiff(result, experiment):
+                self._require_done(result, experiment, -result.time)
+                return result.final[:count] + jumps[0], result.final[count:]
+            experiment = replace(experiment, implicit=True)
+
+    def _is_too_stiff(self, course: Course, experiment: Experiment) -> bool:
+        may_switch = self._settings.scheme == "auto" and not experiment.implicit
+        return may_switch and course.ending in (Ending.STIFF, Ending.STEP_LIMIT)
+
+    def _require_done(self, course: Course, experiment: Experiment, time: float) -> None:
+        trajectory = f"the trajectory{experiment.label}"
+        if course.ending is Ending.ESCAPED:
+            raise SolveError(f"{trajectory} escapes or becomes undefined at t = {time:.6g}")
+        if course.ending is Ending.STEP_LIMIT:
+            limit = self._settings.max_steps
+            raise SolveError(f"{trajectory} reaches max_steps = {limit} at t = {time:.6g}")
