@@ -39,6 +39,6 @@ clean:
 .venv-bench/ready: pyproject.toml constraints.txt scripts/make-venv.sh
 	PYTHON="$(PYTHON)" sh scripts/make-venv.sh .venv-bench
 	.venv-bench/bin/python -m pip install --quiet --constraint constraints.txt \
-		--editable '.[binary]' packaging pyadjoint-ad
+		--editable '.[binary]' packaging pyadjoint-ad casadi
 	.venv-bench/bin/python -m pip install --quiet --no-deps dolfinx-adjoint==0.4.0 fenicsx-compat
 	touch $@

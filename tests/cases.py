@@ -162,3 +162,46 @@ def factorizations():
     PETSc.Log.begin()
     events = map(PETSc.Log.Event, ("MatCholFctrNum", "MatLUFactorNum"))
     return sum(event.getPerfInfo()["count"] for event in events)
+
+
+MIDDLE = pf.Points([0.5])
+
+
+def predict(model, expression, at, times, values=None):
+    return pf.Problem(pf.Observation(model, expression, at, times=times)).predict(values)[0]
+
+
+def uniform(rhs, initial, start=0.0, **options):
+    """du/dt = rhs(u, t, a), with no dependence on space."""
+    domain = unit_mesh(1, 2)
+    u, v = state_and_test(domain)
+    t, a = fem.Constant(domain, start), pf.Parameter(domain, "a", 1.0)
+    return pf.Transient(-rhs(u, t, a) * v * dx, u, initial=initial, t=t, **options), u
+
+
+def point_state(size=None, points=1, comm=WORLD):
+    point = pf.point_mesh(comm, points)
+    return point, fem.Function(fem.functionspace(point, ("DG", 0, (size,)) if size else ("DG", 0)))
+
+
+def experiments(comm=WORLD, **options):
+    """Unknowns in every part of an ODE with three experiments that start from rest."""
+    point, x = point_state(2, 3, comm)
+    rest = fem.Function(fem.functionspace(point, ("DG", 0)))
+    t, dose = fem.Constant(point, 0.0), pf.per_experiment(point, [0.5, 1.0, 1.5])
+    k, gain, sigma = (pf.Parameter(point, name, 0.8, log=True) for name in ("k", "gain", "sigma"))
+    first = pf.per_experiment(point, pf.Parameter(point, "first", [0.3, 0.5, 0.7]))
+    control = pf.Input(point, [0, 0.4, 1.1], pf.Parameter(point, "control", [0.5, 1.0, 0.2]))
+    measured = pf.Input(point, [0, 0.6], [[1, 2], [2, 0], [0, 1]], hold=True)
+    pf.Steady((k * rest + rest**3 - dose) * ufl.TestFunction(rest.function_space) * dx, rest)
+    rhs = [-k * x[0] * x[1] + control**2, gain * ufl.sin(t + x[0]) - measured * x[1]]
+    model = pf.ODE(rhs, x, (gain * rest**2, first**2), t, **options)
+    rows = {"times": [2.0, 0.0, 0.4, 1.0, 0.7], "experiment": [2, 0, 0, 1, 2]}
+    data, noise = np.random.default_rng(3).uniform(1, 2, 5), pf.LogNormal(sigma)
+    return pf.Problem(
+        pf.Observation(model, gain * (1 + x[0] ** 2), data=data, noise=noise, **rows),
+        pf.Cost(((x[1] - measured) ** 2 + control**2) * dx, model),
+        pf.Cost(k * x[0] ** 2 * dx, model, when="final"),
+        pf.Cost(dose * x[1] ** 2 * dx, model, when=[0.3, 0.9]),
+        pf.Cost(k**2 * dx),
+    )

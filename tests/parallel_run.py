@@ -7,7 +7,7 @@ from mpi4py import MPI
 import numpy as np
 
 import pdeflow as pf
-from pdeflow.examples import ccl21, pom1
+from pdeflow.examples import ccl21, pom1, van_der_pol
 
 import cases
 
@@ -32,6 +32,8 @@ results = {
     "ccl21": derivatives(ccl21.problem(world)),
     "everything": derivatives(cases.everything(world)),
     "stokes": derivatives(cases.stokes(world)),
+    "experiments": derivatives(cases.experiments(world)),
+    "one point": derivatives(van_der_pol.problem(world)),
     "flow": fitted(cases.reaction(world, cubic=1.0), pf.Flow()),
 }
 if world.size < 3:  # more ranks than cores make each of the many small messages slow

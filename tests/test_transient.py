@@ -11,21 +11,17 @@ import pdeflow as pf
 from pdeflow.examples import ccl21
 
 import cases
-from cases import WORLD, everywhere, factorizations, left, state_and_test, unit_mesh
-
-MIDDLE = pf.Points([0.5])
-
-
-def predict(model, expression, at, times, values=None):
-    return pf.Problem(pf.Observation(model, expression, at, times=times)).predict(values)[0]
-
-
-def uniform(rhs, initial, start=0.0, **options):
-    """du/dt = rhs(u, t, a), with no dependence on space."""
-    domain = unit_mesh(1, 2)
-    u, v = state_and_test(domain)
-    t, a = fem.Constant(domain, start), pf.Parameter(domain, "a", 1.0)
-    return pf.Transient(-rhs(u, t, a) * v * dx, u, initial=initial, t=t, **options), u
+from cases import (
+    MIDDLE,
+    WORLD,
+    everywhere,
+    factorizations,
+    left,
+    predict,
+    state_and_test,
+    uniform,
+    unit_mesh,
+)
 
 
 def manufactured_error(dimension, cells, degree, dt):

@@ -10,7 +10,8 @@
 typedef void *Object; /* a TS, PC, Mat or Vec */
 int VecGetArray(Object, double **), VecRestoreArray(Object, double **);
 int VecGetArrayRead(Object, const double **), VecRestoreArrayRead(Object, const double **);
-int TSSetRHSFunction(Object, Object, void *, void *), TSSetIFunction(Object, Object, void *, void *);
+int TSSetRHSFunction(Object, Object, void *, void *);
+int TSSetIFunction(Object, Object, void *, void *);
 int TSSetIJacobian(Object, Object, Object, void *, void *), TSInterpolate(Object, double, Object);
 int TSStep(Object), TSRestartStep(Object), TSSetMaxTime(Object, double);
 int TSGetTime(Object, double *), TSSetTime(Object, double);
@@ -64,7 +65,8 @@ static void recorded_state(Run *r, double t, double *x) {
 /* Fills r->slopes. The time stays just inside the leg, so a switch is seen from the right side. */
 static void call(Run *r, kernel function, double t, const double *y) {
   double input[r->n + 2], start = r->edges[r->leg], end = r->edges[r->leg + 1];
-  t = fmin(fmax(t, start + 2 * DBL_EPSILON * fabs(start) + DBL_MIN), end - 2 * DBL_EPSILON * fabs(end) - DBL_MIN);
+  t = fmax(t, start + 2 * DBL_EPSILON * fabs(start) + DBL_MIN);
+  t = fmin(t, end - 2 * DBL_EPSILON * fabs(end) - DBL_MIN);
   input[r->n] = r->mode == ADJOINT ? -t : t;
   if (r->mode == ADJOINT) recorded_state(r, -t, input);
   else memcpy(input, y, r->n * sizeof(double));
@@ -116,7 +118,8 @@ static int implicit_residual(Object ts, double t, Object Y, Object Ydot, Object 
 
 /* Factors shift - f_x, or its transpose. It is every diagonal block of the whole Jacobian, and
  * Newton's method makes up for the blocks below. */
-static int factor(Object ts, double t, Object Y, Object Ydot, double shift, Object A, Object B, Run *r) {
+static int factor(Object ts, double t, Object Y, Object Ydot, double shift, Object A, Object B,
+                  Run *r) {
   const long n = r->n, width = n + r->active;
   const double *y;
   double *a = r->factors;
@@ -183,7 +186,8 @@ static void copy(Object source, double *target, long count) {
 }
 
 /* Takes what is wanted from the step that has just ended, and says whether y is still sane. */
-static int after_step(Run *r, Object ts, Object Y, Object work, double before, double now, long *next) {
+static int after_step(Run *r, Object ts, Object Y, Object work, double before, double now,
+                      long *next) {
   for (; *next < r->outputs && r->output_times[*next] <= now; ++*next) {
     if (TSInterpolate(ts, fmin(r->output_times[*next], r->time), work)) return 0;
     copy(work, r->output + *next * r->size, r->size);
@@ -213,7 +217,9 @@ int integrate(Run *r, Object ts, Object Y, Object work) {
     for (long i = 0; i < r->n && r->jumps; i++) y[i] += r->jumps[r->leg * r->n + i];
     VecRestoreArray(Y, &y);
     TSGetTimeStep(ts, &step), TSSetTimeStep(ts, fmin(step, end - now));
-    TSSetTime(ts, now), TSSetMaxTime(ts, end), TSRestartStep(ts);
+    /* PETSc reads the times -1, -2 and -3 as codes such as PETSC_DETERMINE. */
+    TSSetMaxTime(ts, end < 0 ? nextafter(end, 0) : end);
+    TSSetTime(ts, now), TSRestartStep(ts);
     while (now < end) {
       double before = now;
       if (r->steps++ == r->max_steps) return STEP_LIMIT;
@@ -225,7 +231,8 @@ int integrate(Run *r, Object ts, Object Y, Object work) {
       if (crawling > 20 || !after_step(r, ts, Y, work, before, now, &next)) return ESCAPED;
       if (r->steps % 1024) continue;
       if (r->check_signals()) return INTERRUPTED;
-      if (r->stiff_steps && (r->steps - r->leg) * span > r->stiff_steps * (now - first)) return STIFF;
+      double prospect = (r->steps - r->leg) * span / (now - first);
+      if (r->stiff_steps && prospect > r->stiff_steps) return STIFF;
     }
   }
   return DONE;

@@ -18,6 +18,7 @@ _REASON = PETSc.SNES.ConvergedReason
 
 # A correction this small is as far as round-off lets an ill-conditioned problem come.
 _ROUND_OFF = 1e-8
+_SMALL_FIELD = 1e-5
 
 # While each correction is at most this fraction of the last, the factorization is kept.
 _KEEP_JACOBIAN = 0.02
@@ -67,7 +68,22 @@ class Newton:
         if reason < 0 and not self._is_solved(equation, state):
             steps, cause = snes.getIterationNumber(), reason_name(_REASON, reason)
             raise SolveError(f"Newton's method failed after {steps} steps ({cause})")
-        return state
+        return state if self._space.field_count == 1 else self._settle_small_fields(equation, state)
+
+    def _settle_small_fields(self, equation: Equation, state: Array) -> Array:
+        """Go on for fields so much smaller than the rest that the norms of SNES cannot see them."""
+        norms = self._space.field_norms
+        last = np.full(self._space.field_count, np.inf)
+        if np.all((sizes := norms(state)) >= _SMALL_FIELD * sizes.max()):
+            return state
+        for _ in range(50):
+            correction = equation.jacobian(state).solve(equation.residual(state))
+            state, change = state - correction, norms(correction)
+            is_round_off = (change >= 0.9 * last) & (change <= 1e-14 * sizes.max())
+            if np.all((change <= _ROUND_OFF * norms(state)) | is_round_off):
+                return state
+            last = np.minimum(last, change)
+        raise SolveError("Newton's method failed for a small field; scale the fields alike")
 
     def _is_solved(self, equation: Equation, state: Array) -> bool:
         correction = equation.jacobian(state).solve(equation.residual(state))

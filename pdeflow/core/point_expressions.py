@@ -42,8 +42,8 @@ class PointExpressions:
             elsewhere = isinstance(leaf, fem.Function) and leaf.function_space.mesh is not mesh
             if elsewhere or isinstance(leaf, ufl.classes.GeometricQuantity):
                 raise InputError(
-                    f"an expression on a point mesh cannot hold {leaf!s}, which belongs to space or "
-                    "to another mesh; per_experiment gives each experiment its own numbers"
+                    f"an expression on a point mesh cannot hold {leaf!s}, which belongs to space "
+                    "or to another mesh; per_experiment gives each experiment its own numbers"
                 )
 
         def sort(kind: type) -> list[Expr]:
@@ -87,7 +87,7 @@ class PointExpressions:
         self.outputs = [expand_indices(ufl.replace(expand(e), stand_ins)) for e in expressions]
 
     def table(self, parameters: Array, experiments: Indices, times: Array) -> tuple[Array, Indices]:
-        """The values of `active` and `passive`, and the parameter that each active one is, by row."""
+        """By row: the values of `active` and `passive`, and which parameter each active one is."""
         count = len(times)
         slots = [np.broadcast_to(self._own_slots[:, None], (len(self._own_slots), count))]
         known = []

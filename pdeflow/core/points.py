@@ -47,7 +47,7 @@ def entries_of(V: fem.FunctionSpace) -> Indices:
 def per_experiment(mesh: Mesh, values: npt.ArrayLike | Expr) -> Expr:
     """A UFL term that is `values[k]` in experiment k. Collective.
 
-    The values are numbers, or UFL such as a vector `Parameter`, whose first axis is the experiments.
+    The values are numbers or UFL, such as a vector `Parameter`; their first axis is experiments.
     """
     own, count = experiments_of(mesh)
     symbolic = isinstance(values, ufl.core.expr.Expr)
@@ -122,5 +122,5 @@ class Input(ufl.Constant):  # type: ignore[misc]
         right = left if self.hold else np.minimum(after, last)
         length = self.times[right] - self.times[left]
         steepness = np.divide(1.0, length, out=np.zeros(len(times)), where=length > 0)
-        offset = experiments * (last + 1) if len(self.known) > last + 1 else 0
-        return left + offset, right + offset, self.times[left], steepness
+        offset = experiments * (last + 1 if len(self.known) > last + 1 else 0)
+        return np.add(left, offset), np.add(right, offset), self.times[left], steepness

@@ -9,7 +9,7 @@ import numpy as np
 from dolfinx import fem, la
 from petsc4py import PETSc
 
-from pdeflow.core.arrays import Array
+from pdeflow.core.arrays import Array, Indices
 from pdeflow.core.parallel import total
 
 
@@ -24,6 +24,7 @@ class Space:
         self.size: int = index_map.size_local * block
         self.ghosted_size: int = self.size + index_map.num_ghosts * block
         self.global_size: int = index_map.size_global * block
+        self.field_count: int = max(V.num_sub_spaces, 1)
         self._serial = self.comm.size == 1
 
     @cached_property
@@ -78,6 +79,18 @@ class Space:
         self._ghosted.array[:] = ghosted
         self._ghosted.scatter_reverse(la.InsertMode.add)
         return np.array(self._ghosted.array[: self.size])
+
+    @cached_property
+    def _field_of_entry(self) -> Indices:
+        labels = np.zeros(self.ghosted_size, dtype=np.intp)
+        for index in range(self.V.num_sub_spaces):
+            labels[self.V.sub(index).dofmap.list.ravel()] = index
+        return labels[: self.size]
+
+    def field_norms(self, values: Array) -> Array:
+        """The Euclidean norm of the entries of each subspace, or of all if there is none."""
+        squares = np.bincount(self._field_of_entry, values**2, self.field_count).astype(float)
+        return np.sqrt(total(self.comm, squares))
 
     def dot(self, left: Array, right: Array) -> float:
         """The Euclidean product over all ranks."""

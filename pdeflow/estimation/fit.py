@@ -22,6 +22,7 @@ class Start:
         initial: Where the run began.
         moved: The fraction of the way to the centre of the bounds by which the drawn start was
             moved, to where the objective is defined.
+        warning: What to know of this start's result, if anything.
         history: One row per accepted point: `objective`, `values` (all components in the order
             of `values`), and for the flow `time`, `residual` and `retraction`.
     """
@@ -35,6 +36,7 @@ class Start:
     values: Named
     initial: Named
     moved: float
+    warning: str | None
     history: dict[str, Numbers] = field(repr=False)
 
     @property

@@ -11,6 +11,7 @@ import numpy as np
 from pdeflow.core.arrays import Array, Mask
 from pdeflow.errors import InputError, SolveError
 from pdeflow.estimation.fit import Start
+from pdeflow.estimation.refinement import minimize_accurately
 from pdeflow.methods.base import Method, Path
 from pdeflow.objective.evaluation import Evaluation
 from pdeflow.objective.objective import Objective
@@ -21,7 +22,6 @@ _RETREAT = (0.0, 0.25, 0.5, 0.75, 1.0)
 
 # Far from the minimum, time steps of this accuracy are good enough.
 _ROUGH = 1e-2
-_MOST_GRIDS = 6
 
 _MOST_CELLS = 10**6
 
@@ -82,17 +82,6 @@ def defined_near(objective: Objective, theta: Array) -> tuple[Evaluation, float]
     raise failures[0]
 
 
-def _minimize(objective: Objective, method: Method, path: Path) -> tuple[str, Evaluation]:
-    """Minimize on fixed time steps, choose them again at the end, and go on until they stay."""
-    for attempt in range(_MOST_GRIDS):
-        status = method.minimize(objective, path)
-        end = objective.settle(path.point)
-        path.point = objective.adapt(end, afresh=attempt == 0)
-        if path.point is end or status.endswith("limit"):
-            return status, path.point
-    return "stalled: the time steps are never accurate enough at the minimum", path.point
-
-
 def run_start(
     objective: Objective, method: Method, index: int, theta: Array
 ) -> tuple[Start, Evaluation | None]:
@@ -102,7 +91,7 @@ def run_start(
     try:
         first, moved = defined_near(objective, theta)
         theta, path = first.theta, Path(first)
-        status, end = _minimize(objective, method, path)
+        status, end = minimize_accurately(objective, method, path)
         value = end.value
     except SolveError as error:
         status, end, value = f"failed: {error}", None, math.nan
@@ -116,6 +105,7 @@ def run_start(
         values=variables.to_names(variables.to_values(path.point.theta if path else theta)),
         initial=variables.to_names(variables.to_values(theta)),
         moved=moved,
+        warning=path.warning if path else None,
         history={name: np.array(rows) for name, rows in (path.history if path else {}).items()},
     )
     return start, end

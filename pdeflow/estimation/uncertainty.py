@@ -28,9 +28,15 @@ def covariance_at(objective: Objective, point: Evaluation) -> tuple[Array, list[
             f"on a bound, and so without a standard error: {', '.join(names[on_bound])}; "
             "the other errors take that as fixed"
         )
-    if undetermined.any():
+    inert = undetermined & (information.diagonal() == 0)
+    if inert.any():
         warnings.append(
-            f"the data do not determine {', '.join(names[undetermined])}: other values fit as well"
+            f"the predictions have no slope by {', '.join(names[inert])} here, so that is no "
+            "estimate; the place or time of a jump never has one, but that of a smooth step does"
+        )
+    if (traded := undetermined & ~inert).any():
+        warnings.append(
+            f"the data do not determine {', '.join(names[traded])}: other values fit as well"
         )
     variance = _residual_variance(objective, point, fitted=float(np.sum(inverse * information)))
     if np.isnan(variance):

@@ -20,6 +20,7 @@ class Path:
 
     point: Evaluation
     history: dict[str, list[float | Array]] = field(default_factory=dict)
+    warning: str | None = None
 
     def visit(self, point: Evaluation, **measures: float) -> None:
         """Move to a point, and record it with whatever else the method measures there.

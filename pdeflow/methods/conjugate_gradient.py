@@ -1,4 +1,4 @@
-"""`ConjugateGradient`: nonlinear CG, as Riahi and Al Qattan apply it to parameter identification."""
+"""`ConjugateGradient`: nonlinear CG, as Riahi and Al Qattan apply it to identification."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -96,8 +96,7 @@ class ConjugateGradient(Method):
         return CONVERGED
 
     def _weight(self, gradient: Array, previous: Array, direction: Array) -> float:
-        if self.restart and abs(gradient @ previous) >= 0.2 * (
-            gradient @ gradient
-        ):  # Powell's test
+        far_from_orthogonal = abs(gradient @ previous) >= 0.2 * (gradient @ gradient)  # Powell
+        if self.restart and far_from_orthogonal:
             return 0.0
         return _BETAS[self.beta](gradient, previous, direction)

@@ -68,7 +68,7 @@ class LBFGS(Method):
 
 
 class _Run:
-    """The objective in scaled steps from a start, and in a unit that makes the first step modest."""
+    """The objective in scaled steps from a start, in a unit that makes the first step modest."""
 
     def __init__(self, objective: Objective, path: Path) -> None:
         self._objective, self._path, self._start = objective, path, path.point
@@ -92,9 +92,7 @@ class _Run:
             self.trial = trial
         except SolveError as error:
             # Its line search cannot handle infinity. A rise like this one makes it step back.
-            value, gradient = (
-                last.value + abs(last.gradient @ (theta - last.theta)),
-                -3 * last.gradient,
-            )
+            value = last.value + abs(float(last.gradient @ (theta - last.theta)))
+            gradient = -3 * last.gradient
             self.trial, self.obstacle = last, str(error)
         return value / self._unit, gradient * self._scale / self._unit

@@ -52,7 +52,7 @@ class Line:
             return Trial(step)
 
     def search(self, step: float) -> Trial | None:
-        """A strong Wolfe step, or one that ends on a bound still descending; None if none is found."""
+        """A strong Wolfe step, or one that ends on a bound still descending; else None."""
         origin = low = self.origin
         high, step = None, min(step, self.longest)
         for _ in range(_MOST_TRIALS):

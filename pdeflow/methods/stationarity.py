@@ -30,13 +30,18 @@ def gains_little(
 ) -> bool:
     """The same question for any quadratic model.
 
-    A log-likelihood has a unit. Any other objective is measured against itself, and where it
-    falls to zero only the length of the step can tell.
+    A log-likelihood has a unit. Any other objective is measured against itself. Where it falls to
+    zero, the step must be short, and change the predictions little beside their own size: a
+    variable that starts at zero has no scale by which its length alone could be judged.
     """
     unit = 1.0 if objective.is_likelihood else 1e-3 * abs(point.value)
-    step = model.newton_step
+    step, shortest = model.newton_step, tolerance / 10
     gain = model.decrease(step)
-    return gain <= max(tolerance * unit, round_off(point)) or model.length(step) <= tolerance / 10
+    if gain <= max(tolerance * unit, round_off(point)):
+        return True
+    sizes = np.where(objective.variables.log, 1.0, point.theta)
+    signal = max(objective.signal, float(model.curvature.diagonal() @ sizes**2))
+    return model.length(step) <= shortest and gain <= shortest**2 * len(step) * signal
 
 
 class LazyTest:

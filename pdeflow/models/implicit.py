@@ -13,7 +13,7 @@ import ufl
 from dolfinx import fem
 from petsc4py import PETSc
 
-from pdeflow.core.arrays import Array
+from pdeflow.core.arrays import Array, Mask
 from pdeflow.core.inputs import Inputs
 from pdeflow.core.linear import LinearSystem
 from pdeflow.core.newton import Equation, Newton
@@ -21,6 +21,7 @@ from pdeflow.core.options import SolverOptions
 from pdeflow.core.parallel import anywhere
 from pdeflow.core.residual import Residual, mass_matrix
 from pdeflow.core.space import Space
+from pdeflow.core.symbolic import terminals
 from pdeflow.core.watch import Watch
 from pdeflow.models.base import refuse_foreign_states
 from pdeflow.models.dirichlet import BoundaryValues, Condition, checked_conditions, symbolic_values
@@ -72,6 +73,7 @@ class Implicit:
         inputs = Inputs(self.space.mesh, [*forms, *values], [state], time)
         refuse_foreign_states(inputs.data, "the residual or a boundary value")
         self.parameters = inputs.parameters
+        self.holds_time = any(time in terminals(each) for each in (*forms, *values))
         self.gram = mass_matrix(self.space, forms)
         self.boundary = BoundaryValues(conditions, inputs, self.space, state)
         self.form, *masses = (Residual(f, state, self.space, inputs, self.gram) for f in forms)
@@ -92,6 +94,12 @@ class Implicit:
         """See `Model.refresh`."""
         systems = (*self._systems, *dependents)
         return self._watch.check(*self._on_change, *(system.forget for system in systems))
+
+    def evolving_fields(self, constants: Array) -> Mask:
+        """Which fields the mass form holds."""
+        assert self._mass
+        probe = np.random.default_rng(0).uniform(1, 2, self.space.size)
+        return self.space.field_norms(self._mass.pull_state(probe, constants, probe)).astype(bool)
 
     def residual(self, at: Point) -> Array:
         """R."""

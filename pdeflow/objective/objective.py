@@ -33,6 +33,7 @@ class Objective:
 
     Attributes:
         is_likelihood: Whether a noise model gives J an absolute scale.
+        signal: The weighted sum of squares of the data that have no noise model.
         evaluations: How many points have been evaluated.
         grids: The present time steps of each transient model.
         adapted_at: The theta for which those are accurate, if any.
@@ -58,6 +59,8 @@ class Objective:
         self.adaptive_models = [model for model in transients if model.dt is None]
         self.observations = [term for term in terms if isinstance(term, Observation)]
         self.is_likelihood = any(not isinstance(o.noise, LeastSquares) for o in self.observations)
+        plain = [o.measurements for o in self.observations if isinstance(o.noise, LeastSquares)]
+        self.signal = sum(float(np.sum((m.weights * m.data**2)[m.used])) for m in plain)
         self._parts: list[Model | Term] = [*self.models, *terms]
         self.variables = Variables(each for part in self._parts for each in part.parameters)
         self.slots = {part: self.variables.slots(part.parameters) for part in self._parts}
@@ -101,6 +104,12 @@ class Objective:
         if all(np.array_equal(each.grid.times, self.grids[each.model].times) for each in used):
             return point
         return self.given(point.theta, steady)
+
+    def with_halved_steps(self, point: Evaluation) -> Evaluation:
+        """The point with every chosen time step halved, as they are from now on."""
+        for model in self.adaptive_models:
+            self.grids[model] = self.grids[model].split(np.full(len(self.grids[model]), 2))
+        return self.given(point.theta, steady_solutions(point))
 
     def _transient(
         self,

@@ -45,7 +45,7 @@ class Observable(ABC):
 
     def outside(self, place: Array, rows: Indices) -> InputError:
         """The error for rows that are outside the mesh."""
-        raise NotImplementedError
+        return InputError(f"{name_rows(rows)} is outside the mesh")
 
 
 def observable(

@@ -23,8 +23,8 @@ def checked_experiments(experiment: npt.ArrayLike | None, mesh: Mesh) -> Array:
     numbers = as_floats(0 if experiment is None else experiment, "experiment").reshape(-1)
     if len(rows := np.flatnonzero(~np.isin(numbers, np.arange(count)))):
         raise InputError(
-            f"no experiment {numbers[rows[0]]:g}, as in {name_rows(rows)}; they are numbered from 0 "
-            f"to {count - 1}"
+            f"no experiment {numbers[rows[0]]:g}, as in {name_rows(rows)}; they are numbered from "
+            f"0 to {count - 1}"
         )
     return numbers[:, None]
 

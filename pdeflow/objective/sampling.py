@@ -19,7 +19,7 @@ from ufl.algorithms.apply_derivatives import apply_derivatives
 from ufl.algorithms.apply_function_pullbacks import apply_function_pullbacks
 from ufl.algorithms.apply_geometry_lowering import apply_geometry_lowering
 
-from pdeflow.core.arrays import Array
+from pdeflow.core.arrays import Array, Indices
 from pdeflow.core.inputs import Inputs
 from pdeflow.core.pointwise import Pointwise
 from pdeflow.core.symbolic import Expr, components, expand, nodes, tensor, terminals
@@ -62,8 +62,7 @@ class Leaf:
         if self.function is not None and V.element.needs_dof_transformations:
             mesh.topology.create_entity_permutations()
             if count:
-                orientations = mesh.topology.get_cell_permutation_info()[points.cells]
-                V.element.T_apply(basis.reshape(-1), orientations, 1)
+                _orient(V, basis, mesh.topology.get_cell_permutation_info()[points.cells])
         dofs = (blocks[points.cells, :, None] * width + np.arange(width)).reshape(-1)
         offsets = np.arange(count + 1) * cell_size
         matrix = scipy.sparse.csr_array((basis.reshape(-1), dofs, offsets), shape=(count, length))
@@ -75,6 +74,19 @@ class Leaf:
         if self.function is None:
             return np.ravel(mesh.geometry.x[:, : mesh.geometry.dim])
         return np.asarray(self.function.x.array)
+
+
+def _orient(V: fem.FunctionSpace, basis: Array, orientations: Indices) -> None:
+    """Adapt rows of reference basis values to their cells' edges and faces, in place."""
+    if V.ufl_element().is_mixed:  # DOLFINx crashes if it is asked for the whole
+        parts = [V.sub(index) for index in range(V.num_sub_spaces)]
+        edges = np.cumsum([part.element.space_dimension for part in parts])[:-1]
+        for part, columns in zip(parts, np.split(basis, edges, axis=1), strict=True):
+            _orient(part, columns, orientations)
+    elif V.element.needs_dof_transformations:
+        flat = basis.flatten()
+        V.element.T_apply(flat, orientations, 1)
+        basis[:] = flat.reshape(basis.shape)
 
 
 class SampledExpression:

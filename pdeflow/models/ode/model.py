@@ -57,7 +57,8 @@ class ODE(Evolution):
         mesh, rate = self.space.mesh, as_expression(rhs, "the right-hand side")
         if rate.ufl_shape != x.ufl_shape and {rate.ufl_shape, x.ufl_shape} != {(), (1,)}:
             raise InputError(
-                f"the right-hand side has the shape {rate.ufl_shape}, but the state has {x.ufl_shape}"
+                f"the right-hand side has the shape {rate.ufl_shape}, but the state has "
+                f"{x.ufl_shape}"
             )
         if scheme not in _SCHEMES:
             raise unknown_name("scheme", scheme, _SCHEMES)

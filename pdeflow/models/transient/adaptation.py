@@ -10,34 +10,20 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pdeflow.core.arrays import Array, Indices
-from pdeflow.core.parallel import total
-from pdeflow.core.space import Space
 from pdeflow.errors import SolveError
 from pdeflow.models.transient.grid import TimeGrid
 from pdeflow.models.transient.solution import TransientSolution
 
 _MOST_STEPS = 20_000
 _SHORTEST_STEP = 1e-10  # of the whole span
-_SMALLEST_FIELD = 1e-6  # of the largest: a field that is all round-off must not set the steps
 _RICHARDSON = 4 / 3  # at second order, the error over its difference from halved steps
 
+# A field that starts at zero is held to this fraction of the largest, since it may be round-off.
+_SMALLEST_FIELD = 1e-8
 
-class _FieldNorms:
-    """The root mean square of the coefficients of each subspace."""
-
-    def __init__(self, space: Space) -> None:
-        V, self._comm = space.V, space.comm
-        labels = np.zeros(space.ghosted_size, dtype=np.intp)
-        for index in range(V.num_sub_spaces):
-            labels[V.sub(index).dofmap.list.ravel()] = index
-        self._labels, self._count = labels[: space.size], max(V.num_sub_spaces, 1)
-        self._entries = self._sums(np.ones(space.size))
-
-    def _sums(self, values: Array) -> Array:
-        return total(self._comm, np.bincount(self._labels, values, self._count).astype(float))
-
-    def __call__(self, vector: Array) -> Array:
-        return np.sqrt(self._sums(vector**2) / self._entries)
+# Long steps damp growth as they damp decay, and the error then dies out with the field. So until a
+# field has all but vanished, no step may shrink it, or differ from its halves, past these ratios.
+_COLLAPSE, _DISAGREEMENT, _VANISHED = 0.3, 0.2, 1e-12
 
 
 @dataclass(frozen=True)
@@ -57,13 +43,13 @@ class _Survey:
 
 def adapted(solution: TransientSolution, accuracy: float) -> TimeGrid:
     """The solution's own grid if that is accurate enough, and otherwise a finer one. Collective."""
-    grid, norms = solution.grid, _FieldNorms(solution.model.space)
+    grid = solution.grid
     while len(grid):
         try:
-            survey = _survey(solution, grid, norms)
+            survey = _survey(solution, grid)
         except SolveError:
             # Coarse steps run into a singularity too early, or into one that is not there.
-            survey = _survey(solution, grid.split(np.full(len(grid), 16)), norms)
+            survey = _survey(solution, grid.split(np.full(len(grid), 16)))
         if survey.error <= accuracy:
             return survey.grid if len(survey.grid) > len(grid) else grid
         parts = _cuts(survey.step_errors, gain=min(1.5 * survey.error / accuracy, 64.0))
@@ -73,18 +59,24 @@ def adapted(solution: TransientSolution, accuracy: float) -> TimeGrid:
             raise SolveError(
                 f"the solution blows up or changes too fast near t = {survey.grid.times[worst]:.6g}"
                 f": {len(survey.grid)} steps leave the error {survey.error:.1g}, and the accuracy "
-                f"{accuracy:g} is out of reach"
+                f"{accuracy:g} is out of reach; loosen it, or give dt"
             )
         grid = survey.grid.split(parts)
     return grid
 
 
-def _survey(solution: TransientSolution, grid: TimeGrid, norms: _FieldNorms) -> _Survey:
+def _survey(solution: TransientSolution, grid: TimeGrid) -> _Survey:
     def take(state: Array, end: float, size: float) -> Array:
         return solution.model.step(solution.parameters, grid, end, size).take(state).after
 
+    def norms(vector: Array) -> Array:
+        return np.asarray(solution.model.space.field_norms(vector)[evolving])
+
+    # Algebraic fields follow the others, and may jump as a pressure does at a sudden start.
+    evolving = solution.model.evolving_fields(solution.parameters)
     coarse = fine = solution.initial_state
-    sizes, span = norms(fine), float(np.ptp(grid.times))
+    first_sizes = sizes = norms(fine)
+    span = float(np.ptp(grid.times))
     times, step_errors = [float(grid.times[0])], []
     error, mean_error = np.zeros_like(sizes), np.zeros_like(sizes)
     pending = list(zip(grid.times[:0:-1].tolist(), grid.steps[::-1].tolist(), strict=True))
@@ -101,6 +93,12 @@ def _survey(solution: TransientSolution, grid: TimeGrid, norms: _FieldNorms) -> 
                 raise SolveError(f"the solution blows up or cannot go on: {failure}") from None
             pending += [(end, size / 2), (end - size / 2, size / 2)]
             continue
+        before, after, own_error = norms(fine), norms(next_fine), norms(single - next_fine)
+        unresolved = (after < _COLLAPSE * before) | (own_error > _DISAGREEMENT * after)
+        matters = (before > _VANISHED * sizes) & (sizes > 1e-14 * sizes.max())
+        if size > _SHORTEST_STEP * span and np.any(unresolved & matters):
+            pending += [(end, size / 2), (end - size / 2, size / 2)]
+            continue
         # An integral over time also needs the state to be nearly straight within a step.
         bend = norms(halfway - (fine + next_fine) / 2) * size / span * grid.integrated
         coarse, fine = next_coarse, next_fine
@@ -109,8 +107,9 @@ def _survey(solution: TransientSolution, grid: TimeGrid, norms: _FieldNorms) -> 
         if end in grid.requested or not pending:
             error = np.maximum(error, gap)
         times.append(end)
-        step_errors.append(norms(single - fine) + bend)
-    scale = np.maximum(sizes, max(_SMALLEST_FIELD * sizes.max(), 1e-300))
+        step_errors.append(own_error + bend)
+    floor = np.where(first_sizes > 1e-15 * sizes.max(), 0.0, _SMALLEST_FIELD * sizes.max())
+    scale = np.maximum(sizes, floor + 1e-300)
     return _Survey(
         replace(grid, times=np.array(times)),
         float(np.max(np.maximum(error, mean_error) / scale)),

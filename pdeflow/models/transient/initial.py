@@ -25,7 +25,7 @@ class InitialState:
     """u0(p, steady state). The projection keeps the integral of a discontinuous expression.
 
     Attributes:
-        parameters: Those of the expression and of the steady model. Vectors here are laid out by them.
+        parameters: Those of the expression and the steady model, which lay out all vectors here.
     """
 
     def __init__(self, model: Evolution, equation: Implicit) -> None:

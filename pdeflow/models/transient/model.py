@@ -8,7 +8,8 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from pdeflow.core.arrays import Array
+from pdeflow.core.arrays import Array, Mask
+from pdeflow.core.inputs import constants_at
 from pdeflow.core.options import SolverOptions
 from pdeflow.core.parameter import distinct, positions
 from pdeflow.errors import InputError
@@ -23,7 +24,7 @@ from pdeflow.models.transient.stepper import Step
 _MOST_STEPS = 10**7
 
 # Adaptation begins with at least this many steps, so that it sees what happens between data.
-_FIRST_STEPS = 8
+_FIRST_STEPS, _FIRST_STEPS_WITH_FORCING = 8, 64
 
 
 class Transient(Evolution):
@@ -96,7 +97,16 @@ class Transient(Evolution):
             raise InputError(
                 f"dt = {self.dt:g} would take {(end - self.start) / self.dt:.2g} steps"
             )
-        return grid.no_coarser_than(self.dt or (end - self.start) / _FIRST_STEPS or 1.0)
+        steps = _FIRST_STEPS_WITH_FORCING if self.equation.holds_time else _FIRST_STEPS
+        if integrated:  # the trapezoidal rule must resolve the integrand, whatever the state does
+            steps = max(steps, round(self.accuracy**-0.5))
+        return grid.no_coarser_than(self.dt or (end - self.start) / steps or 1.0)
+
+    def evolving_fields(self, parameters: Array) -> Mask:
+        """Which fields are not algebraic; all, if none has a mass. Collective."""
+        constants = constants_at(parameters[self.equation_slots], self.start)
+        evolving = self.equation.evolving_fields(constants)
+        return evolving if evolving.any() else ~evolving
 
     def step(self, parameters: Array, grid: TimeGrid, end: float, size: float) -> Step:
         """The step of some size that ends at a time."""

@@ -1,0 +1,238 @@
+"""ODE models against closed forms and SciPy."""
+
+import os
+import signal
+import subprocess
+import sys
+import time
+
+import numpy as np
+import pytest
+import scipy.integrate
+import ufl
+from dolfinx import fem
+from ufl import dx
+
+import pdeflow as pf
+
+import cases
+from cases import WORLD, point_state
+from harness import ROOT
+
+SCHEMES = ["auto", "explicit", "implicit"]
+
+
+def states(model, times, values=None, **rows):
+    return pf.Problem(pf.Observation(model, model.state, times=times, **rows)).predict(values)[0]
+
+
+def scalar(rhs, initial=1.0, start=0.0, **options):
+    """dx/dt = rhs(x, t, a)."""
+    point, x = point_state()
+    t, a = fem.Constant(point, start), pf.Parameter(point, "a", 1.0)
+    return pf.ODE(rhs(x, t, a), x, initial, t, **options)
+
+
+def oscillator(**options):
+    point, x = point_state(2)
+    return pf.ODE([x[1], -(pf.Parameter(point, "w", 2.0) ** 2) * x[0]], x, (1, 0), **options)
+
+
+@pytest.mark.parametrize("scheme", SCHEMES)
+def test_times_in_any_order_against_a_closed_form(scheme):
+    times = np.array([3.0, 0.0, 0.001, 7.5, 3.0])
+    expected = np.column_stack((np.cos(2 * times), -2 * np.sin(2 * times)))
+    assert states(oscillator(scheme=scheme), times) == pytest.approx(expected, abs=2e-6)
+
+
+@pytest.mark.parametrize("scheme", SCHEMES[1:])
+@pytest.mark.parametrize("start", [-4.0, 0.0])
+def test_the_adjoint_gradient_at_whole_times_against_a_closed_form(scheme, start):
+    elapsed = np.arange(1.0, 5.0)
+    model = scalar(lambda x, t, a: -a * x, start=start, scheme=scheme)
+    problem = pf.Problem(pf.Observation(model, model.state, times=start + elapsed, data=[0] * 4))
+    assert problem.gradient()["a"] == pytest.approx(-elapsed @ np.exp(-2 * elapsed), rel=1e-6)
+
+
+def test_the_default_scheme_copes_with_robertsons_stiff_kinetics():
+    def rates(y, k):
+        return [
+            -k * y[0] + 1e4 * y[1] * y[2],
+            k * y[0] - 1e4 * y[1] * y[2] - 3e7 * y[1] ** 2,
+            3e7 * y[1] ** 2,
+        ]
+
+    def reference(k):
+        return scipy.integrate.solve_ivp(
+            lambda t, y: rates(y, k), (0, 4e5), (1, 0, 0), "Radau", times, rtol=1e-10, atol=1e-16
+        ).y.T
+
+    point, y = point_state(3)
+    model, times = pf.ODE(rates(y, pf.Parameter(point, "k", 0.04)), y, (1, 0, 0)), [0.4, 40, 4e5]
+    assert states(model, times) == pytest.approx(reference(0.04), rel=1e-5)
+    problem = pf.Problem(pf.Observation(model, y[0], times=times, data=[0] * 3))
+    above, below = (np.sum(reference(0.04 + step)[:, 0] ** 2) / 2 for step in (1e-5, -1e-5))
+    assert problem.gradient()["k"] == pytest.approx((above - below) / 2e-5, rel=1e-4)
+
+
+def test_each_experiment_has_its_own_start_condition_and_times():
+    point, x = point_state(points=3)
+    rate = pf.per_experiment(point, [1.0, 2.0, 3.0]) * pf.Parameter(point, "k", 1.0, log=True)
+    first = pf.Parameter(point, "first", [1.0, 1.0, 1.0])
+    model = pf.ODE(-rate * x, x, pf.per_experiment(point, first))
+    which, times = np.array([2, 0, 1, 0, 2, 1]), np.array([0.3, 2.0, 1.0, 0.5, 0.1, 0.7])
+    data = (np.array([4.0, 5.0, 6.0])[which] * np.exp(-0.5 * (which + 1) * times)) ** 2
+    fit = pf.estimate(
+        pf.Problem(pf.Observation(model, x**2, times=times, experiment=which, data=data))
+    )
+    assert fit.converged
+    assert [fit.values["k"], *fit.values["first"]] == pytest.approx([0.5, 4, 5, 6], rel=1e-6)
+
+
+@pytest.mark.parametrize("scheme", SCHEMES[1:])
+@pytest.mark.parametrize(("hold", "expected"), [(True, [1, 2, 2, 3]), (False, [0.75, 1, 1.5, 2.5])])
+def test_a_measured_input_is_held_or_joined(scheme, hold, expected):
+    point, x = point_state()
+    model = pf.ODE(pf.Input(point, [0, 1, 2], [2, 0, 1], hold), x, 0.0, scheme=scheme)
+    assert states(model, [0.5, 1, 2, 3]) == pytest.approx(expected, rel=1e-7)
+
+
+def test_a_short_pulse_is_not_stepped_over():
+    model = scalar(lambda x, t, a: ufl.conditional(ufl.And(t > 40, t < 40.01), 100 * a, 0.0), 0.0)
+    assert states(model, [100.0]) == pytest.approx(1.0)
+
+
+def test_tracking_with_a_tikhonov_term_and_a_constant_control():
+    # x = a t, so J = (a - 2)^2 / 6 + 0.1 a^2 / 2.
+    point, x = point_state()
+    t, a = fem.Constant(point, 0.0), pf.Parameter(point, "a", 1.0)
+    model = pf.ODE(a, x, 0.0, t, end=1.0)
+    problem = pf.Problem(pf.Cost((x - 2 * t) ** 2 / 2 * dx, model), pf.Cost(0.05 * a**2 * dx))
+    assert problem.value() == pytest.approx(1 / 6 + 0.05)
+    fit = pf.estimate(problem, pf.ConjugateGradient())
+    assert fit.values["a"] == pytest.approx(2 / 1.3, rel=1e-3)
+
+
+def test_a_time_varying_control_approaches_the_linear_quadratic_optimum():
+    point, x = point_state()
+    knots = np.linspace(0, 1, 11)
+    control = pf.Input(point, knots, pf.Parameter(point, "u", np.zeros(11)))
+    model = pf.ODE(control, x, 1.0, end=1.0)
+    fit = pf.estimate(pf.Problem(pf.Cost((x**2 + control**2) / 2 * dx, model)), pf.GaussNewton())
+    assert fit.objective == pytest.approx(np.tanh(1) / 2, rel=1e-5)
+    assert fit.values["u"] == pytest.approx(-np.sinh(1 - knots) / np.cosh(1), abs=2e-3)
+
+
+@pytest.mark.parametrize("mode", ["pseudo-transient", "trajectory"])
+def test_the_flow_fits_a_system_that_starts_at_rest(mode):
+    point, x = point_state(points=2)
+    supply = pf.per_experiment(point, [1.0, 3.0]) * pf.Parameter(point, "supply", 1.0, log=True)
+    loss = pf.Parameter(point, "loss", 1.0, log=True)
+    rest = pf.Steady((loss * x - supply) * ufl.TestFunction(x.function_space) * dx, x)
+    model, times = pf.ODE(-loss * x, x, rest), np.array([0.5, 1.0, 2.0])
+    problem = pf.Problem(
+        pf.Observation(rest, x, experiment=0, data=[5.0]),
+        pf.Observation(model, x, experiment=1, times=times, data=15 * np.exp(-0.4 * times)),
+    )
+    fit = pf.estimate(problem, pf.Flow(mode=mode))
+    assert fit.converged
+    assert fit.values == pytest.approx({"supply": 2.0, "loss": 0.4}, rel=1e-5)
+
+
+@pytest.mark.parametrize("scheme", SCHEMES[1:])
+def test_taylor_rates_and_agreement_of_adjoint_and_sensitivities(scheme):
+    problem = cases.experiments(scheme=scheme)
+    rates = pf.taylor_test(problem)
+    assert (rates.gradient, rates.hessian) == pytest.approx((2, 3), abs=0.15)
+    objective = problem._objective
+    adjoint, forward = (objective.solve(objective.variables.start()) for _ in range(2))
+    assert forward.gauss_newton.any()
+    assert adjoint.gradient == pytest.approx(forward.gradient, rel=2e-6)
+
+
+def test_new_data_are_taken_up():
+    point, x = point_state()
+    rate = fem.Constant(point, 1.0)
+    problem = pf.Problem(pf.Observation(pf.ODE(-rate * x, x, 1.0), x, times=[1.0]))
+    before = problem.predict()[0]
+    rate.value = 2.0
+    assert [*before, *problem.predict()[0]] == pytest.approx(np.exp([-1, -2]))
+
+
+def test_petsc_options_reach_the_integrator():
+    euler = {"ts_rk_type": "1fe", "ts_adapt_type": "none"}
+    with pytest.raises(pf.SolveError, match="max_steps = 1000"):
+        states(oscillator(scheme="explicit", max_steps=1000, petsc_options=euler), [1.0])
+    assert states(oscillator(scheme="explicit", max_steps=1000), [1.0])[0, 0] == pytest.approx(
+        np.cos(2)
+    )
+
+
+@pytest.mark.parametrize("scheme", SCHEMES)
+@pytest.mark.parametrize("rhs", [lambda x, t, a: a * x**2, lambda x, t, a: a * ufl.sqrt(1 - t)])
+def test_an_escape_is_reported_with_its_time(scheme, rhs):
+    with pytest.raises(pf.SolveError, match=r"t = (1|0\.99999\d*)$"):
+        states(scalar(rhs, scheme=scheme), [3.0])
+
+
+def test_the_step_limit_is_named():
+    with pytest.raises(pf.SolveError, match="reaches max_steps = 500 at t = "):
+        states(oscillator(max_steps=500), [1e4])
+
+
+def test_ctrl_c_stops_a_compiled_integration():
+    script = (
+        "import test_ode as t\n"
+        "model = t.oscillator(scheme='explicit', max_steps=10**9)\n"
+        "problem = t.pf.Problem(t.pf.Observation(model, model.state, times=[1e9]))\n"
+        "problem.predict({'w': 0.0})\n"
+        "print('ready', flush=True)\n"
+        "problem.predict()\n"
+    )
+    environment = os.environ | {"PYTHONPATH": str(ROOT / "tests")}
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
+    with subprocess.Popen([sys.executable, "-c", script], env=environment, **pipes) as run:
+        try:
+            assert run.stdout.readline() == "ready\n"
+            time.sleep(1.0)
+            run.send_signal(signal.SIGINT)
+            traceback = run.communicate(timeout=20)[1]
+        finally:
+            run.kill()
+    assert "KeyboardInterrupt" in traceback
+    assert "_library.integrate" in traceback
+
+
+def test_a_name_never_enters_compiled_code():
+    point, x = point_state()
+    x.name = name = 'k"); abort(); /*'
+    model = pf.ODE(-pf.Parameter(point, name, 1.0) * x, x, 1.0)
+    assert states(model, [1.0], {name: 2.0}) == pytest.approx(np.exp(-2))
+
+
+@pytest.mark.parametrize(
+    ("mistake", "message"),
+    [
+        (lambda m, x: pf.ODE([x[0], x[1], 0], x), r"shape \(3,\), but the state has \(2,\)"),
+        (lambda m, x: pf.ODE(x[0], x), r"shape \(\), but"),
+        (lambda m, x: pf.ODE(x, x, (1, 2, 3)), "initial state has the shape"),
+        (lambda m, x: pf.ODE(x, x, np.ones((3, 2))), "2 experiments need 2 values"),
+        (lambda m, x: pf.ODE(x, x, scheme="rk4"), "available: auto, explicit, implicit"),
+        (lambda m, x: pf.ODE(0, cases.line()[1]), "on a point_mesh"),
+        (lambda m, x: pf.Observation(pf.ODE(x, x), x, times=[1]), "say with experiment="),
+        (
+            lambda m, x: pf.Observation(pf.ODE(x, x), x, times=1, experiment=[0, 2]),
+            "2, as in row 2",
+        ),
+        (
+            lambda m, x: pf.Observation(pf.ODE(x, x), x, times=[1, -1], experiment=0),
+            "row 2 is before",
+        ),
+        (lambda m, x: pf.Input(m, [0, 1, 2], [1, 2]), "3 times, and values of shape"),
+        (lambda m, x: pf.Input(m, [0, 0], [1, 2]), "increasing"),
+        (lambda m, x: pf.point_mesh(WORLD, 0), "at least 1"),
+    ],
+)
+def test_bad_input(mistake, message):
+    with pytest.raises(pf.InputError, match=message):
+        mistake(*point_state(2, points=2))
