@@ -97,6 +97,15 @@ def test_a_measured_input_is_held_or_joined(scheme, hold, expected):
     assert states(model, [0.5, 1, 2, 3]) == pytest.approx(expected, rel=1e-7)
 
 
+@pytest.mark.parametrize("scheme", SCHEMES[1:])
+def test_times_that_differ_by_round_off(scheme):
+    point, x = point_state()
+    dose = pf.Parameter(point, "a", 1.0) * pf.Input(point, [0, 0.3], [1, 2], hold=True)
+    model, times = pf.ODE(dose, x, 0.0, scheme=scheme), [0.3, 3 * 0.1]
+    problem = pf.Problem(pf.Observation(model, x, times=times, data=[0, 0]))
+    assert (problem.value(), problem.gradient()["a"]) == pytest.approx((0.09, 0.18))
+
+
 def test_a_short_pulse_is_not_stepped_over():
     model = scalar(lambda x, t, a: ufl.conditional(ufl.And(t > 40, t < 40.01), 100 * a, 0.0), 0.0)
     assert states(model, [100.0]) == pytest.approx(1.0)
@@ -182,7 +191,7 @@ def test_the_step_limit_is_named():
 
 def test_ctrl_c_stops_a_compiled_integration():
     script = (
-        "import test_ode as t\n"
+        "import mpi4py.MPI, test_ode as t\n"
         "model = t.oscillator(scheme='explicit', max_steps=10**9)\n"
         "problem = t.pf.Problem(t.pf.Observation(model, model.state, times=[1e9]))\n"
         "problem.predict({'w': 0.0})\n"

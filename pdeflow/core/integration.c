@@ -17,6 +17,8 @@ int TSStep(Object), TSRestartStep(Object), TSSetMaxTime(Object, double);
 int TSGetTime(Object, double *), TSSetTime(Object, double);
 int TSGetTimeStep(Object, double *), TSSetTimeStep(Object, double);
 int TSGetConvergedReason(Object, int *), TSSetConvergedReason(Object, int);
+int TSSetPreStage(Object, void *), TSGetSolution(Object, Object *);
+int TSSetApplicationContext(Object, void *), TSGetApplicationContext(Object, void *);
 int PCShellSetApply(Object, void *), PCShellSetContext(Object, void *);
 int PCShellGetContext(Object, void *);
 
@@ -42,7 +44,7 @@ typedef struct {
   double *output, *peak;     /* y at those times; the largest |x| */
   long max_steps, stiff_steps, steps, recorded, cursor, leg;
   double *step_times, *dense; /* x at the nodes of each step: written for STATE, read for ADJOINT */
-  double *slopes, *factors, *pivots, shift, time;
+  double *slopes, *factors, *pivots, *origin, shift, time; /* origin: y as a step begins */
 } Run;
 
 static const double NODE[NODES] = {0, 0.0954915028125263, 0.3454915028125263,
@@ -170,19 +172,33 @@ static int solve(Object pc, Object B, Object X) {
   return VecRestoreArrayRead(B, &b) || VecRestoreArray(X, &all);
 }
 
-/* An implicit scheme has a shell preconditioner and a matrix that is never looked at. */
-int attach(Run *r, Object ts, Object pc, Object matrix) {
-  if (!pc) return TSSetRHSFunction(ts, NULL, explicit_rates, r);
-  return TSSetIFunction(ts, NULL, implicit_residual, r) ||
-         TSSetIJacobian(ts, matrix, matrix, factor, r) || PCShellSetContext(pc, r) ||
-         PCShellSetApply(pc, solve);
-}
-
 static void copy(Object source, double *target, long count) {
   const double *values;
   VecGetArrayRead(source, &values);
   memcpy(target, values, count * sizeof(double));
   VecRestoreArrayRead(source, &values);
+}
+
+/* PETSc undoes a rejected explicit step by subtracting it, and a wild one wipes y out that way. */
+static int restore_origin(Object ts, double stage_time) {
+  Run *r;
+  Object Y;
+  double *y;
+  TSGetApplicationContext(ts, &r);
+  if (stage_time != r->time) return 0;
+  TSGetSolution(ts, &Y), VecGetArray(Y, &y);
+  memcpy(y, r->origin, r->size * sizeof(double));
+  return VecRestoreArray(Y, &y);
+}
+
+/* An implicit scheme has a shell preconditioner and a matrix that is never looked at. */
+int attach(Run *r, Object ts, Object pc, Object matrix) {
+  if (!pc)
+    return TSSetRHSFunction(ts, NULL, explicit_rates, r) || TSSetApplicationContext(ts, r) ||
+           TSSetPreStage(ts, restore_origin);
+  return TSSetIFunction(ts, NULL, implicit_residual, r) ||
+         TSSetIJacobian(ts, matrix, matrix, factor, r) || PCShellSetContext(pc, r) ||
+         PCShellSetApply(pc, solve);
 }
 
 /* Takes what is wanted from the step that has just ended, and says whether y is still sane. */
@@ -211,23 +227,30 @@ int integrate(Run *r, Object ts, Object Y, Object work) {
   const double first = r->edges[0], span = r->edges[r->legs] - first;
   long next = 0;
   int reason, crawling = 0;
+  double taken = 0;
   for (r->steps = r->leg = 0; r->leg < r->legs; r->leg++) {
     double *y, step, now = r->time = r->edges[r->leg], end = r->edges[r->leg + 1];
     VecGetArray(Y, &y);
     for (long i = 0; i < r->n && r->jumps; i++) y[i] += r->jumps[r->leg * r->n + i];
     VecRestoreArray(Y, &y);
-    TSGetTimeStep(ts, &step), TSSetTimeStep(ts, fmin(step, end - now));
+    if (end - now <= 1e-13 * fabs(end)) { /* such as from 0.3 to 3 * 0.1: too short for a step */
+      for (; next < r->outputs && r->output_times[next] <= end; next++)
+        copy(Y, r->output + next * r->size, r->size);
+      continue;
+    }
+    /* The step that PETSc proposes may be the round-off by which it missed the last edge. */
+    TSGetTimeStep(ts, &step), TSSetTimeStep(ts, fmin(fmax(step, taken), end - now));
     /* PETSc reads the times -1, -2 and -3 as codes such as PETSC_DETERMINE. */
     TSSetMaxTime(ts, end < 0 ? nextafter(end, 0) : end);
     TSSetTime(ts, now), TSRestartStep(ts);
     while (now < end) {
       double before = now;
       if (r->steps++ == r->max_steps) return STEP_LIMIT;
-      TSSetConvergedReason(ts, 0);
+      TSSetConvergedReason(ts, 0), copy(Y, r->origin, r->size);
       if (TSStep(ts) || TSGetConvergedReason(ts, &reason) || reason < 0) return ESCAPED;
       TSGetTime(ts, &r->time);
       now = end - r->time <= 16 * DBL_EPSILON * fmax(fabs(end), fabs(before)) ? end : r->time;
-      crawling = now - before > 1e-13 * fabs(now) ? 0 : crawling + 1;
+      taken = now - before, crawling = taken > 1e-13 * fabs(now) ? 0 : crawling + 1;
       if (crawling > 20 || !after_step(r, ts, Y, work, before, now, &next)) return ESCAPED;
       if (r->steps % 1024) continue;
       if (r->check_signals()) return INTERRUPTED;

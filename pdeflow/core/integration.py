@@ -61,7 +61,7 @@ class _Run(ctypes.Structure):
         *_members(ctypes.c_long, "outputs"),
         *_members(ctypes.c_void_p, "output_times output peak"),
         *_members(ctypes.c_long, "max_steps stiff_steps steps recorded cursor leg"),
-        *_members(ctypes.c_void_p, "step_times dense slopes factors pivots"),
+        *_members(ctypes.c_void_p, "step_times dense slopes factors pivots origin"),
         *_members(ctypes.c_double, "shift time"),
     ]
 
@@ -122,6 +122,7 @@ class Integration:
             "slopes": np.zeros(n * (1 + n + active) + 1),
             "factors": np.zeros(n * n),
             "pivots": np.zeros(n),
+            "origin": np.zeros(size),
         }
         self._run = _Run(
             value=function.plain.address,

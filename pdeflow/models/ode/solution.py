@@ -78,7 +78,7 @@ class ODESolution(Solution):
         for request in self._requests:
             np.maximum.at(ends, request.experiments, request.times)
         longest = (self.end - model.start) / _LEAST_PANELS if "integral" in whens else 1e300
-        experiments = []
+        experiments, firsts = [], self._initial.values  # collective, so not inside the loop
         for index, end in enumerate(ends):
             edges = np.unique(
                 [model.start, end, *switches[(model.start < switches) & (switches < end)]]
@@ -87,9 +87,7 @@ class ODESolution(Solution):
             table, slots = model.rates.table(self._parameters[model.rate_slots], *rows)
             label = f" of experiment {model.experiments[index]}" * (model.experiment_count > 1)
             legs = Legs(edges, table.T, model.rate_slots[slots.T])
-            experiments.append(
-                Experiment(label, self._initial.values[:, index], legs, sizes, longest)
-            )
+            experiments.append(Experiment(label, firsts[:, index], legs, sizes, longest))
         return experiments
 
     @cached_property
