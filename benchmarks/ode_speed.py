@@ -3,11 +3,12 @@
     make bench, or .venv-bench/bin/python benchmarks/ode_speed.py
 
 Each tool gets the loosest tolerance, in half decades, that meets a stated error. The error is the
-largest over states and sensitivities, each relative to its own largest value, against a tight run
+largest over the sensitivities, each relative to its own largest value, against a tight run
 of CVODES. The peer's best of BDF and Adams counts, with its functions interpreted or compiled.
 """
 
 import contextlib
+import io
 import itertools
 import statistics
 import tempfile
@@ -25,7 +26,7 @@ from dolfinx import fem
 
 import pdeflow as pf
 
-type Run = Callable[[], np.ndarray]  # of shape (times, states, 1 + parameters)
+type Run = Callable[[], np.ndarray]  # of shape (times, states, parameters)
 
 
 def calcium(x: Any, p: Any) -> list[Any]:
@@ -80,17 +81,16 @@ CASES = [
 ]
 
 
-def ours(case: Case, scheme: str, tolerance: float) -> Run:
+def ours(case: Case, tolerance: float) -> Run:
     point = pf.point_mesh(MPI.COMM_SELF)
     x = fem.Function(fem.functionspace(point, ("DG", 0, (len(case.first),))))
     rhs = case.rhs(x, pf.Parameter(point, "p", case.values))
-    model = pf.ODE(rhs, x, case.first, accuracy=tolerance, scheme=scheme)
+    model = pf.ODE(rhs, x, case.first, accuracy=tolerance)
     objective = pf.Problem(pf.Observation(model, x, times=case.times))._objective
 
     def run() -> np.ndarray:
-        [(batch, slopes)] = objective.solve(np.array(case.values)).solutions[model].sensitivities()
-        table = np.column_stack((batch.state, slopes))
-        return table.reshape(len(case.first), len(case.times), -1).transpose(1, 0, 2)
+        [(_, slopes)] = objective.solve(np.array(case.values)).solutions[model].sensitivities()
+        return slopes.reshape(len(case.first), len(case.times), -1).transpose(1, 0, 2)
 
     return run
 
@@ -103,16 +103,20 @@ def theirs(case: Case, method: str, compiled: bool, tolerance: float) -> Run:
         options |= {"jit": True, "compiler": "shell", "jit_options": {"flags": "-O2"}}
     dae = {"x": x, "p": p, "ode": casadi.vertcat(*case.rhs(x, p))}
     integrator = casadi.integrator("run", "cvodes", dae, 0.0, case.times, options)
-    values = casadi.MX.sym("p", len(case.values))
-    states = casadi.vec(integrator(x0=case.first, p=values)["xf"])
-    slopes = casadi.jtimes(states, values, casadi.DM.eye(len(case.values)))
-    function = casadi.Function("both", [values], [casadi.horzcat(states, slopes)])
-    return lambda: function(case.values).full().reshape(len(case.times), len(case.first), -1)
+    count = len(case.values)
+    forward = integrator.forward(count)  # integrates the states too, once
+
+    def run() -> np.ndarray:
+        with contextlib.redirect_stderr(io.StringIO()):  # a failure lists all inputs
+            slopes = forward(x0=case.first, p=case.values, fwd_p=np.eye(count))["fwd_xf"].full()
+        return slopes.reshape(len(case.first), count, -1).transpose(2, 0, 1)
+
+    return run
 
 
 def median_seconds(run: Run) -> float:
     times = []
-    for _ in range(9):
+    for _ in range(15):
         began = time.perf_counter()
         run()
         times.append(time.perf_counter() - began)
@@ -134,19 +138,17 @@ def loosest(
 def main() -> None:
     print("| model | tool | error | ms | to pdeflow |\n|---|---|---|---|---|")
     for case in CASES:
-        reference = theirs(case, "bdf", False, 1e-14)()
+        reference = theirs(case, "bdf", False, 1e-12)()
         for allowed in case.errors:
-            rows = {}
-            for scheme in ("auto", "implicit"):
-                tolerance, error = loosest(partial(ours, case, scheme), reference, allowed)
-                rows[f"pdeflow, {scheme}"] = median_seconds(ours(case, scheme, tolerance)), error
+            tolerance, error = loosest(partial(ours, case), reference, allowed)
+            rows = {"pdeflow": (median_seconds(ours(case, tolerance)), error)}
             for method, compiled in itertools.product(case.methods, (False, True)):
                 tolerance, error = loosest(partial(theirs, case, method, False), reference, allowed)
                 seconds = median_seconds(theirs(case, method, compiled, tolerance))
                 name = "CVODES, compiled" if compiled else "CVODES"
                 rows[name] = min((seconds, error), rows.get(name, (np.inf, 0.0)))
             for name, (seconds, error) in rows.items():
-                ratio = seconds / rows["pdeflow, auto"][0]
+                ratio = seconds / rows["pdeflow"][0]
                 print(
                     f"| {case.rhs.__name__} | {name} | {error:.0e} | {1e3 * seconds:.1f} "
                     f"| {ratio:.1f} |",

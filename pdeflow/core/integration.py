@@ -17,17 +17,7 @@ from pdeflow.core.pointwise import Pointwise
 _NODES = 6
 
 _EXPLICIT = {"ts_type": "rk", "ts_rk_type": "5dp"}
-_IMPLICIT = {
-    "ts_type": "bdf",
-    "ts_bdf_order": 5,
-    "ts_adapt_clip": "0.1,1.5",
-    "snes_linesearch_type": "basic",
-    "snes_lag_jacobian": 3,
-    "snes_max_it": 8,
-    "snes_rtol": 1e-4,
-    "ksp_type": "preonly",
-    "pc_type": "shell",
-}
+_IMPLICIT = {"ts_type": "bdf", "ts_bdf_order": 5, "ts_adapt_clip": "0.1,1.5", "snes_type": "shell"}
 
 
 class Mode(IntEnum):
@@ -55,14 +45,15 @@ class _Run(ctypes.Structure):
     """The struct `Run` of integration.c."""
 
     _fields_: ClassVar = [
-        *_members(ctypes.c_void_p, "value derivatives check_signals"),
+        *_members(ctypes.c_void_p, "value derivatives check_signals ts vector work matrix"),
         *_members(ctypes.c_long, "n active parameters constants mode size legs"),
         *_members(ctypes.c_void_p, "edges table slots jumps"),
         *_members(ctypes.c_long, "outputs"),
         *_members(ctypes.c_void_p, "output_times output peak"),
         *_members(ctypes.c_long, "max_steps stiff_steps steps recorded cursor leg"),
-        *_members(ctypes.c_void_p, "step_times dense slopes factors pivots origin"),
-        *_members(ctypes.c_double, "shift time"),
+        *_members(ctypes.c_void_p, "step_times dense absolute origin"),
+        *_members(ctypes.c_void_p, "slopes factors pivots velocity defect"),
+        *_members(ctypes.c_double, "relative shift stage_time time"),
     ]
 
 
@@ -122,7 +113,7 @@ class Integration:
             "slopes": np.zeros(n * (1 + n + active) + 1),
             "factors": np.zeros(n * n),
             "pivots": np.zeros(n),
-            "origin": np.zeros(size),
+            **{name: np.zeros(size) for name in ("origin", "velocity", "defect")},
         }
         self._run = _Run(
             value=function.plain.address,
@@ -141,13 +132,13 @@ class Integration:
         ts.setSolution(self._vector)
         ts.setExactFinalTime(PETSc.TS.ExactFinalTime.MATCHSTEP)
         ts.setErrorIfStepFails(False)
-        handles = [ts.handle, 0, 0]
+        run, snes = self._run, None
+        run.ts, run.vector, run.work = ts.handle, self._vector.handle, self._work.handle
         if implicit:
-            pc = ts.getSNES().getKSP().getPC()
-            pc.setType(PETSc.PC.Type.SHELL)
+            ts.getSNES().setType("shell")
             self._matrix = PETSc.Mat().createConstantDiagonal(size, 1.0, comm=PETSc.COMM_SELF)
-            handles[1:] = pc.handle, self._matrix.handle
-        self._library.attach(ctypes.byref(self._run), *map(ctypes.c_void_p, handles))
+            run.matrix, snes = self._matrix.handle, ts.getSNES().handle
+        self._library.attach(ctypes.byref(run), ctypes.c_void_p(snes))
         limits = {"ts_max_snes_failures": "unlimited", "ts_max_step_rejections": 60}
         defaults = _IMPLICIT if implicit else _EXPLICIT
         options.over(**defaults, **limits, ts_adapt_dt_min=1e-300).configure(ts)
@@ -178,6 +169,7 @@ class Integration:
         run, ts = self._run, self._ts
         times = np.zeros(0) if times is None else np.ascontiguousarray(times)
         run.max_steps, run.stiff_steps, longest = limits
+        run.relative = tolerances[0]
         output, peak = np.tile(first, (len(times), 1)), np.abs(first[: run.n])
         step_times, jumps = np.empty(run.max_steps + 1), None
         step_times[0] = legs.edges[0]
@@ -196,6 +188,7 @@ class Integration:
             "peak": peak,
             "step_times": step_times,
             "dense": dense,
+            "absolute": np.ascontiguousarray(tolerances[1]),
         }
         for name, array in arrays.items():
             setattr(run, name, None if array is None else array.ctypes.data)
@@ -206,8 +199,7 @@ class Integration:
         ts.setStepLimits(1e-300, longest)
         ts.setStepNumber(0)
         ts.setTimeStep(1e-6 * (legs.edges[-1] - legs.edges[0]))
-        handles = (ctypes.c_void_p(each.handle) for each in (ts, self._vector, self._work))
-        ending = Ending(self._library.integrate(ctypes.byref(run), *handles))
+        ending = Ending(self._library.integrate(ctypes.byref(run)))
         taken = run.steps if run.mode == Mode.STATE and ending is Ending.DONE else 0
         kept = dense[:taken].copy() if dense is not None and record else None
         final = np.array(self._vector.array_r)

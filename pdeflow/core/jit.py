@@ -64,7 +64,7 @@ def load_library(name: str, *linked: str) -> ctypes.CDLL:
     """
     source = Path(__file__).with_name(name)
     compiler = shlex.split(os.environ.get("CC") or sysconfig.get_config_var("CC") or "cc")
-    command = [*compiler, "-O2", "-shared", "-fPIC"]
+    command = [*compiler, "-O3", "-fopenmp-simd", "-shared", "-fPIC"]
     identity = repr((command, linked, platform.machine(), platform.libc_ver())).encode()
     digest = hashlib.sha256(source.read_bytes() + identity).hexdigest()[:20]
     library = Path(jit.get_options()["cache_dir"], f"libpdeflow_{source.stem}_{digest}.so")

@@ -15,7 +15,8 @@ from pdeflow.core.pointwise import Pointwise
 from pdeflow.core.symbolic import Expr, along
 from pdeflow.errors import SolveError
 
-# With more explicit steps than this in prospect, the automatic scheme becomes implicit.
+# The automatic scheme becomes implicit with more explicit steps than this in prospect, and sooner
+# if a state decays within one step.
 _STIFF_STEPS = 40_000
 
 # Below this fraction of its size, a state's error is held absolute rather than relative.
@@ -102,7 +103,7 @@ class Dynamics:
     def forward(
         self, experiment: Experiment, times: Array, moved: Array | None = None, record: bool = False
     ) -> tuple[Course, Experiment]:
-        """x at the times; and dx/dp too, given its first value with one row per parameter."""
+        """x at the times; and dx/dp too, given its first value with one row per state."""
         accuracy, first = self._settings.accuracy, np.abs(experiment.first)
         mode = Mode.STATE if moved is None else Mode.FORWARD
         start = experiment.first if moved is None else np.append(experiment.first, moved)
@@ -114,8 +115,8 @@ class Dynamics:
         implicit = experiment.implicit or self._settings.scheme == "implicit"
         while True:
             experiment = replace(experiment, scale=scale, implicit=implicit)
-            units = np.append(1.0, 1 / experiment.sizes)[: 1 if moved is None else None]
-            tolerances = accuracy, accuracy * _FLOOR * np.outer(units, scale).ravel()
+            units = scale if moved is None else np.append(scale, scale[:, None] / experiment.sizes)
+            tolerances = accuracy, accuracy * _FLOOR * units
             course = self._integration(mode, implicit).run(
                 start,
                 experiment.legs,

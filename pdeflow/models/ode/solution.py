@@ -159,7 +159,7 @@ class ODESolution(Solution):
 
         def integrate() -> None:
             for index, rows in zip(self._local, groups, strict=False):
-                first = None if moved is None else moved[:, index].T
+                first = None if moved is None else moved[:, index]
                 course, experiments[index] = dynamics.forward(
                     experiments[index], times[rows], first
                 )
@@ -228,7 +228,7 @@ class ODESolution(Solution):
         # Terms that have seen the states keep to them, and these differ only by the tolerance.
         batches = vars(self).setdefault("_states", self._batches(result[:, :count]))
         for batch, part in zip(batches, self._by_batch(result[:, count:]), strict=True):
-            columns = part.reshape(len(part), size, count).transpose(2, 0, 1)
+            columns = part.reshape(len(part), count, size).transpose(1, 0, 2)
             yield batch, columns.reshape(len(batch.state), size)
 
     def adjoint(self, seed: Seed) -> Array:
