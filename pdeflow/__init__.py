@@ -7,6 +7,7 @@ __version__ = "0.1.0"
 
 if TYPE_CHECKING:
     from pdeflow.core.parameter import Parameter as Parameter
+    from pdeflow.core.points import Delayed as Delayed
     from pdeflow.core.points import Input as Input
     from pdeflow.core.points import per_experiment as per_experiment
     from pdeflow.core.points import point_mesh as point_mesh
@@ -39,6 +40,7 @@ if TYPE_CHECKING:
 _NEEDS_DOLFINX = {
     "ConjugateGradient": "methods.conjugate_gradient",
     "Cost": "objective.cost",
+    "Delayed": "core.points",
     "Dirichlet": "models.dirichlet",
     "Flow": "methods.flow.flow",
     "GaussNewton": "methods.gauss_newton",

@@ -11,7 +11,7 @@ git clone --quiet "$checkout" "$work/clone"
     { cat "$work/build.log"; exit 1; }
 rm -rf "$work/clone"
 cd "$work"
-for source in "$(ls "$work"/pdeflow-*.whl)[binary]" "pdeflow[binary] @ git+file://$checkout"; do
+for source in "$(ls "$work"/pdeflow-*.whl)[binary]" "pdeflow[binary] @ git+file://localhost$checkout"; do
     echo "== $source"
     "$checkout/.venv/bin/python" -m venv --clear environment
     environment/bin/python -m pip install --quiet "$source"

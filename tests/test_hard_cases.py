@@ -34,6 +34,19 @@ def test_a_smooth_pulse_between_two_observations_is_seen():
     assert predict(model, u, MIDDLE, [10.0]) == pytest.approx(0.05 * np.sqrt(np.pi), rel=1e-3)
 
 
+def test_a_pulse_is_seen_however_it_is_written():
+    model, u = uniform(lambda u, t, a: ufl.conditional(abs(t - 3.7) < 1e-4, 5e3 * a, 0.0), 0.0)
+    assert predict(model, u, MIDDLE, [10.0]) == pytest.approx(1.0)
+
+
+def test_a_short_step_that_gains_much_likelihood_is_taken():
+    model, u = line(slope=1.000005, offset=0.5)
+    sensors, noise = pf.Points([0.0, 1.0]), pf.Normal(1e-7)
+    problem = pf.Problem(pf.Observation(model, u, sensors, data=[0.5, 1.5], noise=noise))
+    fit = pf.estimate(problem, pf.ConjugateGradient())
+    assert abs(fit.values["slope"] - 1) < 0.1 * fit.stderr["slope"]
+
+
 def test_an_integral_follows_a_target_that_moves_while_the_state_rests():
     model, u = uniform(lambda u, t, a: a * (1 - u), 1.0, end=8.0)
     cost = pf.Cost((u - ufl.cos(2 * np.pi * model.time)) ** 2 * dx, model)

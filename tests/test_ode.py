@@ -111,6 +111,88 @@ def test_a_short_pulse_is_not_stepped_over():
     assert states(model, [100.0]) == pytest.approx(1.0)
 
 
+@pytest.mark.parametrize(
+    "pulse",
+    [
+        lambda t, at: ufl.conditional(ufl.And(t - at > 0, t < at + 0.001), 1000.0, 0.0),
+        lambda t, at: ufl.conditional(abs(t - at) < 0.0005, 1000.0, 0.0),
+        lambda t, at: ufl.max_value(0.0, 1e3 - 1e6 * abs(t - at)),
+        lambda t, at: ufl.conditional(ufl.sin(np.pi * t) * at > 0, 0.02, 0.0),
+    ],
+)
+def test_switches_are_found_however_they_are_written(pulse):
+    point, x = point_state(points=2)
+    t = fem.Constant(point, 0.0)
+    model = pf.ODE(pulse(t, pf.per_experiment(point, [12.3, 77.7])), x, 0.0, t)
+    assert states(model, 100.0, experiment=[0, 1]) == pytest.approx(1.0)
+
+
+def test_an_unknown_switching_time_is_estimated():
+    model = scalar(lambda x, t, a: ufl.conditional(t > a, 2.0, 0.0) - x, 0.0)
+    times = np.array([2.0, 3.0])
+    problem = pf.Problem(
+        pf.Observation(model, model.state, times=times, data=2 - 2 * np.exp(1.4 - times))
+    )
+    assert pf.taylor_test(problem).passed
+    assert pf.estimate(problem, pf.LBFGS()).values["a"] == pytest.approx(1.4)
+
+
+def test_a_condition_on_the_state_gets_a_warning():
+    model = scalar(lambda x, t, a: ufl.conditional(x < 1, a, 0.2 * a), 0.0)
+    fit = pf.estimate(pf.Problem(pf.Observation(model, model.state, times=0.5, data=[0.3])))
+    assert any("smooth step" in warning for warning in fit.warnings)
+
+
+def test_a_hill_exponent_is_fitted_from_a_state_of_zero():
+    model = scalar(lambda x, t, a: 1.0, 0.0)
+    times, power = np.array([0.0, 0.5, 2.0]), pf.Parameter(model.space.mesh, "n", 0.7)
+    point, y = point_state(2)
+    driven = pf.ODE([1.0, y[0] ** pf.Parameter(point, "n", 0.7)], y, (0, 0))
+    problem = pf.Problem(
+        pf.Observation(model, model.state**power, times=times, data=times**2.5),
+        pf.Observation(driven, y[1], times=times, data=times**3.5 / 3.5),
+    )
+    assert pf.estimate(problem).values["n"] == pytest.approx(2.5)
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_log_normal_noise_keeps_its_digits_over_many_decades(sign):
+    model, times = scalar(lambda x, t, a: sign * a * x), np.array([5.0, 20.0, 40.0])
+    rows = {"times": times, "data": 1.1 * np.exp(sign * times), "noise": pf.LogNormal(0.1)}
+    gradient = pf.Problem(pf.Observation(model, model.state, **rows)).gradient()["a"]
+    assert gradient == pytest.approx(-100 * sign * np.log(1.1) * times.sum(), rel=1e-5)
+
+
+def test_a_tiny_state_beside_a_huge_one_and_one_that_is_round_off():
+    _, x = point_state(3)
+    nothing = ufl.exp(ufl.ln(x[0])) / x[0] - 1
+    model, times = pf.ODE([0.01 * x[0], 1e-12 - x[1], 0], x, (1e12, 0, 0)), np.array([0.5, 24.0])
+    assert 1e12 * states(model, times)[:, 1] == pytest.approx(1 - np.exp(-times))
+    noisy = pf.ODE([0.01 * x[0], 0, nothing], x, (3.0, 0, 0))
+    assert states(noisy, times)[:, 0] == pytest.approx(3 * np.exp(0.01 * times))
+
+
+@pytest.mark.parametrize("scheme", SCHEMES[1:])
+def test_a_clock_that_starts_long_ago(scheme):
+    model = scalar(lambda x, t, a: -a * x, start=1.7e12, scheme=scheme)
+    problem = pf.Problem(pf.Observation(model, model.state, times=1.7e12 + 2, data=[0]))
+    assert problem.gradient()["a"] == pytest.approx(-2 * np.exp(-4), rel=1e-5)
+
+
+def test_an_integral_resolves_a_fast_target():
+    model = scalar(lambda x, t, a: a * (1 - x), end=1000.0)
+    cost = pf.Cost((model.state - ufl.sin(20 * model.time)) ** 2 * dx, model)
+    exact = 1500 - np.sin(4e4) / 80 + (np.cos(2e4) - 1) / 10
+    assert pf.Problem(cost).value() == pytest.approx(exact, rel=1e-6)
+
+
+def test_parameters_in_a_list_stay_unknown():
+    point, x = point_state(points=2)
+    k = pf.Parameter(point, "k", 1.0)
+    model = pf.ODE(pf.per_experiment(point, [k, 2 * k]), x, 0.0)
+    assert states(model, 1.0, {"k": 3.0}, experiment=[0, 1]) == pytest.approx([3, 6])
+
+
 def test_tracking_with_a_tikhonov_term_and_a_constant_control():
     # x = a t, so J = (a - 2)^2 / 6 + 0.1 a^2 / 2.
     point, x = point_state()
@@ -192,7 +274,7 @@ def test_the_step_limit_is_named():
 def test_ctrl_c_stops_a_compiled_integration():
     script = (
         "import mpi4py.MPI, test_ode as t\n"
-        "model = t.oscillator(scheme='explicit', max_steps=10**9)\n"
+        "model = t.oscillator(scheme='explicit', max_steps=10**7)\n"
         "problem = t.pf.Problem(t.pf.Observation(model, model.state, times=[1e9]))\n"
         "problem.predict({'w': 0.0})\n"
         "print('ready', flush=True)\n"
@@ -240,6 +322,12 @@ def test_a_name_never_enters_compiled_code():
         (lambda m, x: pf.Input(m, [0, 1, 2], [1, 2]), "3 times, and values of shape"),
         (lambda m, x: pf.Input(m, [0, 0], [1, 2]), "increasing"),
         (lambda m, x: pf.point_mesh(WORLD, 0), "at least 1"),
+        (lambda m, x: pf.point_mesh(2), "communicator first"),
+        (lambda m, x: pf.Input(m, [0, 1], [pf.Parameter(m, "k", 1.0), 0]), "not UFL terms"),
+        (lambda m, x: pf.ODE(x, x, (1, np.nan)), "not a finite number"),
+        (lambda m, x: pf.ODE([x, x[0]], x), "all of one shape"),
+        (lambda m, x: pf.ODE(x, x, max_steps=1e12), "at most"),
+        (lambda m, x: pf.ODE(x, x, petsc_options="ts_view"), "must be a dict"),
     ],
 )
 def test_bad_input(mistake, message):

@@ -10,8 +10,17 @@ type Indices = npt.NDArray[np.integer]
 type Mask = npt.NDArray[np.bool_]
 
 
+def holds_ufl(values: object) -> bool:
+    """Whether something is a UFL term, or a nested list with one."""
+    if isinstance(values, list | tuple):
+        return any(map(holds_ufl, values))
+    return hasattr(values, "ufl_shape")
+
+
 def as_floats(values: object, what: str) -> Array:
     """A float copy of `values`, in which masked entries are NaN."""
+    if holds_ufl(values):  # a Parameter would pass as its start value
+        raise InputError(f"{what} must be numbers, not UFL terms")
     try:
         if isinstance(values, np.ma.MaskedArray):
             return np.array(np.ma.filled(values.astype(float), np.nan))

@@ -9,7 +9,7 @@ from dolfinx.mesh import Mesh
 
 from pdeflow.core.arrays import Array, Mask
 from pdeflow.core.parameter import Parameter, distinct, positions
-from pdeflow.core.points import Input
+from pdeflow.core.points import Delayed, Input
 from pdeflow.core.symbolic import Symbolic, tensor, terminals
 from pdeflow.errors import InputError
 
@@ -38,6 +38,8 @@ class Inputs:
         unknowns = {leaf for leaf in leaves if isinstance(leaf, Parameter)}
         if any(isinstance(leaf, Input) for leaf in leaves):
             raise InputError("an Input belongs in an ODE, or in an Observation or Cost of one")
+        if any(isinstance(leaf, Delayed) for leaf in leaves):
+            raise InputError("Delayed belongs in the right-hand side of an ODE")
         known = leaves - unknowns - {time, *states}
         self.mesh, self.user_time = mesh, time
         self.parameters = distinct(unknowns)

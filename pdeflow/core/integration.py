@@ -14,7 +14,9 @@ from pdeflow.core.jit import load_library
 from pdeflow.core.options import SolverOptions
 from pdeflow.core.pointwise import Pointwise
 
-_NODES = 6
+NODES = (1 - np.cos(np.linspace(0, np.pi, 6))) / 2
+"""Where in each step the record has y."""
+
 
 _EXPLICIT = {"ts_type": "rk", "ts_rk_type": "5dp"}
 _IMPLICIT = {"ts_type": "bdf", "ts_bdf_order": 5, "ts_adapt_clip": "0.1,1.5", "snes_type": "shell"}
@@ -42,18 +44,22 @@ def _members(kind: type, names: str) -> list[tuple[str, type]]:
 
 
 class _Run(ctypes.Structure):
-    """The struct `Run` of integration.c."""
+    """The struct `Run` of c/run.h."""
 
     _fields_: ClassVar = [
         *_members(ctypes.c_void_p, "value derivatives check_signals ts vector work matrix"),
-        *_members(ctypes.c_long, "n active parameters constants mode size legs"),
-        *_members(ctypes.c_void_p, "edges table slots jumps"),
+        *_members(ctypes.c_long, "n active lags parameters constants mode size legs"),
+        *_members(ctypes.c_void_p, "edges table slots jumps edge_slopes"),
+        *_members(ctypes.c_void_p, "lagged delays delay_slopes"),
         *_members(ctypes.c_long, "outputs"),
         *_members(ctypes.c_void_p, "output_times output peak"),
-        *_members(ctypes.c_long, "max_steps stiff_steps steps recorded cursor leg"),
-        *_members(ctypes.c_void_p, "step_times dense absolute origin"),
-        *_members(ctypes.c_void_p, "slopes factors pivots velocity defect"),
-        *_members(ctypes.c_double, "relative shift stage_time time"),
+        *_members(ctypes.c_long, "history recorded"),
+        *_members(ctypes.c_void_p, "step_times dense"),
+        *_members(ctypes.c_long, "max_steps stiff_steps steps leg"),
+        *_members(
+            ctypes.c_void_p, "absolute origin slopes lag_slopes factors pivots velocity defect"
+        ),
+        *_members(ctypes.c_double, "epoch relative shift stage_time time"),
     ]
 
 
@@ -64,11 +70,30 @@ class Legs:
     Attributes:
         table: Its constants in each, the active ones first.
         slots: The parameter that each active constant is, in each.
+        edge_slopes: The derivatives of the edges by all parameters, if any of them moves.
     """
 
     edges: Array
     table: Array
     slots: Indices
+    edge_slopes: Array | None = None
+
+
+@dataclass(frozen=True)
+class Past:
+    """What a delay equation looks back at. Slopes are derivatives by all parameters.
+
+    Attributes:
+        lagged: The component of the state that each lag is.
+        times: The edges of the pieces of the history, counted from the initial time.
+        history: x and its sensitivities at the `NODES` of each piece.
+    """
+
+    lagged: Indices
+    delays: Array
+    delay_slopes: Array
+    times: Array
+    history: Array
 
 
 @dataclass(frozen=True)
@@ -78,7 +103,7 @@ class Course:
     Attributes:
         output: y at each output time.
         peak: The largest size of each state.
-        step_times: For `Mode.STATE`, where steps begin and end.
+        step_times: Where steps begin and end, counted from the initial time.
         dense: If asked for, a polynomial for each of them.
     """
 
@@ -94,23 +119,24 @@ class Course:
 class Integration:
     """One TS on this rank alone, for one mode and one scheme.
 
-    `function` takes the states and the time as local symbols, and its active symbols are the states
-    and then the first of its shared ones.
+    `function` takes the states and the time as local symbols, and the lags as its last shared ones.
+    Its active symbols are the states, the first of the shared ones, and the lags.
     """
 
     def __init__(
         self,
         function: Pointwise,
-        counts: tuple[int, int, int],
+        counts: tuple[int, int, int, int],
         mode: Mode,
         implicit: bool,
         options: SolverOptions,
     ) -> None:
         self._library = load_library("integration.c", str(dolfinx.fem.petsc.get_petsc_lib()))
-        n, active, parameters = counts
+        n, active, lags, parameters = counts
         size = (n, n * (1 + parameters), n + parameters)[mode]
         self._scratch = {
-            "slopes": np.zeros(n * (1 + n + active) + 1),
+            "slopes": np.zeros(n * (1 + n + active + lags) + 1),
+            "lag_slopes": np.zeros(lags * parameters),
             "factors": np.zeros(n * n),
             "pivots": np.zeros(n),
             **{name: np.zeros(size) for name in ("origin", "velocity", "defect")},
@@ -121,6 +147,7 @@ class Integration:
             check_signals=ctypes.cast(ctypes.pythonapi.PyErr_CheckSignals, ctypes.c_void_p),
             n=n,
             active=active,
+            lags=lags,
             parameters=parameters,
             mode=mode,
             size=size,
@@ -153,6 +180,7 @@ class Integration:
         times: Array | None = None,
         record: bool = False,
         along: tuple[Course, Array] | None = None,
+        past: Past | None = None,
     ) -> Course:
         """Integrate over the legs.
 
@@ -165,24 +193,28 @@ class Integration:
             times: The increasing output times.
             record: Keep a polynomial for each step.
             along: For the adjoint, such a record of the state, and the jump at each leg's start.
+            past: For a delay equation, whose longest step must be its shortest delay.
         """
         run, ts = self._run, self._ts
-        times = np.zeros(0) if times is None else np.ascontiguousarray(times)
+        # Steps are far finer than the round-off of a time such as seconds since 1970.
+        run.epoch, sign = (-legs.edges[-1], -1) if along else (legs.edges[0], 1)
+        edges = legs.edges - sign * run.epoch
+        times = np.zeros(0) if times is None else times - run.epoch
         run.max_steps, run.stiff_steps, longest = limits
         run.relative = tolerances[0]
         output, peak = np.tile(first, (len(times), 1)), np.abs(first[: run.n])
-        step_times, jumps = np.empty(run.max_steps + 1), None
-        step_times[0] = legs.edges[0]
-        dense = np.empty((run.max_steps, _NODES, run.n)) if record else None
-        if along:
-            step_times, dense = along[0].step_times, along[0].dense
-            jumps, run.recorded = np.ascontiguousarray(along[1]), len(step_times) - 1
-            run.cursor = run.recorded - 1
-        arrays = {
-            "edges": np.ascontiguousarray(legs.edges),
-            "table": np.pad(legs.table, ((0, 0), (0, 1))).copy(),  # kernels read a spare slot
+        pieces = run.history = run.recorded = len(past.history) if past else 0
+        step_times = np.empty(pieces + run.max_steps + 1)
+        step_times[: pieces + 1] = past.times if past else 0.0
+        dense = np.empty((len(step_times), len(NODES), run.size)) if record or past else None
+        table = np.zeros((len(legs.table), legs.table.shape[1] + run.lags + 1))
+        table[:, : legs.table.shape[1]] = legs.table
+        arrays: dict[str, Array | Indices | None] = {
+            "edges": edges,
+            "table": table,
             "slots": np.ascontiguousarray(legs.slots, dtype=ctypes.c_long),
-            "jumps": jumps,
+            "jumps": None,
+            "edge_slopes": legs.edge_slopes,
             "output_times": times,
             "output": output,
             "peak": peak,
@@ -190,17 +222,26 @@ class Integration:
             "dense": dense,
             "absolute": np.ascontiguousarray(tolerances[1]),
         }
+        if along:
+            arrays |= {"step_times": along[0].step_times, "dense": along[0].dense}
+            arrays["jumps"] = np.ascontiguousarray(along[1])
+            run.recorded = len(along[0].step_times) - 1
+        if past and dense is not None:
+            dense[:pieces] = past.history[..., : run.size]
+            arrays["lagged"] = np.ascontiguousarray(past.lagged, dtype=ctypes.c_long)
+            for name in ("delays", "delay_slopes"):
+                arrays[name] = np.ascontiguousarray(getattr(past, name))
         for name, array in arrays.items():
             setattr(run, name, None if array is None else array.ctypes.data)
-        run.legs, run.outputs, run.constants = len(legs.table), len(times), legs.table.shape[1] + 1
+        run.legs, run.outputs, run.constants = len(legs.table), len(times), table.shape[1]
         self._vector.setArray(first)
         self._tolerances.setArray(tolerances[1])
         ts.setTolerances(tolerances[0], self._tolerances)
         ts.setStepLimits(1e-300, longest)
         ts.setStepNumber(0)
-        ts.setTimeStep(1e-6 * (legs.edges[-1] - legs.edges[0]))
+        ts.setTimeStep(1e-6 * (edges[-1] - edges[0]))
         ending = Ending(self._library.integrate(ctypes.byref(run)))
-        taken = run.steps if run.mode == Mode.STATE and ending is Ending.DONE else 0
-        kept = dense[:taken].copy() if dense is not None and record else None
-        final = np.array(self._vector.array_r)
-        return Course(ending, run.time, final, output, peak, step_times[: taken + 1].copy(), kept)
+        last = pieces if along else run.recorded
+        kept = dense[pieces:last].copy() if dense is not None and record else None
+        final, taken = np.array(self._vector.array_r), step_times[pieces : last + 1].copy()
+        return Course(ending, run.epoch + sign * run.time, final, output, peak, taken, kept)

@@ -58,15 +58,16 @@ def compile_kernel(expression: Expr, points: Array, comm: MPI.Comm) -> int:
 
 @functools.cache
 def load_library(name: str, *linked: str) -> ctypes.CDLL:
-    """The C file of this name in this folder, compiled into the form cache.
+    """The C file of this name in the folder `c`, compiled into the form cache.
 
     Its functions keep the interpreter lock, so they can ask Python for pending signals.
     """
-    source = Path(__file__).with_name(name)
+    source = Path(__file__).with_name("c") / name
     compiler = shlex.split(os.environ.get("CC") or sysconfig.get_config_var("CC") or "cc")
     command = [*compiler, "-O3", "-fopenmp-simd", "-shared", "-fPIC"]
     identity = repr((command, linked, platform.machine(), platform.libc_ver())).encode()
-    digest = hashlib.sha256(source.read_bytes() + identity).hexdigest()[:20]
+    texts = (file.read_bytes() for file in (source, *sorted(source.parent.glob("*.h"))))
+    digest = hashlib.sha256(b"".join(texts) + identity).hexdigest()[:20]
     library = Path(jit.get_options()["cache_dir"], f"libpdeflow_{source.stem}_{digest}.so")
     if not library.exists():
         library.parent.mkdir(parents=True, exist_ok=True)

@@ -51,6 +51,13 @@ class SolverOptions:
             solver.setFromOptions()
 
 
+def option_table(given: Mapping[str, object] | None) -> dict[str, object]:
+    """A copy of a user's `petsc_options`."""
+    if not isinstance(given, Mapping | None):
+        raise InputError(f"petsc_options must be a dict by option name, not {given!r}")
+    return dict(given or {})
+
+
 def reason_name(reasons: type, code: int) -> str:
     """PETSc's name for one of its convergence codes, in words."""
     names = (name for name, value in vars(reasons).items() if name.isupper() and value == code)

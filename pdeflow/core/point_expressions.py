@@ -11,9 +11,9 @@ from ufl.algorithms import expand_indices
 
 from pdeflow.core.arrays import Array, Indices
 from pdeflow.core.parameter import Parameter, distinct, positions
-from pdeflow.core.points import Input, entries_of, experiments_of
+from pdeflow.core.points import Delayed, Input, entries_of, experiments_of
 from pdeflow.core.pointwise import Pointwise
-from pdeflow.core.symbolic import Expr, components, expand, tensor, terminals
+from pdeflow.core.symbolic import Expr, components, expand, off_zero, tensor, terminals
 from pdeflow.errors import InputError
 
 
@@ -27,6 +27,8 @@ class PointExpressions:
         passive: The symbols for known numbers.
         data: The known functions and constants.
         inputs: The tables of time.
+        lags: For each symbol of a delayed state, its term and its component.
+        own_slots: The parameters of the first active symbols, which are the same in all rows.
     """
 
     def __init__(
@@ -35,6 +37,7 @@ class PointExpressions:
         expressions: Sequence[Expr],
         state: fem.Function | None,
         time: fem.Constant | None,
+        may_lag: bool = False,
     ) -> None:
         self.comm, self._first_experiment = mesh.comm, experiments_of(mesh)[0].start
         leaves = set().union(*map(terminals, expressions)) - {state, time}
@@ -67,10 +70,8 @@ class PointExpressions:
         if state is not None:
             stand_ins[state] = tensor(self.states, state.ufl_shape)
         own = distinct(unknowns)
-        self._own_slots, self.active = (
-            positions(own, self.parameters),
-            symbols(sum(p.size for p in own)),
-        )
+        self.own_slots = positions(own, self.parameters)
+        self.active = symbols(len(self.own_slots))
         for each in unknowns:
             stand_ins[each] = tensor(
                 [self.active[i] for i in positions([each], own)], each.ufl_shape
@@ -84,13 +85,29 @@ class PointExpressions:
             (self.passive if each.parameter is None else self.active).extend((left, right))
             self.passive += [start, steepness]
             stand_ins[each] = left + (right - left) * (self.time - start) * steepness
-        self.outputs = [expand_indices(ufl.replace(expand(e), stand_ins)) for e in expressions]
+        lags: dict[ufl.Constant, tuple[Delayed, int]] = {}
+        for each in sort(Delayed):
+            if not may_lag or each.state is not state:
+                raise InputError("Delayed(x, ...) belongs in the right-hand side of the ODE for x")
+            entries = symbols(len(self.states))
+            lags |= {symbol: (each, index) for index, symbol in enumerate(entries)}
+            stand_ins[each] = tensor(entries, each.ufl_shape)
+        self.outputs = [
+            expand_indices(ufl.replace(off_zero(expand(e)), stand_ins)) for e in expressions
+        ]
+        used = set().union(*map(terminals, self.outputs))
+        self.lags = {symbol: lag for symbol, lag in lags.items() if symbol in used}
 
     def table(self, parameters: Array, experiments: Indices, times: Array) -> tuple[Array, Indices]:
         """By row: the values of `active` and `passive`, and which parameter each active one is."""
+        known, moving = self.varying(experiments, times)
+        slots = np.vstack([np.repeat(self.own_slots[:, None], len(times), axis=1), moving])
+        return np.vstack([parameters[slots], known]), slots
+
+    def varying(self, experiments: Indices, times: Array) -> tuple[Array, Indices]:
+        """By row: the values of `passive`, and the slots of the active symbols of controls."""
         count = len(times)
-        slots = [np.broadcast_to(self._own_slots[:, None], (len(self._own_slots), count))]
-        known = []
+        known, slots = [np.zeros((0, count))], [np.zeros((0, count), dtype=np.intp)]
         for each in self.data:
             if isinstance(each, fem.Function):
                 known.append(each.x.array[entries_of(each.function_space)[:, experiments]])
@@ -103,13 +120,16 @@ class PointExpressions:
             else:
                 slots.append(positions([each.parameter], self.parameters)[[left, right]])
             known.append(np.array([start, steepness]))
-        stacked = np.vstack(slots)
-        return np.vstack([parameters[stacked], *known]), stacked
+        return np.vstack(known), np.vstack(slots)
 
     @cached_property
     def _by_row(self) -> Pointwise:
         local = [*self.states, *self.active, *self.passive, self.time]
         return Pointwise(self.comm, self.outputs, local, [], [*self.states, *self.active])
+
+    def compile(self) -> None:
+        """Make `at` a local call. Collective."""
+        self._by_row.first  # noqa: B018
 
     def at(self, states: Array, parameters: Array, experiments: Indices, times: Array) -> "Rows":
         """The expressions at some rows; `states` has one column for each. Collective."""

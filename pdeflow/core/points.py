@@ -10,14 +10,16 @@ import ufl
 from dolfinx import fem
 from dolfinx.mesh import Mesh, create_point_mesh
 
-from pdeflow.core.arrays import Array, Indices, as_floats
+from pdeflow.core.arrays import Array, Indices, as_floats, holds_ufl
 from pdeflow.core.parameter import Parameter
-from pdeflow.core.symbolic import Expr, components, tensor
+from pdeflow.core.symbolic import Expr, as_expression, components, tensor, terminals
 from pdeflow.errors import InputError
 
 
 def point_mesh(comm: MPI.Comm, points: int = 1) -> Mesh:
     """A 0-D mesh with one point per experiment, shared out among the ranks. Collective."""
+    if not isinstance(comm, MPI.Comm):
+        raise InputError(f"point_mesh takes a communicator first, not {comm!r}")
     if not isinstance(points, numbers.Integral) or points < 1:
         raise InputError(f"points must be a whole number, at least 1, not {points!r}")
     own = np.array_split(np.arange(float(points)), comm.size)[comm.rank]
@@ -50,7 +52,8 @@ def per_experiment(mesh: Mesh, values: npt.ArrayLike | Expr) -> Expr:
     The values are numbers or UFL, such as a vector `Parameter`; their first axis is experiments.
     """
     own, count = experiments_of(mesh)
-    symbolic = isinstance(values, ufl.core.expr.Expr)
+    if symbolic := holds_ufl(values):
+        values = as_expression(values, "per_experiment's values")
     shape = ufl.shape(values) if symbolic else as_floats(values, "per_experiment's values").shape
     if shape[:1] != (count,):
         raise InputError(f"{count} experiments need {count} values, not some of shape {shape}")
@@ -67,8 +70,28 @@ def per_experiment(mesh: Mesh, values: npt.ArrayLike | Expr) -> Expr:
         fem.functionspace(mesh, ("DG", 0, shape[1:]) if shape[1:] else ("DG", 0))
     )
     table = as_floats(values, "per_experiment's values").reshape(count, -1)
+    if not np.isfinite(table).all():
+        raise InputError("the values for the experiments must be finite")
     function.x.array[entries_of(function.function_space)] = table[own.start : own.stop].T
     return function
+
+
+class Delayed(ufl.Constant):  # type: ignore[misc]
+    """x(t - delay), in the shape of x, for the right-hand side of an `ODE`.
+
+    Args:
+        x: The state of that model.
+        delay: A positive number, or UFL in parameters and `per_experiment` terms.
+    """
+
+    def __init__(self, x: fem.Function, delay: object) -> None:
+        if not isinstance(x, fem.Function) or not is_point_mesh(x.function_space.mesh):
+            raise InputError("Delayed takes the whole state of an ODE; write Delayed(x, delay)[i]")
+        super().__init__(x.function_space.mesh, x.ufl_shape)
+        self.state, self.delay = x, as_expression(delay, "a delay")
+        varying = (isinstance(leaf, Input | Delayed) or leaf is x for leaf in terminals(self.delay))
+        if self.delay.ufl_shape or any(varying):
+            raise InputError("a delay is one number that does not change with the time or state")
 
 
 class Input(ufl.Constant):  # type: ignore[misc]
@@ -99,7 +122,8 @@ class Input(ufl.Constant):  # type: ignore[misc]
             raise InputError("an Input's times must be a list of increasing numbers")
         self.parameter = values if isinstance(values, Parameter) else None
         known = as_floats(
-            self.parameter.value if self.parameter is not None else values, "an Input"
+            self.parameter.value if self.parameter is not None else values,
+            "an Input's values, unless they are one Parameter,",
         )
         if known.shape not in (self.times.shape, (count, len(self.times))):
             raise InputError(

@@ -40,16 +40,19 @@ class Kernel:
         self.address = compile_kernel(vector, np.zeros((1, 1)), comm)
         self._output_count = len(outputs) + 1
         self._evaluate = load_library("pointwise.c").evaluate
-        self._evaluate.argtypes = [ctypes.c_size_t] * 7
+        self._evaluate.argtypes = [ctypes.c_size_t] * 9
         self._evaluate.restype = None
 
-    def __call__(self, local: Array, shared: Array) -> Array:
-        """Outputs of shape (outputs, points), from `local` of shape (local symbols, points)."""
-        local, shared = np.ascontiguousarray(local), np.concatenate((shared, (0.0,)))
-        count, points = local.shape
-        result = np.empty((self._output_count, points))
-        addresses = (local.ctypes.data, shared.ctypes.data, result.ctypes.data)
-        self._evaluate(self.address, points, count, self._output_count, *addresses)
+    def __call__(self, local: Array, shared: Array, weights: Sequence[float] = (1.0,)) -> Array:
+        """Outputs of shape (outputs, points), from `local` of shape (local symbols, points).
+
+        With several weights, each run of as many points is summed into one column.
+        """
+        arrays = np.ascontiguousarray(local), np.concatenate((shared, (0.0,))), np.array(weights)
+        (count, points), group = local.shape, len(weights)
+        result = np.empty((self._output_count, points // group))
+        addresses = (each.ctypes.data for each in (*arrays, result))
+        self._evaluate(self.address, points, group, count, self._output_count, *addresses)
         return result[:-1]
 
 

@@ -47,7 +47,12 @@ def as_expression(value: object, what: str) -> Expr:
     if isinstance(value, np.ndarray | np.generic):
         value = value.tolist()
     if isinstance(value, list | tuple):
-        return ufl.as_tensor([as_expression(entry, what) for entry in value])
+        entries = [as_expression(entry, what) for entry in value]
+        if len({entry.ufl_shape for entry in entries}) != 1:
+            raise InputError(f"{what} must have entries, all of one shape")
+        return ufl.as_tensor(entries)
+    if isinstance(value, float) and not np.isfinite(value):
+        raise InputError(f"{what} holds {value}, which is not a finite number")
     if not isinstance(value, int | float | ufl.core.expr.Expr):
         raise InputError(f"{what} must be a UFL expression, not {type(value).__name__}")
     expression = ufl.as_ufl(value)
@@ -81,6 +86,22 @@ def expand(symbolic: Symbolic) -> Symbolic:
     """The same in index notation, with every derivative carried out."""
     expanded = remove_complex_nodes(expand_derivatives(symbolic))
     return map_integrands(lambda integrand: map_expr_dag(_Unlabel(), integrand), expanded)
+
+
+class _OffZero(MultiFunction):  # type: ignore[misc]
+    expr = MultiFunction.reuse_if_untouched
+
+    def power(self, _: Expr, base: Expr, exponent: Expr) -> Expr:
+        is_whole = isinstance(exponent, ufl.classes.ScalarValue) and float(exponent).is_integer()
+        return (base if is_whole else base + 1e-150) ** exponent
+
+    def sqrt(self, _: Expr, operand: Expr) -> Expr:
+        return ufl.sqrt(operand + 1e-150)
+
+
+def off_zero(expression: Expr) -> Expr:
+    """The expression with its powers just off zero, where x**n has the slope 0 * log(0) by n."""
+    return map_expr_dag(_OffZero(), expression)
 
 
 def partial(expression: Expr, symbol: ufl.Constant) -> Expr:

@@ -169,7 +169,7 @@ def _fit(
 
     errors = np.sqrt(covariance.diagonal())
     agrees = _agreement(objective, best, errors)
-    warnings += [best.warning] if best.warning else []
+    warnings += [*objective.cautions, *([best.warning] if best.warning else [])]
     lowest = min(starts, key=lambda start: _merit(start)[1:])
     if best.converged and not agrees(lowest):
         warnings.append(

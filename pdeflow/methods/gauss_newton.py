@@ -8,7 +8,7 @@ from pdeflow.errors import SolveError
 from pdeflow.methods.base import CONVERGED, Method, Path
 from pdeflow.methods.quadratic import Quadratic
 from pdeflow.methods.stationarity import gains_little, status_when_stalled
-from pdeflow.methods.trust import TrustRadius, round_off
+from pdeflow.methods.trust import TrustRadius
 from pdeflow.objective.objective import Objective
 
 
@@ -47,7 +47,7 @@ class GaussNewton(Method):
             try:
                 trial = objective.solve(theta, near=point)
                 decrease, promise = point.value - trial.value, model.decrease(step)
-                if trust.accepts(decrease, promise, model.length(step), round_off(point)):
+                if trust.accepts(decrease, promise, model.length(step), point.round_off):
                     trial.gauss_newton  # noqa: B018 (a point without derivatives is undefined too)
                     path.visit(trial)
             except SolveError as error:

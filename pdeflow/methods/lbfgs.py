@@ -8,7 +8,6 @@ from pdeflow.core.arrays import Array
 from pdeflow.errors import SolveError
 from pdeflow.methods.base import CONVERGED, Method, Path
 from pdeflow.methods.stationarity import LazyTest, status_when_stalled
-from pdeflow.methods.trust import round_off
 from pdeflow.objective.objective import Objective
 
 
@@ -62,7 +61,7 @@ class LBFGS(Method):
                 callback=accept,
                 options=options,
             )
-            if not start.value - path.point.value > round_off(start):
+            if not start.value - path.point.value > start.round_off:
                 return status_when_stalled(objective, path.point, self.tolerance, run.obstacle)
         return CONVERGED
 

@@ -10,7 +10,6 @@ from pdeflow.core.arrays import Array
 from pdeflow.errors import SolveError
 from pdeflow.methods.base import CONVERGED
 from pdeflow.methods.quadratic import Quadratic
-from pdeflow.methods.trust import round_off
 from pdeflow.objective.evaluation import Evaluation
 from pdeflow.objective.objective import Objective
 
@@ -19,25 +18,30 @@ _SLACK_WHEN_STALLED = 1e3
 _LOOSEST = 1e-3
 
 
-def is_stationary(objective: Objective, point: Evaluation, tolerance: float) -> bool:
+def is_stationary(
+    objective: Objective, point: Evaluation, tolerance: float, slack: float = 1.0
+) -> bool:
     """Whether a Gauss-Newton step would gain less than `tolerance`, or hardly move."""
     model = Quadratic(objective.variables, point.theta, point.gradient, point.gauss_newton)
-    return gains_little(objective, point, model, tolerance)
+    return gains_little(objective, point, model, tolerance, slack)
 
 
 def gains_little(
-    objective: Objective, point: Evaluation, model: Quadratic, tolerance: float
+    objective: Objective, point: Evaluation, model: Quadratic, tolerance: float, slack: float = 1.0
 ) -> bool:
-    """The same question for any quadratic model.
+    """The same question for any quadratic model, with tests that are `slack` times looser.
 
     A log-likelihood has a unit. Any other objective is measured against itself. Where it falls to
     zero, the step must be short, and change the predictions little beside their own size: a
-    variable that starts at zero has no scale by which its length alone could be judged.
+    variable that starts at zero has no scale by which its length alone could be judged. In a
+    likelihood even a short step may gain much, so there it must be lost in the states' errors.
     """
+    tolerance = max(tolerance, min(tolerance * slack, _LOOSEST))
     unit = 1.0 if objective.is_likelihood else 1e-3 * abs(point.value)
-    step, shortest = model.newton_step, tolerance / 10
+    step, shortest = model.newton_step, objective.resolution * slack
+    shortest = shortest if objective.is_likelihood else max(shortest, tolerance / 10)
     gain = model.decrease(step)
-    if gain <= max(tolerance * unit, round_off(point)):
+    if gain <= max(tolerance * unit, point.round_off):
         return True
     sizes = np.where(objective.variables.log, 1.0, point.theta)
     signal = max(objective.signal, float(model.curvature.diagonal() @ sizes**2))
@@ -69,14 +73,14 @@ def status_when_stalled(
     objective: Objective, point: Evaluation, tolerance: float, obstacle: str = ""
 ) -> str:
     """The status of a start that can make no more progress."""
-    tolerance = max(tolerance, min(tolerance * _SLACK_WHEN_STALLED, _LOOSEST))
-    if is_stationary(objective, point, tolerance) or _is_minimum(objective, point, tolerance):
+    loosely = objective, point, tolerance, _SLACK_WHEN_STALLED
+    if is_stationary(*loosely) or _is_minimum(*loosely):
         return CONVERGED
     cause = f"; at a trial point, {obstacle}" if obstacle else ""
     return f"stalled: no step lowers the objective, although this is no minimum{cause}"
 
 
-def _is_minimum(objective: Objective, point: Evaluation, tolerance: float) -> bool:
+def _is_minimum(objective: Objective, point: Evaluation, tolerance: float, slack: float) -> bool:
     """The test with the exact Hessian, for minima at which the sensitivities vanish."""
     try:
         hessian = point.hessian
@@ -86,4 +90,4 @@ def _is_minimum(objective: Objective, point: Evaluation, tolerance: float) -> bo
     free = np.ix_(model.free, model.free)
     size = np.sqrt(model.curvature.diagonal())
     is_convex = np.all(np.abs((model.curvature - hessian) / np.outer(size, size))[free] <= 1e-6)
-    return bool(is_convex) and gains_little(objective, point, model, tolerance)
+    return bool(is_convex) and gains_little(objective, point, model, tolerance, slack)

@@ -1,15 +1,6 @@
 """Step control by comparing the decrease of the objective with the model's promise."""
 
-import numpy as np
-
-from pdeflow.objective.evaluation import Evaluation
-
 _PATIENCE = 20
-
-
-def round_off(point: Evaluation) -> float:
-    """The size of a change in the objective that means nothing."""
-    return 100 * float(np.finfo(float).eps) * sum(map(abs, point.term_values.values()))
 
 
 class TrustRadius:

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
 import ufl
@@ -47,6 +47,9 @@ class Solution(ABC):
 
     keeps_snapshots = True
     """Whether every sweep shows the same `Snapshot` objects."""
+    has_second_adjoint = True
+    accuracy = 0.0
+    """The relative error by which the states jitter as the parameters move, round-off aside."""
 
     @abstractmethod
     def snapshots(self) -> Iterator[Snapshot]:
@@ -74,12 +77,14 @@ class Model(ABC):
 
     Attributes:
         state: The user's function, in terms of which observables and costs are written.
+        cautions: What every fit should warn of.
     """
 
     state: fem.Function
     time: fem.Constant | None = None
     space: Space
     parameters: list[Parameter]
+    cautions: Sequence[str] = ()
 
     @abstractmethod
     def refresh(self) -> int:

@@ -8,7 +8,7 @@ import ufl
 from dolfinx import fem
 
 from pdeflow.core.parameter import Parameter
-from pdeflow.core.symbolic import Expr, Symbolic, as_expression, broadcast, nodes, terminals
+from pdeflow.core.symbolic import Expr, as_expression, broadcast, terminals
 from pdeflow.errors import InputError
 from pdeflow.models.base import Model, models_of
 from pdeflow.models.steady import Steady
@@ -60,19 +60,6 @@ def number_above(least: float, name: str, value: object) -> float:
     if not isinstance(value, numbers.Real) or not least < float(value) < math.inf:
         raise InputError(f"{name} must be a number above {least:g}, not {value!r}")
     return float(value)
-
-
-def switches_in(sources: Iterable[Symbolic], time: fem.Constant | None) -> list[Expr]:
-    """The known numbers and constants that conditions in the sources compare the time with."""
-    comparisons = [
-        node.ufl_operands
-        for source in sources
-        for node in nodes(source)
-        if isinstance(node, ufl.classes.BinaryCondition)
-    ]
-    others = [b for pair in comparisons for a, b in (pair, pair[::-1]) if a is time]
-    known = (ufl.classes.ScalarValue, ufl.classes.Zero, fem.Constant)
-    return [each for each in others if isinstance(each, known) and not isinstance(each, Parameter)]
 
 
 def _source_of(expression: Expr) -> Steady | None:

@@ -12,7 +12,7 @@ from petsc4py import PETSc
 from pdeflow.core.arrays import Array
 from pdeflow.core.inputs import constants_at
 from pdeflow.core.linear import LinearSystem
-from pdeflow.core.options import SolverOptions
+from pdeflow.core.options import SolverOptions, option_table
 from pdeflow.core.parameter import values_of
 from pdeflow.core.residual import SAME_PATTERN
 from pdeflow.core.watch import Watch
@@ -41,7 +41,7 @@ class Steady(Model):
         bcs: Condition | Iterable[Condition] | None = None,
         petsc_options: Mapping[str, object] | None = None,
     ) -> None:
-        options = SolverOptions("pdeflow_steady_", dict(petsc_options or {}))
+        options = SolverOptions("pdeflow_steady_", option_table(petsc_options))
         self.equation = Implicit(residual_form(F, u), u, bcs, options)
         self.state, self.space, self.parameters = u, self.equation.space, self.equation.parameters
         self.shifted = self.equation.new_system()

@@ -1,6 +1,7 @@
 """`Cost`: any UFL functional as a term of the objective."""
 
 from collections import Counter
+from collections.abc import Callable
 from functools import partial
 
 from mpi4py import MPI
@@ -20,9 +21,10 @@ from pdeflow.core.symbolic import discretize
 from pdeflow.core.watch import Watch
 from pdeflow.errors import InputError, SolveError
 from pdeflow.models.base import Model, Snapshot, models_of, refuse_foreign_states
-from pdeflow.models.evolution import Evolution, switches_in
-from pdeflow.models.ode.model import ODE, switch_times
+from pdeflow.models.evolution import Evolution
+from pdeflow.models.ode.model import ODE
 from pdeflow.models.ode.solution import Batch, Request
+from pdeflow.models.ode.switches import STATE_SWITCH, Switches
 from pdeflow.objective.point_readouts import PointReadout
 from pdeflow.objective.readouts import IntegralReading, Reading, Readout
 from pdeflow.objective.term import Share, Term
@@ -56,6 +58,7 @@ class Cost(Term):
         if domain.ufl_cargo() is not self.mesh._cpp_object:
             raise InputError("a Cost must be an integral over its model's mesh")
         self.model = model
+        self._on_change: list[Callable[[], None]] = []
         if isinstance(model, Evolution) and isinstance(when, str | None):
             self.when = when or "integral"
             if self.when not in ("integral", "final"):
@@ -84,12 +87,18 @@ class Cost(Term):
         self.parameters = self._integrand.parameters
         times, local = np.zeros(0) if self.times is None else self.times, len(model.experiments)
         rows = np.repeat(np.arange(local), len(times)), np.tile(times, local)
-        switches = switches_in([integrand], model.time)
-        self.request = Request(*rows, self.when, partial(switch_times, self._integrand, switches))
+        switches = Switches(integrand, model.state, model.time, may_move=False)
+        self.request, self._on_change = Request(*rows, self.when, switches), [switches.forget]
+        self.cautions = [STATE_SWITCH] if switches.on_state else []
+        self._integrand.compile()
         return self._integrand.data
 
+    def integrand(self, parameters: Array, index: int, states: Array, times: Array) -> Array:
+        """On an ODE, given the parameters: an `Integrand`."""
+        return self._integrand.at(states, parameters, np.full(len(times), index), times).values
+
     def refresh(self) -> int:
-        return self._watch.check()
+        return self._watch.check(*self._on_change)
 
     def shares(self, snapshot: Snapshot, parameters: Array) -> list[Share]:
         readout: Readout

@@ -1,6 +1,6 @@
 """The objective and its derivatives at one point, each computed when it is first needed."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -52,8 +52,9 @@ class Evaluation:
         experiments: Sequence[Experiment],
         theta: Array,
         solutions: Mapping[Model | None, Solution],
+        solve: "Callable[[Array, Evaluation], Evaluation]",
     ) -> None:
-        self.theta, self.solutions = theta, solutions
+        self.theta, self.solutions, self._solve = theta, solutions, solve
         self.values = variables.to_values(theta)
         self._variables, self._stretch = variables, variables.stretch(theta)
         self._solved = [(each, solutions[each.model]) for each in experiments]
@@ -85,6 +86,20 @@ class Evaluation:
     def value(self) -> float:
         """J."""
         return float(_finite(np.array(sum(self.term_values.values(), self._prior)), "objective"))
+
+    @cached_property
+    def round_off(self) -> float:
+        """The size of a change in J that means nothing."""
+        return 100 * float(np.finfo(float).eps) * sum(map(abs, self.term_values.values()))
+
+    def jitter(self) -> float:
+        """How far this rank's part of J may jump between nearby points, as adaptive steps do."""
+        return sum(
+            solution.accuracy * float(np.abs(share.gradient()[0] * snapshot.state).sum())
+            for experiment, solution in self._solved
+            for snapshot in (solution.snapshots() if solution.accuracy else ())
+            for _, _, share in self._shares_at(experiment, snapshot)
+        )
 
     def _seed(self, experiment: Experiment, direct: Array) -> Seed:
         """J_u for a model's adjoint; as it is asked for, J_p is added to `direct`."""
@@ -144,7 +159,11 @@ class Evaluation:
         return second_seed
 
     def hessian_action(self, direction: Array) -> Array:
-        """The exact Hessian times a direction, by the second-order adjoint."""
+        """The exact Hessian times a direction, by the second-order adjoint if there is one."""
+        if not all(solution.has_second_adjoint for _, solution in self._solved):
+            step = 1e-4 / (np.abs(direction / self._variables.scale).max() or 1.0)
+            ahead, behind = (self._solve(self.theta + h * direction, self) for h in (step, -step))
+            return np.asarray(ahead.gradient - behind.gradient) / (2 * step)
         change, action = direction * self._stretch, np.zeros(len(self.theta))
         for experiment, solution in self._solved:
             through_state = solution.second_adjoint(

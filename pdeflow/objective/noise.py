@@ -18,6 +18,8 @@ class Noise(ABC):
     name: str
     requirement = "finite"
     """What data and predictions must be for `admits` to hold."""
+    is_relative = False
+    """Whether small predictions matter as much as large ones."""
 
     def __init__(self, sigma: npt.ArrayLike | Parameter) -> None:
         self.sigma: Array | Parameter
@@ -91,6 +93,7 @@ class LogNormal(Normal):
 
     name = "log-normal"
     requirement = "positive"
+    is_relative = True
 
     def admits(self, values: Array) -> Mask:
         return np.isfinite(values) & (values > 0)

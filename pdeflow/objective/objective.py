@@ -1,6 +1,7 @@
 """The sum of some terms as a function of theta: what methods minimize."""
 
 from collections.abc import Mapping, Sequence
+from functools import partial
 
 from mpi4py import MPI
 
@@ -17,6 +18,7 @@ from pdeflow.models.transient.adaptation import adapted
 from pdeflow.models.transient.grid import TimeGrid
 from pdeflow.models.transient.model import Transient
 from pdeflow.models.transient.solution import TransientSolution
+from pdeflow.objective.cost import Cost
 from pdeflow.objective.evaluation import Evaluation, Experiment, NoState
 from pdeflow.objective.noise import LeastSquares
 from pdeflow.objective.observation import Observation
@@ -34,6 +36,7 @@ class Objective:
     Attributes:
         is_likelihood: Whether a noise model gives J an absolute scale.
         signal: The weighted sum of squares of the data that have no noise model.
+        resolution: The relative accuracy of the states.
         evaluations: How many points have been evaluated.
         grids: The present time steps of each transient model.
         adapted_at: The theta for which those are accurate, if any.
@@ -72,6 +75,8 @@ class Objective:
             )
             for model in dict.fromkeys(term.model for term in terms)
         ]
+        self.cautions = list(dict.fromkeys(text for part in self._parts for text in part.cautions))
+        self.resolution = max([1e-10, *(model.accuracy for model in self._ends)])
         self.evaluations = 0
         self.adapted_at: Array | None = None
         self._revision: list[int] = []
@@ -178,10 +183,17 @@ class Objective:
         for model, grid in self.grids.items():
             solutions[model] = self._transient(model, values, steady, grid)
         for ode, end in self._ends.items():
-            requests = [term.request for term in self.terms if term.model is ode]
-            source = steady[ode.source] if ode.source else None
-            solutions[ode] = ODESolution(ode, values[self.slots[ode]], source, requests, end)
-        return Evaluation(self.variables, self._experiments, theta, solutions)
+            terms = [term for term in self.terms if term.model is ode]
+            costs = [term for term in terms if isinstance(term, Cost) and term.when == "integral"]
+            solutions[ode] = ODESolution(
+                ode,
+                values[self.slots[ode]],
+                steady[ode.source] if ode.source else None,
+                [term.request for term in terms],
+                end,
+                [partial(cost.integrand, values[self.slots[cost]]) for cost in costs],
+            )
+        return Evaluation(self.variables, self._experiments, theta, solutions, self.solve)
 
     def predict(self, point: Evaluation) -> list[Array]:
         """The predictions of each observation."""

@@ -115,7 +115,7 @@ class Observation(Term):
         """The rows that each snapshot serves: those of one time, or for an ODE all at once."""
         if isinstance(self.model, ODE):
             rows, experiments = own_rows(self.model, self.coordinates)
-            self.request = Request(experiments, times[rows])
+            self.request = Request(experiments, times[rows], relative=self.noise.is_relative)
             return {self.request: np.arange(len(times))}
         order = np.argsort(times, kind="stable")
         moments, firsts = np.unique(times[order], return_index=True)

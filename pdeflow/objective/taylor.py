@@ -60,7 +60,11 @@ def taylor_test(problem: Problem, values: Values | None = None, seed: int = 0) -
         jitter = max(abs(change(step) - step * slope) for step in (1e-13, 2e-13, 3e-13))
     if np.isnan(jitter) or np.isfinite(changes).sum() < 3:
         raise SolveError("the objective is undefined next to these values")
-    floor = 30 * max(jitter, np.spacing(abs(value) + np.nanmax(np.abs(changes))))
+    floor = 30 * max(
+        jitter,
+        objective.comm.allreduce(base.jitter()),
+        np.spacing(abs(value) + np.nanmax(np.abs(changes))),
+    )
     linear = changes - _STEPS * slope
     return TaylorRates(_rate(linear, floor), _rate(linear - _STEPS**2 * curvature / 2, floor))
 

@@ -1,6 +1,7 @@
 """What every term of the objective offers to the problem."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from typing import Protocol
 
 from dolfinx.mesh import Mesh
@@ -38,10 +39,12 @@ class Term(ABC):
         times: Those that it names on a time-dependent model.
         when: `integral` or `final` if it names none.
         request: On an ODE, the rows that it needs.
+        cautions: What every fit should warn of.
     """
 
     times: Array | None = None
     when: str | None = None
+    cautions: Sequence[str] = ()
     request: Request
     model: Model | None
     mesh: Mesh

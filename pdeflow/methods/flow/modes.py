@@ -12,7 +12,7 @@ from pdeflow.errors import SolveError
 from pdeflow.methods.flow.integrator import Integrator, Step
 from pdeflow.methods.flow.retraction import FAR, ON_MANIFOLD
 from pdeflow.methods.flow.system import Frame
-from pdeflow.methods.trust import TrustRadius, round_off
+from pdeflow.methods.trust import TrustRadius
 from pdeflow.objective.evaluation import Evaluation
 
 
@@ -79,7 +79,7 @@ class PseudoTransient(Mode):
             before = frame.point
             if frame.distance > ON_MANIFOLD:  # judge the move of theta, not the retraction
                 before = self._objective.off_manifold(model.theta, retracted)
-            decrease, noise = before.value - trial.value, round_off(before)
+            decrease, noise = before.value - trial.value, before.round_off
             if not self._trust.accepts(decrease, model.decrease(move), model.length(move), noise):
                 return False
         self._integrator.accept(frame.following(trial), step)
@@ -139,7 +139,7 @@ class Trajectory(Mode):
 
         Otherwise long steps could hover around a minimum, one tolerance away from it.
         """
-        decrease, noise = before.value - after.value, round_off(before.point)
+        decrease, noise = before.value - after.value, before.point.round_off
         change = 0.1 if decrease < -noise else 1.2
         self._tolerance = float(np.clip(self._tolerance * change, 1e-12, self._accuracy))
         # A slow parameter may only move once the steps have grown much longer.

@@ -9,7 +9,7 @@ import numpy as np
 import ufl
 
 from pdeflow.core.arrays import Array
-from pdeflow.core.integration import Course, Ending, Integration, Legs, Mode
+from pdeflow.core.integration import Course, Ending, Integration, Legs, Mode, Past
 from pdeflow.core.options import SolverOptions
 from pdeflow.core.pointwise import Pointwise
 from pdeflow.core.symbolic import Expr, along
@@ -39,7 +39,8 @@ class Experiment:
 
     Attributes:
         sizes: The typical size of each parameter.
-        scale: That of each state.
+        relative: Whether even the smallest outputs need the relative accuracy.
+        scale: The typical size of each state.
     """
 
     label: str
@@ -47,12 +48,14 @@ class Experiment:
     legs: Legs
     sizes: Array
     longest_step: float
+    past: Past | None = None
+    relative: bool = False
     scale: Array | None = None
     implicit: bool = False
 
 
 class Dynamics:
-    """dx/dt = outputs, in scalar symbols. Making it is collective, and running it is local."""
+    """dx/dt = outputs, in scalar symbols. Running it is local, once it is compiled."""
 
     def __init__(
         self,
@@ -61,15 +64,19 @@ class Dynamics:
         symbols: tuple[list[ufl.Constant], ufl.Constant, list[ufl.Constant], list[ufl.Constant]],
         parameters: int,
         settings: Settings,
+        lags: Sequence[ufl.Constant] = (),
     ) -> None:
         states, time, active, passive = self._symbols = symbols
         self._comm, self._outputs, self._settings = comm, outputs, settings
         self._function = Pointwise(
-            comm, outputs, [*states, time], [*active, *passive], [*states, *active]
+            comm, outputs, [*states, time], [*active, *passive, *lags], [*states, *active, *lags]
         )
-        self._function.compile()
-        self._counts = len(states), len(active), parameters
+        self._counts = len(states), len(active), len(lags), parameters
         self._integrations: dict[tuple[Mode, bool], Integration] = {}
+
+    def compile(self) -> None:
+        """Compile the kernels, unless that is done. Collective."""
+        self._function.compile()
 
     def with_tangent(self) -> "Dynamics":
         """The dynamics of (x, dx), with the changes of the active constants as its last ones."""
@@ -80,7 +87,7 @@ class Dynamics:
         tangents = [along(each, [*states, *active], [*moved, *changes]) for each in self._outputs]
         symbols = [*states, *moved], time, active, [*passive, *changes]
         return Dynamics(
-            self._comm, [*self._outputs, *tangents], symbols, self._counts[2], self._settings
+            self._comm, [*self._outputs, *tangents], symbols, self._counts[-1], self._settings
         )
 
     def forget(self) -> None:
@@ -104,47 +111,56 @@ class Dynamics:
         self, experiment: Experiment, times: Array, moved: Array | None = None, record: bool = False
     ) -> tuple[Course, Experiment]:
         """x at the times; and dx/dp too, given its first value with one row per state."""
-        accuracy, first = self._settings.accuracy, np.abs(experiment.first)
-        mode = Mode.STATE if moved is None else Mode.FORWARD
         start = experiment.first if moved is None else np.append(experiment.first, moved)
         if not np.isfinite(start).all():
             raise SolveError(f"the initial state{experiment.label} is not finite")
-        scale = experiment.scale
-        if scale is None:
-            scale = np.where(first > 0, first, first.max() or 1.0)
-        implicit = experiment.implicit or self._settings.scheme == "implicit"
-        while True:
-            experiment = replace(experiment, scale=scale, implicit=implicit)
-            units = scale if moved is None else np.append(scale, scale[:, None] / experiment.sizes)
-            tolerances = accuracy, accuracy * _FLOOR * units
-            course = self._integration(mode, implicit).run(
+
+        def run(trial: Experiment, most_steps: int | None = None) -> Course:
+            accuracy, scale = self._settings.accuracy, np.asarray(trial.scale)
+            units = scale if moved is None else np.append(scale, scale[:, None] / trial.sizes)
+            most, *limits = self._limits(trial)
+            mode = Mode.STATE if moved is None else Mode.FORWARD
+            return self._integration(mode, trial.implicit).run(
                 start,
-                experiment.legs,
-                tolerances,
-                self._limits(experiment),
+                trial.legs,
+                (accuracy, accuracy * _FLOOR * units),
+                (min(most, most_steps or most), int(limits[0]), limits[1]),
                 times=times,
                 record=record,
+                past=trial.past,
             )
-            if self._is_too_stiff(course, experiment):
-                implicit = True
-                continue
-            self._require_done(course, experiment, course.time)
-            # A state that starts at zero may stay far smaller than was assumed.
-            seen = np.maximum(course.peak, 1e-12 * course.peak.max())
-            overrated = (course.peak > 0) & (seen < _FLOOR * scale)
-            if not overrated.any():
-                return course, experiment
-            scale = np.where(overrated, seen, scale)
+
+        if experiment.scale is None:
+            first = np.abs(experiment.first)
+            scale = np.where(first > 0, first, first.max() or 1.0)
+            experiment = replace(
+                experiment, scale=scale, implicit=self._settings.scheme == "implicit"
+            )
+        course = run(experiment)
+        if self._is_too_stiff(course, experiment):
+            course = run(experiment := replace(experiment, implicit=True))
+        self._require_done(course, experiment, "trajectory" if moved is None else "sensitivity")
+        while finer := _rescaled(experiment, course):
+            again = run(finer, 1000 + 20 * len(course.step_times))
+            if again.ending is Ending.STIFF:
+                again = run(
+                    finer := replace(finer, implicit=True), 1000 + 20 * len(course.step_times)
+                )
+            if again.ending is not Ending.DONE:  # the small state is only round-off
+                break
+            course, experiment = again, finer
+        return course, experiment
 
     def backward(self, experiment: Experiment, times: Array, seeds: Array) -> tuple[Array, Array]:
         """The gradient of sum(seeds * x(times)) by the first state and by the parameters."""
-        course, experiment = self.forward(experiment, np.zeros(0), record=True)
+        course, experiment = self.forward(experiment, times, record=True)
         legs, count = experiment.legs, len(experiment.first)
         edges = np.union1d(legs.edges, times)
         jumps = np.zeros((len(edges), count))
         np.add.at(jumps, np.searchsorted(edges, times), seeds)
         scale = np.maximum(course.peak, np.asarray(experiment.scale) * _FLOOR)
-        worth = float(np.abs(jumps * scale).max())
+        least = np.asarray(experiment.scale) * _FLOOR
+        worth = float(np.abs(seeds * np.maximum(np.abs(course.output), least)).max(initial=0.0))
         if not np.isfinite(worth):
             raise SolveError("the gradient is not finite")
         if not worth or len(edges) == 1:
@@ -164,7 +180,7 @@ class Dynamics:
                 along=(course, jumps[:0:-1]),
             )
             if not self._is_too_stiff(result, experiment):
-                self._require_done(result, experiment, -result.time)
+                self._require_done(result, experiment, "adjoint")
                 return result.final[:count] + jumps[0], result.final[count:]
             experiment = replace(experiment, implicit=True)
 
@@ -172,10 +188,20 @@ class Dynamics:
         may_switch = self._settings.scheme == "auto" and not experiment.implicit
         return may_switch and course.ending in (Ending.STIFF, Ending.STEP_LIMIT)
 
-    def _require_done(self, course: Course, experiment: Experiment, time: float) -> None:
-        trajectory = f"the trajectory{experiment.label}"
+    def _require_done(self, course: Course, experiment: Experiment, what: str) -> None:
+        trajectory, time = f"the {what}{experiment.label}", course.time
         if course.ending is Ending.ESCAPED:
             raise SolveError(f"{trajectory} escapes or becomes undefined at t = {time:.6g}")
         if course.ending is Ending.STEP_LIMIT:
             limit = self._settings.max_steps
             raise SolveError(f"{trajectory} reaches max_steps = {limit} at t = {time:.6g}")
+
+
+def _rescaled(experiment: Experiment, course: Course) -> Experiment | None:
+    """The experiment with smaller scales, if a state stayed far smaller than was assumed."""
+    seen, scale = course.peak, np.asarray(experiment.scale)
+    if experiment.relative:
+        sizes = np.abs(course.output[:, : len(seen)])
+        seen = np.minimum(seen, sizes.min(axis=0, where=sizes > 0, initial=np.inf))
+    overrated = (seen > 1e-100) & (seen < _FLOOR * scale)
+    return replace(experiment, scale=np.where(overrated, seen, scale)) if overrated.any() else None

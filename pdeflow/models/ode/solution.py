@@ -7,17 +7,22 @@ from functools import cached_property
 import numpy as np
 
 from pdeflow.core.arrays import Array, Indices
-from pdeflow.core.integration import Legs
+from pdeflow.core.integration import Legs, Past
 from pdeflow.core.parallel import together, total
-from pdeflow.core.point_expressions import Rows
 from pdeflow.core.points import entries_of
 from pdeflow.models.base import SecondSeed, Seed, Snapshot, Solution
 from pdeflow.models.ode.dynamics import Dynamics, Experiment
 from pdeflow.models.ode.model import ODE
+from pdeflow.models.ode.outset import Outset, echoes
+from pdeflow.models.ode.quadrature import rule_along
+from pdeflow.models.ode.switches import Switches
 from pdeflow.models.steady import SteadySolution
 
 # An integral over time has at least this many panels, since its target may vary on its own.
 _LEAST_PANELS = 100
+
+type Integrand = Callable[[int, Array, Array], Array]
+"""Takes one of this rank's experiments, states in columns and their times; gives a row."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,13 +32,15 @@ class Request:
     Attributes:
         experiments: Counted from this rank's first.
         when: `final` or `integral`.
-        switches: Gives the times at which the term's integrand is not smooth.
+        switches: Those of the term's integrand.
+        relative: Whether the term needs even the smallest values to their own digits.
     """
 
     experiments: Indices
     times: Array
     when: str | None = None
-    switches: Callable[[], Array] = lambda: np.zeros(0)
+    switches: Switches | None = None
+    relative: bool = False
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -55,40 +62,58 @@ class ODESolution(Solution):
         steady: SteadySolution | None,
         requests: Sequence[Request],
         end: float,
+        integrands: Sequence[Integrand] = (),
     ) -> None:
+        self._integrands, self.has_second_adjoint = integrands, model.has_adjoint
+        self.accuracy = model.accuracy
         self.model, self._parameters, self._steady = model, parameters, steady
         self._requests, self.end, self._comm = requests, end, model.space.comm
         self._count, self._local = len(model.rates.states), np.arange(len(model.experiments))
-        self._entries = (
-            entries_of(steady.model.space.V) if steady else np.zeros((0, len(self._local)), int)
-        )
 
     @cached_property
-    def _initial(self) -> Rows:
-        model, times = self.model, np.full(len(self._local), self.model.start)
-        states = (self._steady.state if self._steady else np.zeros(0))[self._entries]
-        return model.initial.at(states, self._parameters[model.initial_slots], self._local, times)
+    def _outset(self) -> Outset:
+        return Outset(self.model, self._parameters, self._steady)
 
     @cached_property
     def _experiments(self) -> list[Experiment]:
         model, whens = self.model, {request.when for request in self._requests}
-        switches = np.concatenate([model.switches(), *(r.switches() for r in self._requests)])
         sizes = np.where(self._parameters == 0, 1.0, np.abs(self._parameters))
         ends = np.full(len(self._local), self.end if whens - {None} else model.start)
         for request in self._requests:
             np.maximum.at(ends, request.experiments, request.times)
         longest = (self.end - model.start) / _LEAST_PANELS if "integral" in whens else 1e300
-        experiments, firsts = [], self._initial.values  # collective, so not inside the loop
+        relative = any(request.relative for request in self._requests)
+        # These are collective, and a rank may have no experiment to enter the loop with.
+        firsts, pasts = self._outset.states, self._outset.pasts() if model.rates.lags else []
+        model.dynamics.compile()
+        experiments = []
         for index, end in enumerate(ends):
-            edges = np.unique(
-                [model.start, end, *switches[(model.start < switches) & (switches < end)]]
+            past = pasts[index] if pasts else None
+            legs, label = self._legs(index, end, past), model.label(index)
+            limit = min(longest, past.delays.min()) if past else longest
+            experiments.append(
+                Experiment(label, firsts[:, index], legs, sizes, limit, past, relative)
             )
-            rows = np.full(len(edges) - 1, index), edges[:-1]
-            table, slots = model.rates.table(self._parameters[model.rate_slots], *rows)
-            label = f" of experiment {model.experiments[index]}" * (model.experiment_count > 1)
-            legs = Legs(edges, table.T, model.rate_slots[slots.T])
-            experiments.append(Experiment(label, firsts[:, index], legs, sizes, longest))
         return experiments
+
+    def _legs(self, index: int, end: float, past: Past | None) -> Legs:
+        model, size = self.model, len(self._parameters)
+        own_values, start = self._parameters[model.switch_slots], model.start
+        times, own_slopes = model.switches.within(index, start, end, own_values)
+        slopes = np.zeros((len(times), size))
+        slopes[:, model.switch_slots] = own_slopes
+        if past:
+            later, later_slopes = echoes(np.append(start, times), past)
+            times, slopes = np.append(times, later), np.vstack((slopes, later_slopes))
+        for switches in (request.switches for request in self._requests if request.switches):
+            times = np.append(times, switches.within(index, start, end, np.zeros(0))[0])
+        edges = np.unique([start, end, *times[times < end]])
+        edge_slopes = np.zeros((len(edges), size))
+        moving = np.flatnonzero(slopes.any(axis=1) & (times[: len(slopes)] < end))
+        edge_slopes[np.searchsorted(edges, times[moving])] = slopes[moving]
+        rows = np.full(len(edges) - 1, index), edges[:-1]
+        table, slots = model.rates.table(self._parameters[model.rate_slots], *rows)
+        return Legs(edges, table.T, model.rate_slots[slots.T], edge_slopes if len(moving) else None)
 
     @cached_property
     def _layout(self) -> list[Batch]:
@@ -115,21 +140,19 @@ class ODESolution(Solution):
 
     @cached_property
     def _quadrature(self) -> tuple[Indices, Array, Array]:
-        """Three Gauss points in each step, which is as accurate as the step itself."""
-        nodes, weights = np.polynomial.legendre.leggauss(3)
-        dynamics, nothing = self.model.dynamics, np.zeros(0)
-        steps = together(
-            self._comm,
-            lambda: [dynamics.forward(e, nothing)[0].step_times for e in self._experiments],
-        )
-        starts = np.concatenate([nothing, *(each[:-1] for each in steps)])[:, None]
-        sizes = np.concatenate([nothing, *map(np.diff, steps)])[:, None]
-        experiments = np.repeat(self._local, [3 * (len(each) - 1) for each in steps])
-        return (
-            experiments,
-            np.ravel(starts + sizes * (nodes + 1) / 2),
-            np.ravel(sizes * weights / 2),
-        )
+        """The experiment, the time and the weight of each row of an integral."""
+        model, nothing = self.model, np.zeros(0)
+
+        def rule(index: int) -> tuple[Array, Array]:
+            def integrands(states: Array, times: Array) -> Array:
+                return np.vstack([each(index, states, times) for each in self._integrands])
+
+            course = model.dynamics.forward(self._experiments[index], nothing, record=True)[0]
+            return rule_along(course, model.start, integrands, model.accuracy)
+
+        rules = together(self._comm, lambda: list(map(rule, self._local.tolist())))
+        times, weights = (np.concatenate([nothing, *(each[i] for each in rules)]) for i in (0, 1))
+        return np.repeat(self._local, [len(each[0]) for each in rules]), times, weights
 
     @cached_property
     def _rows(self) -> tuple[Array, list[Indices]]:
@@ -193,19 +216,6 @@ class ODESolution(Solution):
     def _by_row(self, seeds: list[Array]) -> Array:
         return np.vstack([each.reshape(self._count, len(each) // self._count).T for each in seeds])
 
-    def _steady_change(self, changes: Array) -> Array:
-        """The steady state's change (components, experiments, columns)."""
-        if not self._steady:
-            return np.zeros((*self._entries.shape, changes.shape[1]))
-        return (self._steady.sensitivity @ changes[self.model.source_slots])[self._entries]
-
-    def _initial_change(self, changes: Array) -> Array:
-        direct = self._initial.by_parameters() @ changes[self.model.initial_slots]
-        return np.asarray(direct + self._initial.push(self._steady_change(changes)))
-
-    def _steady_seed(self, by_entry: Array) -> Array:
-        return np.bincount(self._entries.ravel(), by_entry.ravel()).astype(float)
-
     def states_at(self, times: Array) -> Array:
         """The states of shape (this rank's experiments, times, components)."""
         request = Request(np.repeat(self._local, len(times)), np.tile(times, len(self._local)))
@@ -221,58 +231,44 @@ class ODESolution(Solution):
     def snapshots(self) -> Iterator[Snapshot]:
         yield from self._states
 
-    def sensitivities(self) -> Iterator[tuple[Snapshot, Array]]:
+    @cached_property
+    def _sensitivities(self) -> list[Array]:
         count, size = self._count, len(self._parameters)
-        moved = self._initial_change(np.eye(size))
+        moved = self._outset.push(np.eye(size))
         result = self._forward(self.model.dynamics, self._experiments, count * (1 + size), moved)
         # Terms that have seen the states keep to them, and these differ only by the tolerance.
-        batches = vars(self).setdefault("_states", self._batches(result[:, :count]))
-        for batch, part in zip(batches, self._by_batch(result[:, count:]), strict=True):
-            columns = part.reshape(len(part), count, size).transpose(1, 0, 2)
-            yield batch, columns.reshape(len(batch.state), size)
+        vars(self).setdefault("_states", self._batches(result[:, :count]))
+        return [
+            part.reshape(len(part), count, size).swapaxes(0, 1).reshape(len(part) * count, size)
+            for part in self._by_batch(result[:, count:])
+        ]
+
+    def sensitivities(self) -> Iterator[tuple[Snapshot, Array]]:
+        columns = self._sensitivities
+        yield from zip(self._states, columns, strict=True)
 
     def adjoint(self, seed: Seed) -> Array:
-        model, seeds = self.model, self._by_row([seed(batch) for batch in self._states])
-        by_first, gradient = self._backward(model.dynamics, self._experiments, seeds)
-        by_steady, by_initial = self._initial.pull(by_first)
-        gradient[model.initial_slots] += by_initial
-        gradient = total(self._comm, gradient)
-        if self._steady:
-            gradient[model.source_slots] += self._steady.pull(self._steady_seed(by_steady))
-        return gradient
+        if not self.model.has_adjoint:
+            parts = [seed(batch) @ columns for batch, columns in self.sensitivities()]
+            return total(self._comm, np.sum(parts, axis=0))
+        seeds = self._by_row([seed(batch) for batch in self._states])
+        by_first, gradient = self._backward(self.model.dynamics, self._experiments, seeds)
+        return total(self._comm, gradient) + self._outset.pull(by_first)
 
     def second_adjoint(self, change: Array, seed: Seed, second_seed: SecondSeed) -> Array:
         # The gradient of the directional derivative, by the adjoint of the system for (x, dx).
-        model, count, dynamics = self.model, self._count, self.model.tangent_dynamics
-        first_change = self._initial_change(change[:, None])[..., 0]
-        experiments = [
-            replace(
-                each,
-                first=np.append(each.first, first_change[:, index]),
-                legs=replace(
-                    each.legs, table=np.hstack((each.legs.table, change[each.legs.slots]))
-                ),
-                scale=None,
-            )
-            for index, each in enumerate(self._experiments)
-        ]
-        moved = self._batches(self._forward(dynamics, experiments, 2 * count)[:, count:])
-        pairs = list(zip(self._states, moved, strict=True))
+        count, dynamics = self._count, self.model.tangent_dynamics
+        dynamics.compile()
+        first_change, experiments = self._outset.push(change[:, None])[..., 0], []
+        for each, moved in zip(self._experiments, first_change.T, strict=True):
+            legs = replace(each.legs, table=np.hstack((each.legs.table, change[each.legs.slots])))
+            first = np.append(each.first, moved)
+            experiments.append(replace(each, first=first, legs=legs, scale=None))
+        changes = self._batches(self._forward(dynamics, experiments, 2 * count)[:, count:])
+        pairs = list(zip(self._states, changes, strict=True))
         seeds = [second_seed(batch, dx.state) for batch, dx in pairs], [seed(b) for b, _ in pairs]
         by_first, result = self._backward(
-            dynamics, experiments, np.hstack([self._by_row(s) for s in seeds])
+            dynamics, experiments, np.hstack([*map(self._by_row, seeds)])
         )
-        by_state, by_change = by_first[:count], by_first[count:]
-        steady_change = self._steady_change(change[:, None])[..., 0]
-        linear = self._initial.pull(by_state)
-        curved = self._initial.second(by_change, steady_change, change[model.initial_slots])
-        result[model.initial_slots] += linear[1] + curved[1]
-        result = total(self._comm, result)
-        if self._steady:
-            duals = map(
-                self._steady_seed, (self._initial.pull(by_change)[0], linear[0] + curved[0])
-            )
-            result[model.source_slots] += self._steady.second_pull(
-                change[model.source_slots], *duals
-            )
-        return result
+        through_first = self._outset.second_pull(change, by_first[count:], by_first[:count])
+        return total(self._comm, result) + through_first

@@ -4,19 +4,19 @@ from collections.abc import Iterable, Mapping
 
 from mpi4py import MPI
 
-import numpy as np
 import ufl
 from dolfinx import fem
 
 from pdeflow.core.arrays import Array, Mask
 from pdeflow.core.inputs import constants_at
-from pdeflow.core.options import SolverOptions
+from pdeflow.core.options import SolverOptions, option_table
 from pdeflow.core.parameter import distinct, positions
 from pdeflow.errors import InputError
 from pdeflow.models.base import residual_form
 from pdeflow.models.dirichlet import Condition, Dirichlet, checked_conditions
-from pdeflow.models.evolution import Evolution, number_above, switches_in
+from pdeflow.models.evolution import Evolution, number_above
 from pdeflow.models.implicit import Implicit
+from pdeflow.models.switches import KnownSwitches
 from pdeflow.models.transient.grid import TimeGrid
 from pdeflow.models.transient.initial import InitialState
 from pdeflow.models.transient.stepper import Step
@@ -69,7 +69,7 @@ class Transient(Evolution):
         self.accuracy = number_above(0.0, "accuracy", accuracy)
         budget = 1e6 * number_above(0.0, "memory", memory)
 
-        options = SolverOptions("pdeflow_transient_", dict(petsc_options or {}))
+        options = SolverOptions("pdeflow_transient_", option_table(petsc_options))
         inertia = _mass_of_state(mass, u)
         conditions = checked_conditions(bcs, u.function_space)
         self.equation = Implicit(form, u, conditions, options, inertia, t)
@@ -81,7 +81,7 @@ class Transient(Evolution):
         largest = self.space.comm.allreduce(self.space.size, MPI.MAX)
         self.vector_budget = int(budget / (8 * largest))
         values = [each.value for each in conditions if isinstance(each, Dirichlet)]
-        self._switches = switches_in([form, inertia, *values], t)
+        self._switches = KnownSwitches(self.space.comm, [form, inertia, *values], t)
         self._claim_state()
 
     def refresh(self) -> int:
@@ -91,7 +91,7 @@ class Transient(Evolution):
         """The grid for the times that terms name: that of `dt`, or else one to adapt."""
         named = list(times)
         end = self.last_time(named, needs_end)
-        switches = np.array([float(each) for each in self._switches])
+        switches = self._switches.between(self.start, end + 1e-9 * (end - self.start))
         grid = TimeGrid.through(self.start, end, named, switches, integrated)
         if self.dt and (end - self.start) / self.dt > _MOST_STEPS:
             raise InputError(
