@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 __version__ = "0.1.0"
 
 if TYPE_CHECKING:
+    from pdeflow.core.library import library as library
     from pdeflow.core.parameter import Parameter as Parameter
     from pdeflow.core.points import Delayed as Delayed
     from pdeflow.core.points import Input as Input
@@ -13,11 +14,13 @@ if TYPE_CHECKING:
     from pdeflow.core.points import point_mesh as point_mesh
     from pdeflow.errors import InputError as InputError
     from pdeflow.errors import SolveError as SolveError
+    from pdeflow.estimation.discovery import discover as discover
     from pdeflow.estimation.estimate import estimate as estimate
     from pdeflow.estimation.fit import Fit as Fit
     from pdeflow.estimation.store import load as load
     from pdeflow.io.mesh import read_mesh as read_mesh
     from pdeflow.io.table import read_table as read_table
+    from pdeflow.methods.bilevel.method import BiLevel as BiLevel
     from pdeflow.methods.conjugate_gradient import ConjugateGradient as ConjugateGradient
     from pdeflow.methods.flow.flow import Flow as Flow
     from pdeflow.methods.gauss_newton import GaussNewton as GaussNewton
@@ -27,6 +30,7 @@ if TYPE_CHECKING:
     from pdeflow.models.ode.model import ODE as ODE
     from pdeflow.models.steady import Steady as Steady
     from pdeflow.models.transient.model import Transient as Transient
+    from pdeflow.objective.constraint import Constraint as Constraint
     from pdeflow.objective.cost import Cost as Cost
     from pdeflow.objective.noise import LogNormal as LogNormal
     from pdeflow.objective.noise import Normal as Normal
@@ -38,7 +42,9 @@ if TYPE_CHECKING:
 
 # Each name is imported when it is first used, so that the command starts without DOLFINx.
 _NEEDS_DOLFINX = {
+    "BiLevel": "methods.bilevel.method",
     "ConjugateGradient": "methods.conjugate_gradient",
+    "Constraint": "objective.constraint",
     "Cost": "objective.cost",
     "Delayed": "core.points",
     "Dirichlet": "models.dirichlet",
@@ -57,7 +63,9 @@ _NEEDS_DOLFINX = {
     "Steady": "models.steady",
     "SteepestDescent": "methods.steepest_descent",
     "Transient": "models.transient.model",
+    "discover": "estimation.discovery",
     "estimate": "estimation.estimate",
+    "library": "core.library",
     "per_experiment": "core.points",
     "point_mesh": "core.points",
     "read_mesh": "io.mesh",

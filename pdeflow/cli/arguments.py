@@ -17,6 +17,7 @@ METHODS = {
     "cg": "ConjugateGradient",
     "descent": "SteepestDescent",
     "lbfgs": "LBFGS",
+    "bilevel": "BiLevel",
 }
 """Each method's name on the command line, and that of its class."""
 

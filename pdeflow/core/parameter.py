@@ -86,6 +86,14 @@ class Parameter(fem.Constant):  # type: ignore[misc]
     def __str__(self) -> str:
         return self.name
 
+    def starting_at(self, mesh: Mesh, value: npt.ArrayLike) -> "Parameter":
+        """The same unknown with another start, unless that is a zero on a log scale."""
+        start = np.where(self.declaration.log & np.less_equal(value, 0), 1e-3 * self.value, value)
+        storage, twin = _Storage(start), Parameter.__new__(Parameter)
+        storage.declaration = self.declaration
+        twin._attach(mesh, storage)
+        return twin
+
     def check_start(self) -> None:
         """Refuse a value that is not finite or lies outside the bounds."""
         log = self.declaration.log

@@ -98,6 +98,12 @@ class PointExpressions:
         used = set().union(*map(terminals, self.outputs))
         self.lags = {symbol: lag for symbol, lag in lags.items() if symbol in used}
 
+    def candidates(self) -> dict[ufl.Constant, Indices]:
+        """For each active symbol, the components of `parameters` that it is in some row."""
+        controls = [each.parameter for each in self.inputs if each.parameter is not None]
+        moving = [positions([each], self.parameters) for each in controls for _ in range(2)]
+        return dict(zip(self.active, [*self.own_slots[:, None], *moving], strict=True))
+
     def table(self, parameters: Array, experiments: Indices, times: Array) -> tuple[Array, Indices]:
         """By row: the values of `active` and `passive`, and which parameter each active one is."""
         known, moving = self.varying(experiments, times)

@@ -1,6 +1,5 @@
 """`estimate`: runs a method from many starts, and says how well the data determine the answer."""
 
-import math
 import numbers
 from collections.abc import Callable, Mapping
 from pathlib import Path
@@ -15,7 +14,7 @@ from pdeflow.core.arrays import Array
 from pdeflow.core.parallel import on_root, together
 from pdeflow.errors import InputError, SolveError
 from pdeflow.estimation import store
-from pdeflow.estimation.fit import Fit, Start
+from pdeflow.estimation.fit import Fit, Start, merit
 from pdeflow.estimation.output import observation_tables, write_model_states
 from pdeflow.estimation.provenance import describe_run, describe_source
 from pdeflow.estimation.starts import best_cells, bounded, draw_starts, run_start
@@ -65,6 +64,7 @@ def estimate(
     world, built = _build(problem, settings or {}, ranks_per_start, comm)
     objective, folder = objective_of(built), None if out is None else Path(out).expanduser()
     with np.errstate(all="ignore"):  # undefined trial points are routine, and are checked for
+        first_stage = method.first_stage(objective)
         record = describe_run(objective, method) | {"starts": starts, "seed": seed, "grid": grid}
         record |= world.bcast(on_root(world, lambda: describe_source(problem, settings or {})))
         if folder:
@@ -80,16 +80,16 @@ def estimate(
         hidden = None if progress and world.rank == 0 else True  # None: only on a terminal
         with tqdm(total=starts, desc=method.name, unit="start", disable=hidden, leave=False) as bar:
             for index in range(group, starts, groups):
-                start, point = run_start(objective, method, index, thetas[index])
+                start, point = run_start(objective, method, first_stage, index, thetas[index])
                 mine.append(start)
-                if min(mine, key=_merit) is start:
+                if min(mine, key=merit) is start:
                     best_point = point
-                bar.set_postfix_str(f"best {min(mine, key=_merit).objective:.8g}", refresh=False)
+                bar.set_postfix_str(f"best {min(mine, key=merit).objective:.8g}", refresh=False)
                 bar.update(min(groups, starts - bar.n))
 
         shares = world.allgather(mine if objective.comm.rank == 0 else [])
         finished = sorted((start for share in shares for start in share), key=lambda s: s.index)
-        owner = min(finished, key=_merit).index % groups
+        owner = min(finished, key=merit).index % groups
 
         def conclude() -> Fit:
             fit = _fit(objective, finished, best_point, store.plain(record))
@@ -133,11 +133,6 @@ def _build(
     return comm, build_problem(problem, group, settings)
 
 
-def _merit(start: Start) -> tuple[bool, float, int]:
-    value = math.inf if math.isnan(start.objective) else start.objective
-    return not start.converged, value, start.index
-
-
 def _agreement(objective: Objective, best: Start, errors: Array) -> Callable[[Start], bool]:
     """A test of whether a start has found the same minimum as the best."""
     variables = objective.variables
@@ -158,10 +153,12 @@ def _agreement(objective: Objective, best: Start, errors: Array) -> Callable[[St
 def _fit(
     objective: Objective, starts: list[Start], point: Evaluation | None, record: dict[str, Any]
 ) -> Fit:
-    variables, best = objective.variables, min(starts, key=_merit)
+    variables, best = objective.variables, min(starts, key=merit)
     covariance = np.full((variables.size, variables.size), np.nan)
     warnings = ["no start converged, so these values are no estimates"]
-    if best.converged and point:
+    if best.converged and not best.history:
+        warnings = ["this estimate does not minimize the objective, so it has no standard errors"]
+    elif best.converged and point:
         try:
             covariance, warnings = covariance_at(objective, point)
         except SolveError as error:
@@ -169,8 +166,8 @@ def _fit(
 
     errors = np.sqrt(covariance.diagonal())
     agrees = _agreement(objective, best, errors)
-    warnings += [*objective.cautions, *([best.warning] if best.warning else [])]
-    lowest = min(starts, key=lambda start: _merit(start)[1:])
+    warnings += [*objective.cautions, *best.warnings]
+    lowest = min(starts, key=lambda start: merit(start)[1:])
     if best.converged and not agrees(lowest):
         warnings.append(
             f"start {lowest.index} reached the lower objective {lowest.objective:.10g}, but did "

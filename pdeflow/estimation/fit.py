@@ -13,6 +13,23 @@ type Named = dict[str, float | Numbers]
 
 
 @dataclass(frozen=True)
+class FirstEstimate:
+    """What the first stage of `BiLevel` found, before any shooting.
+
+    Attributes:
+        linear: The components of its inner problem.
+        objective: That of the interpolation.
+    """
+
+    values: Named
+    linear: list[str]
+    status: str
+    objective: float
+    iterations: int
+    seconds: float
+
+
+@dataclass(frozen=True)
 class Start:
     """One run of the method.
 
@@ -22,7 +39,7 @@ class Start:
         initial: Where the run began.
         moved: The fraction of the way to the centre of the bounds by which the drawn start was
             moved, to where the objective is defined.
-        warning: What to know of this start's result, if anything.
+        warnings: What to know of this start's result.
         history: One row per accepted point: `objective`, `values` (all components in the order
             of `values`), and for the flow `time`, `residual` and `retraction`.
     """
@@ -36,7 +53,8 @@ class Start:
     values: Named
     initial: Named
     moved: float
-    warning: str | None
+    warnings: list[str]
+    first_estimate: FirstEstimate | None
     history: dict[str, Numbers] = field(repr=False)
 
     @property
@@ -74,6 +92,11 @@ class Fit:
         """Whether any start converged."""
         return any(start.converged for start in self.starts)
 
+    @property
+    def first_estimate(self) -> FirstEstimate | None:
+        """That of the start that gave `values`, if the method makes one."""
+        return min(self.starts, key=merit).first_estimate
+
     def __repr__(self) -> str:
         count, converged = len(self.starts), sum(start.converged for start in self.starts)
         seconds = sum(start.seconds for start in self.starts)
@@ -83,7 +106,7 @@ class Fit:
         ]
         failures = Counter(start.status for start in self.starts if not start.converged)
         lines += [f"  {times} x {status}" for status, times in failures.most_common(3)]
-        if math.isfinite(self.objective):
+        if math.isfinite(self.objective) or self.first_estimate:
             lines += [f"objective {self.objective:.10g}", "", *self._table()]
         if self.warnings:
             lines += ["", *(f"warning: {warning}" for warning in self.warnings)]
@@ -97,7 +120,18 @@ class Fit:
             relative = f"({100 * errors[name] / abs(value):.3g}%)" if known and value else ""
             rows.append((name, f"{value:.6g}", f"{errors[name]:.3g}" if known else "-", relative))
         width = max(len(row[0]) for row in rows)
-        return [f"{a:<{width}}  {b:>12}  {c:>10}  {d}".rstrip() for a, b, c, d in rows]
+        lines = [f"{a:<{width}}  {b:>12}  {c:>10}  {d:<11}" for a, b, c, d in rows]
+        if first := self.first_estimate:
+            lines[0] += "first estimate"
+            for index, (name, value) in enumerate(flattened(first.values).items(), 1):
+                lines[index] += f"{value:>14.6g}{'  linear' * (name in first.linear)}"
+        return [line.rstrip() for line in lines]
+
+
+def merit(start: Start) -> tuple[bool, float, int]:
+    """What orders starts, the best first."""
+    value = math.inf if math.isnan(start.objective) else start.objective
+    return not start.converged, value, start.index
 
 
 def flattened(named: Named) -> dict[str, float]:

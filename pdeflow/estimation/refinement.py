@@ -3,6 +3,7 @@
 import numpy as np
 
 from pdeflow.methods.base import CONVERGED, Method, Path
+from pdeflow.methods.constrained import within_constraints
 from pdeflow.methods.quadratic import Quadratic
 from pdeflow.objective.evaluation import Evaluation
 from pdeflow.objective.objective import Objective
@@ -13,31 +14,35 @@ _MOST_ROUNDS, _MOST_HALVINGS = 10, 4
 _HARMLESS_GAIN = 0.1**2 / 2
 
 
-def minimize_accurately(objective: Objective, method: Method, path: Path) -> tuple[str, Evaluation]:
-    """The status and the end of a start. Collective.
+def minimize_accurately(objective: Objective, method: Method, path: Path[Evaluation]) -> str:
+    """The status of a start, whose path then ends on the manifold. Collective.
 
     The method runs on fixed time steps. At its end they are chosen again, and it goes on until
     they stay.
     """
+    return within_constraints(objective, path, lambda: _on_accurate_steps(objective, method, path))
+
+
+def _on_accurate_steps(objective: Objective, method: Method, path: Path[Evaluation]) -> str:
     halvings = 0
     for attempt in range(_MOST_ROUNDS):
         status = method.minimize(objective, path)
         end = objective.settle(path.point)
         path.point = objective.adapt(end, afresh=attempt == 0) if not halvings else end
         if status.endswith("limit") or (path.point is end and status != CONVERGED):
-            return status, path.point
+            return status
         if path.point is not end:
             continue
         if not objective.adaptive_models or not (finer := _if_halving_matters(objective, end)):
-            return _verdict(end), end
+            return _verdict(end)
         if halvings == _MOST_HALVINGS:
-            path.warning = (
+            path.warnings.append(
                 "halving the time steps still moves the estimates by more than a tenth of their "
                 "standard errors; give the model a smaller accuracy or dt"
             )
-            return _verdict(end), end
+            return _verdict(end)
         path.point, halvings = finer, halvings + 1
-    return "stalled: the time steps are never accurate enough at the minimum", path.point
+    return "stalled: the time steps are never accurate enough at the minimum"
 
 
 def _if_halving_matters(objective: Objective, point: Evaluation) -> Evaluation | None:

@@ -3,6 +3,7 @@
 import contextlib
 import math
 import time
+from collections.abc import Callable
 
 from mpi4py import MPI
 
@@ -10,9 +11,9 @@ import numpy as np
 
 from pdeflow.core.arrays import Array, Mask
 from pdeflow.errors import InputError, SolveError
-from pdeflow.estimation.fit import Start
+from pdeflow.estimation.fit import FirstEstimate, Start
 from pdeflow.estimation.refinement import minimize_accurately
-from pdeflow.methods.base import Method, Path
+from pdeflow.methods.base import Guess, Method, Path
 from pdeflow.objective.evaluation import Evaluation
 from pdeflow.objective.objective import Objective
 from pdeflow.objective.variables import Variables
@@ -83,18 +84,29 @@ def defined_near(objective: Objective, theta: Array) -> tuple[Evaluation, float]
 
 
 def run_start(
-    objective: Objective, method: Method, index: int, theta: Array
+    objective: Objective,
+    method: Method,
+    first_stage: Callable[[Array], Guess] | None,
+    index: int,
+    theta: Array,
 ) -> tuple[Start, Evaluation | None]:
     """Run the method from one start. The point is its end, on the manifold. Collective."""
     began, evaluations, variables = time.perf_counter(), objective.evaluations, objective.variables
-    path, end, moved = None, None, 0.0
+    path, guess, first_estimate, moved = None, None, None, 0.0
     try:
-        first, moved = defined_near(objective, theta)
-        theta, path = first.theta, Path(first)
-        status, end = minimize_accurately(objective, method, path)
-        value = end.value
+        if first_stage:
+            guess = first_stage(theta)
+            first_estimate = _recorded(guess, variables, time.perf_counter() - began)
+        if guess and guess.is_final:
+            status, end = guess.status, _if_defined(objective, guess.theta)
+        else:
+            first, moved = defined_near(objective, guess.theta if guess else theta)
+            theta, path = theta if guess else first.theta, Path(first)
+            status, end = minimize_accurately(objective, method, path), path.point
+        value = end.value if end else math.nan
     except SolveError as error:
         status, end, value = f"failed: {error}", None, math.nan
+    last = path.point.values if path else guess.values if guess else variables.to_values(theta)
     start = Start(
         index=index,
         status=status,
@@ -102,10 +114,25 @@ def run_start(
         iterations=path.iterations if path else 0,
         evaluations=objective.evaluations - evaluations,
         seconds=time.perf_counter() - began,
-        values=variables.to_names(variables.to_values(path.point.theta if path else theta)),
+        values=variables.to_names(last),
         initial=variables.to_names(variables.to_values(theta)),
         moved=moved,
-        warning=path.warning if path else None,
+        warnings=[*(guess.warnings if guess else ()), *(path.warnings if path else ())],
+        first_estimate=first_estimate,
         history={name: np.array(rows) for name, rows in (path.history if path else {}).items()},
     )
     return start, end
+
+
+def _if_defined(objective: Objective, theta: Array) -> Evaluation | None:
+    try:
+        point = objective.solve_accurately(theta)
+        return point if math.isfinite(point.value) else None
+    except SolveError:
+        return None
+
+
+def _recorded(guess: Guess, variables: Variables, seconds: float) -> FirstEstimate:
+    values = variables.to_names(guess.values)
+    linear = [name for name, flag in zip(variables.labels, guess.linear, strict=True) if flag]
+    return FirstEstimate(values, linear, guess.status, guess.objective, guess.iterations, seconds)

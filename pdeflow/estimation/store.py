@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from pdeflow.errors import InputError
-from pdeflow.estimation.fit import Fit, Named, Numbers, Start
+from pdeflow.estimation.fit import FirstEstimate, Fit, Named, Numbers, Start
 from pdeflow.io.files import PathLike
 
 FORMAT = 1
@@ -24,6 +24,8 @@ def plain(value: object) -> Any:
     """The value in JSON's types, with null for a number that is not finite."""
     if isinstance(value, np.ndarray | np.generic):
         value = value.tolist()
+    if isinstance(value, FirstEstimate):
+        value = vars(value)
     if isinstance(value, Mapping):
         return {str(key): plain(entry) for key, entry in value.items()}
     if isinstance(value, list | tuple):
@@ -132,6 +134,13 @@ def _named(entries: Mapping[str, Any]) -> Named:
     return {name: _number(entry) for name, entry in entries.items()}
 
 
+def _first_estimate(entry: dict[str, Any] | None) -> FirstEstimate | None:
+    if entry is None:
+        return None
+    numbers = {"values": _named(entry["values"]), "objective": _number(entry["objective"])}
+    return FirstEstimate(**entry | numbers)
+
+
 def _fit(
     document: dict[str, Any],
     histories: dict[int, dict[str, Numbers]],
@@ -141,6 +150,7 @@ def _fit(
         Start(
             **entry
             | {"objective": _number(entry["objective"])}
+            | {"first_estimate": _first_estimate(entry["first_estimate"])}
             | {key: _named(entry[key]) for key in ("values", "initial")},
             history=histories.get(entry["index"], {}),
         )

@@ -3,7 +3,7 @@
 import numpy as np
 
 from pdeflow.core.arrays import Array, Mask
-from pdeflow.estimation.fit import flattened
+from pdeflow.methods.constrained import FEASIBLE, reach
 from pdeflow.objective.cost import Cost
 from pdeflow.objective.evaluation import Evaluation
 from pdeflow.objective.noise import LeastSquares
@@ -21,8 +21,12 @@ def covariance_at(objective: Objective, point: Evaluation) -> tuple[Array, list[
         return covariance, ["there are no measurements, so there are no standard errors"]
     information, warnings = point.gauss_newton, []
     on_bound = (point.theta <= variables.lower) | (point.theta >= variables.upper)
-    inverse, undetermined = _pseudo_inverse(information, ~on_bound)
-    names = np.array(list(flattened(variables.to_names(point.values))))
+    excess, slopes = objective.constraints_at(point)
+    holding = np.abs(excess) <= 100 * FEASIBLE * reach(objective, point, slopes)
+    inverse, undetermined = _constrained_inverse(information, ~on_bound, slopes[holding])
+    for index in np.flatnonzero(holding & ~objective.constraints.is_equality):
+        warnings.append(f"constraint {index + 1} is active; the errors take it as an equality")
+    names = np.array(variables.labels)
     if on_bound.any():
         warnings.append(
             f"on a bound, and so without a standard error: {', '.join(names[on_bound])}; "
@@ -55,6 +59,19 @@ def covariance_at(objective: Objective, point: Evaluation) -> tuple[Array, list[
     stretch, shown = variables.stretch(point.theta), np.ix_(*[~(on_bound | undetermined)] * 2)
     covariance[shown] = (in_theta * np.outer(stretch, stretch))[shown]
     return covariance, warnings
+
+
+def _constrained_inverse(information: Array, free: Mask, normals: Array) -> tuple[Array, Mask]:
+    """As `_pseudo_inverse`, for changes that are orthogonal to the rows of `normals`."""
+    # Stiffness across a constraint changes nothing along it, but may make the matrix regular.
+    diagonal = np.abs(information.diagonal())
+    give = normals**2 @ (1 / np.maximum(diagonal, 1e-8 * diagonal.max() or 1.0))
+    normals = normals[give > 0] / np.sqrt(give[give > 0, None])
+    inverse, undetermined = _pseudo_inverse(information + normals.T @ normals, free)
+    across = inverse @ normals.T
+    along = inverse - across @ np.linalg.pinv(normals @ across, hermitian=True) @ across.T
+    np.fill_diagonal(along, along.diagonal() * (along.diagonal() > 1e-13 * inverse.diagonal()))
+    return along, undetermined
 
 
 def _pseudo_inverse(information: Array, free: Mask) -> tuple[Array, Mask]:

@@ -2,27 +2,28 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import ClassVar
 
-from pdeflow.core.arrays import Array
+from pdeflow.core.arrays import Array, Mask
 from pdeflow.errors import InputError, unknown_name
 from pdeflow.objective.evaluation import Evaluation
+from pdeflow.objective.landscape import Point
 from pdeflow.objective.objective import Objective
 
 CONVERGED = "converged"
 
 
 @dataclass
-class Path:
+class Path[P: Point]:
     """The accepted points of one start. `point` is the last of them."""
 
-    point: Evaluation
+    point: P
     history: dict[str, list[float | Array]] = field(default_factory=dict)
-    warning: str | None = None
+    warnings: list[str] = field(default_factory=list)
 
-    def visit(self, point: Evaluation, **measures: float) -> None:
+    def visit(self, point: P, **measures: float) -> None:
         """Move to a point, and record it with whatever else the method measures there.
 
         The same parameters on other time steps replace the last record, since they are no step.
@@ -40,13 +41,38 @@ class Path:
         return max(len(self.history.get("objective", ())) - 1, 0)
 
 
+@dataclass(frozen=True)
+class Guess:
+    """Where a method's own first stage has moved a start.
+
+    Attributes:
+        values: The estimate in the user's units; `theta` is the nearest that the box allows.
+        objective: That of the first stage.
+        linear: Which components that stage solved for directly.
+        is_final: Whether the start ends here.
+    """
+
+    theta: Array
+    values: Array
+    status: str
+    objective: float
+    iterations: int
+    linear: Mask
+    warnings: Sequence[str]
+    is_final: bool
+
+
 class Method(ABC):
     """A local minimizer. Subclasses are frozen dataclasses whose fields are their options."""
 
     name: ClassVar[str]
 
+    def first_stage(self, objective: Objective) -> Callable[[Array], Guess] | None:
+        """What improves each start before the model is solved, if anything does. Collective."""
+        return None
+
     @abstractmethod
-    def minimize(self, objective: Objective, path: Path) -> str:
+    def minimize(self, objective: Objective, path: Path[Evaluation]) -> str:
         """Go on from `path.point`, where the objective is defined, and say why it ended.
 
         A path with a history is to be continued, because its time steps have changed.

@@ -9,6 +9,7 @@ from pdeflow.core.arrays import Array
 from pdeflow.methods.base import CONVERGED, Method, Path
 from pdeflow.methods.line_search import Line
 from pdeflow.methods.stationarity import LazyTest, status_when_stalled
+from pdeflow.objective.evaluation import Evaluation
 from pdeflow.objective.objective import Objective
 
 
@@ -61,7 +62,7 @@ class ConjugateGradient(Method):
         self._require_choice("beta", list(_BETAS))
         self._require_positive("tolerance", "max_iterations")
 
-    def minimize(self, objective: Objective, path: Path) -> str:
+    def minimize(self, objective: Objective, path: Path[Evaluation]) -> str:
         variables, is_stationary = objective.variables, LazyTest(objective, self.tolerance)
         scale = variables.scale
         last: tuple[Array, Array] | None = None  # the scaled gradient and direction

@@ -8,6 +8,7 @@ from pdeflow.core.arrays import Array
 from pdeflow.errors import SolveError
 from pdeflow.methods.base import CONVERGED, Method, Path
 from pdeflow.methods.stationarity import LazyTest, status_when_stalled
+from pdeflow.objective.evaluation import Evaluation
 from pdeflow.objective.objective import Objective
 
 
@@ -30,7 +31,7 @@ class LBFGS(Method):
     def __post_init__(self) -> None:
         self._require_positive("memory", "tolerance", "max_iterations")
 
-    def minimize(self, objective: Objective, path: Path) -> str:
+    def minimize(self, objective: Objective, path: Path[Evaluation]) -> str:
         import scipy.optimize  # slow to import, and no other method needs it
 
         is_stationary = LazyTest(objective, self.tolerance)
@@ -69,7 +70,7 @@ class LBFGS(Method):
 class _Run:
     """The objective in scaled steps from a start, in a unit that makes the first step modest."""
 
-    def __init__(self, objective: Objective, path: Path) -> None:
+    def __init__(self, objective: Objective, path: Path[Evaluation]) -> None:
         self._objective, self._path, self._start = objective, path, path.point
         variables, theta = objective.variables, path.point.theta
         self._scale, self.trial, self.obstacle = variables.scale, path.point, ""

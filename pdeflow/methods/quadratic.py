@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from pdeflow.core.arrays import Array, Mask
-from pdeflow.objective.variables import Variables
+from pdeflow.objective.variables import Box
 
 # Curvature below this, relative to the diagonal, is round-off.
 _FLAT = 1e-13
@@ -45,9 +45,7 @@ class Quadratic:
         scale: The typical change of each variable, in which the length of a step is measured.
     """
 
-    def __init__(
-        self, variables: Variables, theta: Array, gradient: Array, curvature: Array
-    ) -> None:
+    def __init__(self, variables: Box, theta: Array, gradient: Array, curvature: Array) -> None:
         self.theta, self.gradient = theta, gradient
         self._variables = variables
         self.free = ~variables.blocks(theta, -gradient)

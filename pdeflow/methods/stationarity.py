@@ -11,6 +11,7 @@ from pdeflow.errors import SolveError
 from pdeflow.methods.base import CONVERGED
 from pdeflow.methods.quadratic import Quadratic
 from pdeflow.objective.evaluation import Evaluation
+from pdeflow.objective.landscape import Landscape, Point
 from pdeflow.objective.objective import Objective
 
 # Where round-off in the solves stops all progress, the test is this much looser.
@@ -18,16 +19,16 @@ _SLACK_WHEN_STALLED = 1e3
 _LOOSEST = 1e-3
 
 
-def is_stationary(
-    objective: Objective, point: Evaluation, tolerance: float, slack: float = 1.0
+def is_stationary[P: Point](
+    objective: Landscape[P], point: P, tolerance: float, slack: float = 1.0
 ) -> bool:
     """Whether a Gauss-Newton step would gain less than `tolerance`, or hardly move."""
     model = Quadratic(objective.variables, point.theta, point.gradient, point.gauss_newton)
     return gains_little(objective, point, model, tolerance, slack)
 
 
-def gains_little(
-    objective: Objective, point: Evaluation, model: Quadratic, tolerance: float, slack: float = 1.0
+def gains_little[P: Point](
+    objective: Landscape[P], point: P, model: Quadratic, tolerance: float, slack: float = 1.0
 ) -> bool:
     """The same question for any quadratic model, with tests that are `slack` times looser.
 
@@ -69,8 +70,8 @@ class LazyTest:
         return is_stationary(self._objective, point, self._tolerance)
 
 
-def status_when_stalled(
-    objective: Objective, point: Evaluation, tolerance: float, obstacle: str = ""
+def status_when_stalled[P: Point](
+    objective: Landscape[P], point: P, tolerance: float, obstacle: str = ""
 ) -> str:
     """The status of a start that can make no more progress."""
     loosely = objective, point, tolerance, _SLACK_WHEN_STALLED
@@ -80,7 +81,9 @@ def status_when_stalled(
     return f"stalled: no step lowers the objective, although this is no minimum{cause}"
 
 
-def _is_minimum(objective: Objective, point: Evaluation, tolerance: float, slack: float) -> bool:
+def _is_minimum[P: Point](
+    objective: Landscape[P], point: P, tolerance: float, slack: float
+) -> bool:
     """The test with the exact Hessian, for minima at which the sensitivities vanish."""
     try:
         hessian = point.hessian

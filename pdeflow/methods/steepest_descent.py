@@ -33,7 +33,7 @@ class SteepestDescent(Method):
     def __post_init__(self) -> None:
         self._require_positive("step", "tolerance", "max_iterations")
 
-    def minimize(self, objective: Objective, path: Path) -> str:
+    def minimize(self, objective: Objective, path: Path[Evaluation]) -> str:
         is_stationary = LazyTest(objective, self.tolerance)
         path.visit(path.point)
         while not is_stationary(path.point):

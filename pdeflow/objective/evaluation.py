@@ -9,6 +9,7 @@ import numpy as np
 from pdeflow.core.arrays import Array, Indices
 from pdeflow.errors import SolveError
 from pdeflow.models.base import Model, SecondSeed, Seed, Snapshot, Solution
+from pdeflow.objective.constraint import Penalty
 from pdeflow.objective.term import Share, Term
 from pdeflow.objective.variables import Variables
 
@@ -53,13 +54,26 @@ class Evaluation:
         theta: Array,
         solutions: Mapping[Model | None, Solution],
         solve: "Callable[[Array, Evaluation], Evaluation]",
+        penalty: Penalty | None,
     ) -> None:
         self.theta, self.solutions, self._solve = theta, solutions, solve
         self.values = variables.to_values(theta)
         self._variables, self._stretch = variables, variables.stretch(theta)
         self._solved = [(each, solutions[each.model]) for each in experiments]
         self._shares: dict[tuple[Term, int], list[Share]] = {}
-        self._prior, self._prior_gradient = variables.prior(theta)
+        # The priors and the penalty depend on theta alone.
+        self._own, self._prior_gradient = variables.prior(theta)
+        self._own_gradient, self._own_matrix = (
+            self._prior_gradient,
+            np.diag(variables.prior_precision),
+        )
+        if penalty:
+            value, gradient, hessian = penalty.at(self.values)
+            self._own, self._own_gradient = (
+                self._own + value,
+                self._own_gradient + gradient * self._stretch,
+            )
+            self._own_matrix += hessian * np.outer(self._stretch, self._stretch)
 
     def _shares_at(
         self, experiment: Experiment, snapshot: Snapshot
@@ -85,7 +99,7 @@ class Evaluation:
     @cached_property
     def value(self) -> float:
         """J."""
-        return float(_finite(np.array(sum(self.term_values.values(), self._prior)), "objective"))
+        return float(_finite(np.array(sum(self.term_values.values(), self._own)), "objective"))
 
     @cached_property
     def round_off(self) -> float:
@@ -121,13 +135,13 @@ class Evaluation:
         for experiment, solution in self._solved:
             through_state = solution.adjoint(self._seed(experiment, gradient))
             gradient[experiment.slots] += through_state
-        return _finite(gradient * self._stretch + self._prior_gradient, "gradient")
+        return _finite(gradient * self._stretch + self._own_gradient, "gradient")
 
     @cached_property
     def term_matrices(self) -> dict[Term, Array]:
         """What each term adds to the Gauss-Newton matrix."""
         size = len(self.theta)
-        gradient = self._prior_gradient.copy()
+        gradient = self._own_gradient.copy()
         matrices: dict[Term, Array] = {}
         for experiment, solution in self._solved:
             matrices |= {term: np.zeros((size, size)) for term, _ in experiment.terms}
@@ -144,7 +158,7 @@ class Evaluation:
     @cached_property
     def gauss_newton(self) -> Array:
         """The Hessian without the models' curvature; for a likelihood, the Fisher information."""
-        matrix = sum(self.term_matrices.values(), np.diag(self._variables.prior_precision))
+        matrix = sum(self.term_matrices.values(), self._own_matrix)
         return _finite((matrix + matrix.T) / 2, "Gauss-Newton matrix")
 
     def _second_seed(self, experiment: Experiment, change: Array, direct: Array) -> SecondSeed:
@@ -173,8 +187,8 @@ class Evaluation:
             )
             action[experiment.slots] += through_state
         from_logs = self._variables.log * (self.gradient - self._prior_gradient)
-        diagonal = from_logs + self._variables.prior_precision
-        return _finite(action * self._stretch + diagonal * direction, "Hessian")
+        own = self._own_matrix @ direction + from_logs * direction
+        return _finite(action * self._stretch + own, "Hessian")
 
     @cached_property
     def hessian(self) -> Array:

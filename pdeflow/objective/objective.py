@@ -18,6 +18,7 @@ from pdeflow.models.transient.adaptation import adapted
 from pdeflow.models.transient.grid import TimeGrid
 from pdeflow.models.transient.model import Transient
 from pdeflow.models.transient.solution import TransientSolution
+from pdeflow.objective.constraint import Constraint, Constraints, Penalty
 from pdeflow.objective.cost import Cost
 from pdeflow.objective.evaluation import Evaluation, Experiment, NoState
 from pdeflow.objective.noise import LeastSquares
@@ -37,12 +38,13 @@ class Objective:
         is_likelihood: Whether a noise model gives J an absolute scale.
         signal: The weighted sum of squares of the data that have no noise model.
         resolution: The relative accuracy of the states.
+        penalty: What stands in for the constraints, while a method runs.
         evaluations: How many points have been evaluated.
         grids: The present time steps of each transient model.
         adapted_at: The theta for which those are accurate, if any.
     """
 
-    def __init__(self, terms: Sequence[Term]) -> None:
+    def __init__(self, terms: Sequence[Term], constraints: Sequence[Constraint] = ()) -> None:
         self.terms = terms
         self.comm: MPI.Comm = terms[0].mesh.comm
         alike = (MPI.IDENT, MPI.CONGRUENT)
@@ -65,7 +67,10 @@ class Objective:
         plain = [o.measurements for o in self.observations if isinstance(o.noise, LeastSquares)]
         self.signal = sum(float(np.sum((m.weights * m.data**2)[m.used])) for m in plain)
         self._parts: list[Model | Term] = [*self.models, *terms]
-        self.variables = Variables(each for part in self._parts for each in part.parameters)
+        used = [each for part in self._parts for each in part.parameters]
+        self.variables = Variables([*used, *(p for each in constraints for p in each.parameters)])
+        self.constraints = Constraints(terms[0].mesh, constraints, self.variables)
+        self.penalty: Penalty | None = None
         self.slots = {part: self.variables.slots(part.parameters) for part in self._parts}
         self._experiments = [
             Experiment(
@@ -193,7 +198,14 @@ class Objective:
                 end,
                 [partial(cost.integrand, values[self.slots[cost]]) for cost in costs],
             )
-        return Evaluation(self.variables, self._experiments, theta, solutions, self.solve)
+        return Evaluation(
+            self.variables, self._experiments, theta, solutions, self.solve, self.penalty
+        )
+
+    def constraints_at(self, point: Evaluation) -> tuple[Array, Array]:
+        """c, and its derivatives by theta."""
+        excess, slopes = self.constraints.linearize(point.values)
+        return excess, slopes * self.variables.stretch(point.theta)
 
     def predict(self, point: Evaluation) -> list[Array]:
         """The predictions of each observation."""

@@ -83,7 +83,8 @@ class Observation(Term):
         self._observable_slots = positions(self._observable.parameters, self.parameters)
         self._sigma_slot = positions(estimated, self.parameters)
 
-        self.shape, self.has_data = expression.ufl_shape, data is not None
+        self.expression, self.shape = expression, expression.ufl_shape
+        self.has_data = data is not None
         repeats = 1  # of one integral or experiment, which only the data can tell
         if data is not None and not isinstance(at, Points):
             repeats = as_floats(data, "the data").size // int(np.prod(self.shape))

@@ -10,6 +10,7 @@ import numpy as np
 from pdeflow.core.arrays import Array
 from pdeflow.core.parameter import never_used
 from pdeflow.errors import InputError
+from pdeflow.objective.constraint import Constraint
 from pdeflow.objective.evaluation import Evaluation
 from pdeflow.objective.objective import Objective
 from pdeflow.objective.term import Term
@@ -19,22 +20,25 @@ from pdeflow.objective.variables import Values
 class Problem:
     """The objective that a fit minimizes: the sum of observations, costs and priors.
 
+    It may hold constraints too, which a fit keeps and the objective does not count.
+
     Its methods take parameter values as a dict by name; one that is left out keeps its own value.
     They are collective, and raise `SolveError` where the state or the objective is undefined.
     """
 
-    def __init__(self, *terms: Term) -> None:
-        if not terms:
-            raise InputError("a Problem needs at least one Observation or Cost")
-        for term in terms:
-            if not isinstance(term, Term):
+    def __init__(self, *parts: Term | Constraint) -> None:
+        for term in parts:
+            if not isinstance(term, Term | Constraint):
                 hint = "; unpack it with *" if isinstance(term, list | tuple) else ""
                 raise InputError(
                     f"a Problem is made of Observations and Costs, not {type(term).__name__}{hint}"
                 )
+        self._parts, terms = parts, [part for part in parts if isinstance(part, Term)]
+        if not terms:
+            raise InputError("a Problem needs at least one Observation or Cost")
         if len(set(terms)) < len(terms):
             raise InputError("a Problem has the same term twice; use weights= to count it more")
-        self._objective = Objective(terms)
+        self._objective = Objective(terms, [part for part in parts if isinstance(part, Constraint)])
         self.comm = self._objective.comm
         used = {parameter.name for parameter in self._objective.variables.parameters}
         # Noted now, because the function that made a stray parameter is about to drop it.

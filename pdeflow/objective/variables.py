@@ -1,7 +1,7 @@
 """The optimization variables theta: all parameter components, as logarithms where asked."""
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 
 import numpy as np
 import numpy.typing as npt
@@ -13,32 +13,72 @@ from pdeflow.errors import InputError, unknown_name
 type Values = Mapping[str, npt.ArrayLike]
 
 
-class Variables:
-    """Converts between theta, flat vectors in the user's units, and dicts by name.
+class Box:
+    """Converts between theta and flat vectors in the user's units.
 
     Attributes:
+        bounds: The lower and the upper ones, in those units.
         lower, upper: The bounds on theta.
         log: Which components are logarithms.
     """
+
+    def __init__(self, bounds: Array, log: Mask, start: Callable[[], Array]) -> None:
+        self.bounds = np.where(log, np.maximum(bounds, 0.0), bounds)
+        self.log, self.size, self._start = log, len(log), start
+        with np.errstate(divide="ignore"):
+            self.lower, self.upper = map(self.to_theta, self.bounds)
+
+    @property
+    def scale(self) -> Array:
+        """A typical change of each variable: 1 for a logarithm, else from its start or bounds."""
+        start, width = np.abs(self._start()), self.upper - self.lower
+        otherwise = np.where(np.isfinite(width), width, 1.0)
+        return np.where(self.log, 1.0, np.where(start > 0, np.minimum(start, width), otherwise))
+
+    def blocks(self, theta: Array, step: Array) -> Mask:
+        """Which variables a step would take out of their bounds at once."""
+        return ((theta <= self.lower) & (step < 0)) | ((theta >= self.upper) & (step > 0))
+
+    def to_theta(self, values: Array) -> Array:
+        """theta from the user's units."""
+        return np.log(values, out=np.array(values), where=self.log)
+
+    def to_values(self, theta: Array) -> Array:
+        """The user's units from theta; a variable on its bound gets exactly that bound."""
+        values = np.exp(theta, out=np.array(theta), where=self.log)
+        lower, upper = self.bounds
+        return np.where(theta == self.lower, lower, np.where(theta == self.upper, upper, values))
+
+    def stretch(self, theta: Array) -> Array:
+        """The derivative of `to_values`, component by component."""
+        return np.exp(theta, out=np.ones_like(theta), where=self.log)
+
+
+class Variables(Box):
+    """The box of some parameters, which also converts to and from dicts by name."""
 
     def __init__(self, parameters: Iterable[Parameter]) -> None:
         self._twins = list(parameters)
         self.parameters = distinct(self._twins)
         declared = [parameter.declaration for parameter in self.parameters]
         sizes = [parameter.size for parameter in self.parameters]
-        self.size = sum(sizes)
-        self.log = np.repeat([each.log for each in declared], sizes).astype(bool)
-        self._bounds = np.hstack([np.zeros((2, 0)), *(each.bounds for each in declared)])
-        with np.errstate(divide="ignore"):
-            self.lower, self.upper = (self.to_theta(self._clip_logs(side)) for side in self._bounds)
+        log = np.repeat([each.log for each in declared], sizes).astype(bool)
+        bounds = np.hstack([np.zeros((2, 0)), *(each.bounds for each in declared)])
+        super().__init__(bounds, log, lambda: values_of(self.parameters))
         flat = [[(0.0,) * size, (math.inf,) * size] for size in sizes]
         priors = (each.prior or none for each, none in zip(declared, flat, strict=True))
         self._prior_mean, sd = np.hstack([np.zeros((2, 0)), *priors])
         self.prior_precision: Array = 1 / sd**2
         self._prior_offset = float(np.log(sd[np.isfinite(sd)] * math.sqrt(2 * math.pi)).sum())
 
-    def _clip_logs(self, values: Array) -> Array:
-        return np.where(self.log, np.maximum(values, 0.0), values)
+    @property
+    def labels(self) -> list[str]:
+        """The name of each component, such as `k[2]` for one of a vector."""
+        return [
+            f"{each.name}{list(index) if index else ''}"
+            for each in self.parameters
+            for index in np.ndindex(each.ufl_shape)
+        ]
 
     def slots(self, parameters: Iterable[Parameter]) -> Indices:
         """Where some of the parameters stand in a flat vector."""
@@ -55,31 +95,6 @@ class Variables:
                     f"they start at {own[twin.name]} and {twin.value}"
                 )
         return np.clip(self.to_theta(values_of(self.parameters)), self.lower, self.upper)
-
-    @property
-    def scale(self) -> Array:
-        """A typical change of each variable: 1 for a logarithm, else from its start or bounds."""
-        start, width = np.abs(values_of(self.parameters)), self.upper - self.lower
-        otherwise = np.where(np.isfinite(width), width, 1.0)
-        return np.where(self.log, 1.0, np.where(start > 0, np.minimum(start, width), otherwise))
-
-    def blocks(self, theta: Array, step: Array) -> Mask:
-        """Which variables a step would take out of their bounds at once."""
-        return ((theta <= self.lower) & (step < 0)) | ((theta >= self.upper) & (step > 0))
-
-    def to_theta(self, values: Array) -> Array:
-        """theta from the user's units."""
-        return np.log(values, out=np.array(values), where=self.log)
-
-    def to_values(self, theta: Array) -> Array:
-        """The user's units from theta; a variable on its bound gets exactly that bound."""
-        values = np.exp(theta, out=np.array(theta), where=self.log)
-        lower, upper = self._bounds
-        return np.where(theta == self.lower, lower, np.where(theta == self.upper, upper, values))
-
-    def stretch(self, theta: Array) -> Array:
-        """The derivative of `to_values`, component by component."""
-        return np.exp(theta, out=np.ones_like(theta), where=self.log)
 
     def prior(self, theta: Array) -> tuple[float, Array]:
         """The negative log-density of the priors, and its gradient."""

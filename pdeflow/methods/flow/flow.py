@@ -14,6 +14,7 @@ from pdeflow.methods.flow.modes import MODES
 from pdeflow.methods.flow.retraction import FAR, ON_MANIFOLD
 from pdeflow.methods.flow.system import FlowSystem, Frame, fastest_rate
 from pdeflow.methods.stationarity import gains_little, is_stationary, status_when_stalled
+from pdeflow.objective.evaluation import Evaluation
 from pdeflow.objective.objective import Objective
 from pdeflow.objective.problem import Problem, objective_of
 from pdeflow.objective.variables import Values
@@ -65,7 +66,7 @@ class Flow(Method):
         with np.errstate(all="ignore"):
             return retraction_bound(objective, direction, theta, monotonicity)
 
-    def minimize(self, objective: Objective, path: Path) -> str:
+    def minimize(self, objective: Objective, path: Path[Evaluation]) -> str:
         solved, direction = path.point, DIRECTIONS[self.direction](objective.variables)
         if path.history or not objective.steady_models:
             return self._integrate(objective, Frame(solved, direction, self.retraction), path)
@@ -80,7 +81,7 @@ class Flow(Method):
             path.point, path.history = solved, {}
             return self._integrate(objective, Frame(solved, direction, self.retraction), path)
 
-    def _integrate(self, objective: Objective, frame: Frame, path: Path) -> str:
+    def _integrate(self, objective: Objective, frame: Frame, path: Path[Evaluation]) -> str:
         system = FlowSystem(objective, frame)
         options = MODES[self.mode].ts_options | {"ts_max_steps": int(self.max_iterations)}
         time = float(path.history.get("time", [0.0])[-1])

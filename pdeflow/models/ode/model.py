@@ -12,7 +12,7 @@ from pdeflow.core.parameter import distinct, positions
 from pdeflow.core.point_expressions import PointExpressions
 from pdeflow.core.points import experiments_of, is_point_mesh, per_experiment
 from pdeflow.core.space import Space
-from pdeflow.core.symbolic import as_expression, broadcast, components, terminals
+from pdeflow.core.symbolic import Expr, as_expression, broadcast, components, terminals
 from pdeflow.core.watch import Watch
 from pdeflow.errors import InputError, unknown_name
 from pdeflow.models.base import refuse_foreign_states
@@ -122,6 +122,22 @@ class ODE(Evolution):
             self.dynamics.forget,
             self.switches.forget,
             lambda: vars(self).pop("tangent_dynamics", None),
+        )
+
+    def with_rate(self, rate: Expr) -> "ODE":
+        """The same model with another right-hand side. Collective."""
+        settings = self.settings
+        return ODE(
+            rate,
+            self.state,
+            self.initial_expression,
+            self.time,
+            end=self.end,
+            history=self.history_expression,
+            scheme=settings.scheme,
+            accuracy=settings.accuracy,
+            max_steps=settings.max_steps,
+            petsc_options=settings.options,
         )
 
     def at_rest(self, parameters: Array) -> SteadySolution | None:

@@ -1,0 +1,44 @@
+"""Calcium oscillations in a cell, with 17 unknowns that all start at 1.
+
+A benchmark of Prabhu, Rangarajan and Kothare. Its interpolation has several minima, so the outer
+problem gets many tries. The samples are too coarse for the spikes; shooting removes that bias.
+
+noise: of the simulated data, relative to each state's size; 0.01 is 1%.
+seed: of that noise.
+"""
+
+from mpi4py import MPI
+
+import numpy as np
+import ufl
+from dolfinx import fem
+
+import pdeflow as pf
+from pdeflow.examples._states import simulated_states
+
+METHOD = pf.BiLevel(tries=64)
+RATES = [0.09, 2.0, 1.27, 3.73, 1.27, 32.24, 2.0, 0.05, 13.58, 153.0, 4.85]
+SATURATIONS = [0.19, 0.73, 29.09, 2.67, 0.16, 0.05]
+SIMULATED = {f"k{i}": value for i, value in enumerate(RATES, 1)}
+SIMULATED |= {f"Km{i}": value for i, value in enumerate(SATURATIONS, 1)}
+
+
+def problem(comm: MPI.Comm, noise: float = 0.0, seed: int = 0) -> pf.Problem:
+    point = pf.point_mesh(comm)
+    x = fem.Function(fem.functionspace(point, ("DG", 0, (4,))), name="x")
+    k = {i: pf.Parameter(point, f"k{i}", 1.0, (1e-3, 1e3), log=True) for i in range(1, 12)}
+    Km = {i: pf.Parameter(point, f"Km{i}", 1.0, (1e-2, 1e2), log=True) for i in range(1, 7)}
+
+    g, plc, cytosol, store = ufl.split(x)
+    release = k[7] * plc * cytosol * store / (store + Km[4])
+    uptake = k[11] * cytosol / (cytosol + Km[6])
+    pump = k[10] * cytosol / (cytosol + Km[5])
+    rhs = [
+        k[1] + k[2] * g - k[3] * plc * g / (g + Km[1]) - k[4] * cytosol * g / (g + Km[2]),
+        k[5] * g - k[6] * plc / (plc + Km[3]),
+        release + k[8] * plc + k[9] * g - pump - uptake,
+        uptake - release,
+    ]
+    model = pf.ODE(rhs, x, initial=(0.12, 0.31, 0.0058, 4.3))
+    rows = simulated_states(model, x, 0.1 * np.arange(190), SIMULATED, noise, seed)
+    return pf.Problem(pf.Observation(model, x, **rows))

@@ -1,0 +1,1 @@
+"""The bi-level method of Prabhu, Rangarajan and Kothare."""

@@ -1,0 +1,71 @@
+"""`BiLevel`: its options, and the shooting fit that follows its first stage."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from pdeflow.core.arrays import Array
+from pdeflow.errors import InputError
+from pdeflow.methods.base import Guess, Method, Path
+from pdeflow.methods.bilevel.stage import FirstStage
+from pdeflow.methods.gauss_newton import GaussNewton
+from pdeflow.objective.evaluation import Evaluation
+from pdeflow.objective.objective import Objective
+from pdeflow.objective.problem import Problem, objective_of
+
+
+@dataclass(frozen=True)
+class BiLevel(Method):
+    """Fits an ODE along splines through its data, and then by shooting from that estimate.
+
+    The parameters that enter linearly solve a convex problem, so they need no start.
+
+    Args:
+        linear: The names of those parameters; by default as many as can be.
+        residual: Integrate from the first time (`cumulative`), or over each `interval`.
+        smoothing: Whether the splines smooth; by default they do where there is a noise model.
+        hidden: For states that are not measured: `integrate` them, or make them `unknowns`.
+        hessian: Of the outer problem: `gauss-newton` or `exact`.
+        tries: How many starts the outer problem gets; only the best is followed up.
+        shooting: Go on with `GaussNewton` on the problem itself, which removes the splines' bias.
+        tolerance: Of that fit.
+        max_iterations: The most steps of each try, and of the shooting fit.
+    """
+
+    name = "bilevel"
+
+    linear: tuple[str, ...] | None = None
+    residual: str = "cumulative"
+    smoothing: bool | None = None
+    hidden: str = "integrate"
+    hessian: str = "gauss-newton"
+    tries: int = 8
+    shooting: bool = True
+    tolerance: float = 1e-8
+    max_iterations: int = 200
+
+    def __post_init__(self) -> None:
+        self._require_choice("residual", ("cumulative", "interval"))
+        self._require_choice("hidden", ("integrate", "unknowns"))
+        self._require_choice("hessian", ("gauss-newton", "exact"))
+        self._require_positive("tries", "tolerance", "max_iterations")
+        if not isinstance(self.tries, int):
+            raise InputError(f"tries must be a whole number, not {self.tries!r}")
+        names = self.linear or ()
+        if not isinstance(names, tuple | list) or not all(isinstance(each, str) for each in names):
+            raise InputError(f"linear must be a list of parameters' names, not {names!r}")
+
+    def split(self, problem: Problem) -> tuple[list[str], list[str]]:
+        """The linear and the nonlinear parameters of the first stage, by name. Collective."""
+        objective = objective_of(problem)
+        stage, labels = FirstStage(objective, self), objective.variables.labels
+        linear, live = stage.problem.linear, stage.live
+        return (
+            [name for slot, name in enumerate(labels) if linear[slot]],
+            [name for slot, name in enumerate(labels) if live[slot] and not linear[slot]],
+        )
+
+    def first_stage(self, objective: Objective) -> Callable[[Array], Guess]:
+        return FirstStage(objective, self)
+
+    def minimize(self, objective: Objective, path: Path[Evaluation]) -> str:
+        return GaussNewton(self.tolerance, self.max_iterations).minimize(objective, path)

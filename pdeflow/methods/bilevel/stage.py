@@ -1,0 +1,205 @@
+"""The first stage of `BiLevel`: from a problem to its interpolation, and a start to a guess."""
+
+import zlib
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from pdeflow.core.arrays import Array, Mask
+from pdeflow.core.parallel import total
+from pdeflow.core.parameter import values_of
+from pdeflow.core.symbolic import terminals
+from pdeflow.errors import InputError, SolveError, unknown_name
+from pdeflow.methods.base import CONVERGED, Guess, Path
+from pdeflow.methods.bilevel.curves import Curves
+from pdeflow.methods.bilevel.driven import Driven
+from pdeflow.methods.bilevel.quadrature import Quadrature
+from pdeflow.methods.bilevel.reduced import Interpolation, Reduced, ReducedPoint
+from pdeflow.methods.bilevel.residuals import Residuals
+from pdeflow.methods.bilevel.split import Conflicts
+from pdeflow.methods.constrained import within_constraints
+from pdeflow.methods.gauss_newton import levenberg_marquardt
+from pdeflow.models.ode.model import ODE
+from pdeflow.objective.objective import Objective
+from pdeflow.objective.variables import Box
+
+if TYPE_CHECKING:
+    from pdeflow.methods.bilevel.method import BiLevel
+
+_TOLERANCE = 1e-5
+_MOST_HIDDEN = 2000
+# Further tries draw a logarithm without a bound from this far around its start.
+_REACH = np.log(100.0)
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """The end of one run of the outer problem."""
+
+    values: Array
+    status: str
+    objective: float
+    iterations: int
+
+
+class FirstStage:
+    """Collective, as its methods are.
+
+    Attributes:
+        start: All values: the parameters' own, then the coefficients of hidden states.
+        live: Which of them the interpolation determines.
+    """
+
+    def __init__(self, objective: Objective, options: "BiLevel") -> None:
+        self._variables, self._options, comm = objective.variables, options, objective.comm
+        self.start, self.warnings = values_of(self._variables.parameters), list[str]()
+        self.live = np.zeros(len(self.start), dtype=bool)
+        models = [each for each in objective.models if isinstance(each, ODE)]
+        if not models or objective.grids:
+            raise InputError("BiLevel fits ODE models only; use Flow or GaussNewton")
+        parts = [self._residuals_of(objective, model) for model in models]
+
+        conflicts, constraints = Conflicts(self._variables.size), objective.constraints
+        for part in parts:
+            part.note_conflicts(conflicts)
+        holds = [
+            [s in terminals(each) for s in constraints.symbols] for each in constraints.outputs
+        ]
+        holding = np.reshape(holds, (len(holds), self._variables.size)).astype(bool)
+        usable = ~holding[:, ~conflicts.used].any(axis=1)
+        equalities = constraints.part(usable & constraints.is_equality).outputs
+        conflicts.note(equalities, {s: np.array([i]) for i, s in enumerate(constraints.symbols)})
+        linear = self._linear(conflicts)
+        self.live[: len(linear)] = conflicts.used
+        inner = holding[:, linear].any(axis=1)
+
+        extra = (0, len(self.start) - len(linear))
+        bounds = np.hstack((self._variables.bounds, np.tile([[-np.inf], [np.inf]], extra[1])))
+        box = Box(bounds, np.pad(self._variables.log, extra), lambda: self.start)
+        signal = sum(np.sum(p.accumulate(p.weights[:, None] * p.changes) ** 2) for p in parts)
+        split = constraints.part(usable & inner), constraints.part(usable & ~inner)
+        self.problem = Interpolation(
+            comm, parts, box, np.pad(linear, extra), *split, comm.allreduce(float(signal))
+        )
+
+    def _residuals_of(self, objective: Objective, model: ODE) -> Residuals:
+        options, slots = self._options, objective.slots[model]
+        terms = [each for each in objective.observations if each.model is model]
+        curves = Curves(model, terms, self.start[slots], options.smoothing)
+        self.warnings += curves.warnings
+        hidden, cumulative = np.flatnonzero(~curves.observed), options.residual == "cumulative"
+        if len(hidden) and model.rates.lags:
+            raise InputError(
+                f"with a delay, BiLevel needs measurements of every state, and state {hidden[0]} "
+                "has too few; use GaussNewton"
+            )
+        if len(hidden) and options.hidden == "integrate":
+            if options.hessian == "exact":
+                raise InputError(
+                    "the exact Hessian needs hidden='unknowns', or every state measured"
+                )
+            return Driven(curves, slots, cumulative)
+        if len(hidden) * curves.intervals > _MOST_HIDDEN:
+            raise InputError(
+                f"the hidden states have {len(hidden) * curves.intervals} values, and at most "
+                f"{_MOST_HIDDEN} can be unknowns; use hidden='integrate'"
+            )
+        quadrature = Quadrature(curves, slots, cumulative, self.start, len(self.start))
+        added = np.zeros((2, quadrature.nodes.end_of_hidden))
+        for (component, index), span in quadrature.nodes.hidden_slots.items():
+            added[0, span], added[1, span] = curves.first_states[component, index], 1.0
+            added[1, span.start] = not curves.known_start[component]
+        start, live = total(objective.comm, added[:, len(self.start) :])
+        self.start, self.live = np.append(self.start, start), np.append(self.live, live > 0)
+        return quadrature
+
+    def _linear(self, conflicts: Conflicts) -> Mask:
+        variables, wanted = self._variables, self._options.linear
+        if wanted is None:
+            linear = conflicts.largest()
+        else:
+            known = {name: [slot] for slot, name in enumerate(variables.labels)}
+            known |= {each.name: list(variables.slots([each])) for each in variables.parameters}
+            linear = np.zeros(variables.size, dtype=bool)
+            for name in wanted:
+                if name not in known:
+                    raise unknown_name("parameter", name, known, "this problem")
+                linear[known[name]] = True
+            if (offenders := conflicts.offenders(linear)).any():
+                names = ", ".join(np.array(variables.labels)[offenders])
+                raise InputError(f"the right-hand side is not jointly linear in {names}")
+        if not linear.any():
+            raise InputError(
+                "no parameter enters the measured states' equations linearly, which BiLevel needs. "
+                "Make one do so, as with a rate k in place of 1 / tau, or use GaussNewton"
+            )
+        return linear
+
+    def run(self, values: Array, live: Mask, ridge: Array) -> Outcome:
+        """Minimize from some values. Linear ones that are not live are zero."""
+        reduced, options = Reduced(self.problem, values, live, ridge), self._options
+        box = reduced.variables
+        path = Path(
+            reduced.solve(np.clip(box.to_theta(values[reduced.outer]), box.lower, box.upper))
+        )
+
+        def minimize() -> str:
+            limits = _TOLERANCE, options.max_iterations
+            return levenberg_marquardt(reduced, path, *limits, exact=options.hessian == "exact")
+
+        status = within_constraints(reduced, path, minimize) if box.size else CONVERGED
+        end: ReducedPoint = path.point
+        return Outcome(end.values, status, end.value, path.iterations)
+
+    def best(self, values: Array, ridge: Array) -> Outcome:
+        """The best of the runs from some values and from the further tries."""
+        box, outcomes, failures = self.problem.box, [], []
+        drawn = self.live & ~self.problem.linear & (box.log | np.isfinite(box.upper - box.lower))
+        theta = box.to_theta(np.where(drawn, values, 1.0))
+        low = np.where(np.isfinite(box.lower), box.lower, theta - _REACH)
+        high = np.where(np.isfinite(box.upper), box.upper, theta + _REACH)
+        rng = np.random.default_rng(zlib.crc32(values.tobytes()))  # so each start has its own
+        for attempt in range(self._options.tries if drawn.any() else 1):
+            first = (
+                np.where(drawn, box.to_values(rng.uniform(low, high)), values)
+                if attempt
+                else values
+            )
+            try:
+                outcomes.append(self.run(first, self.live, ridge))
+            except SolveError as error:
+                failures.append(error)
+        if not outcomes:
+            raise failures[0]
+        return min(outcomes, key=lambda each: ("constraints" in each.status, each.objective))
+
+    def __call__(self, theta: Array) -> Guess:
+        variables, start = self._variables, self.start.copy()
+        start[: variables.size] = variables.to_values(theta)
+        found = self.best(start, np.zeros(len(start)))
+        values, linear = self.with_initial_states(found.values), self.problem.linear[: len(theta)]
+        # A logarithm cannot follow a linear parameter to zero.
+        positive = np.where(variables.log & (values <= 0), 1e-3 * start[: len(theta)], values)
+        theta = np.clip(variables.to_theta(positive), variables.lower, variables.upper)
+        record = found.status, found.objective, found.iterations, linear, self.warnings
+        return Guess(theta, values, *record, is_final=not self._options.shooting)
+
+    def with_initial_states(self, everything: Array) -> Array:
+        """The parameters, of which those in initial states alone are fitted to the splines."""
+        values, bounds = everything[: self._variables.size].copy(), self._variables.bounds
+        for part in self.problem.parts:
+            model, targets = part.model, part.first_states(everything)
+            slots, count = part.slots[model.initial_slots], targets.shape[1]
+            free, known = ~self.live[slots], np.isfinite(targets)
+            for _ in range(10 if free.any() and not model.source else 0):
+                where = np.arange(count), np.full(count, model.start)
+                rows = model.initial.at(np.zeros((0, count)), values[slots], *where)
+                table = np.dstack((rows.by_parameters()[..., free], targets - rows.values))[known]
+                gram = total(self.problem.comm, table.T @ table)
+                if np.isfinite(gram).all():
+                    step = np.linalg.lstsq(gram[:-1, :-1], gram[:-1, -1])[0]
+                    values[slots[free]] = np.clip(
+                        values[slots[free]] + step, *bounds[:, slots[free]]
+                    )
+        return values

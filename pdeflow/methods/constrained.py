@@ -1,0 +1,59 @@
+"""Makes any method keep constraints, by the augmented Lagrangian."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from pdeflow.core.arrays import Array
+from pdeflow.methods.base import CONVERGED, Path
+from pdeflow.objective.constraint import Penalty
+from pdeflow.objective.landscape import Landscape, Point
+
+_MOST_ROUNDS = 14
+FEASIBLE = 1e-8
+"""A constraint is met if relative changes of this size in its parameters would meet it."""
+
+
+def reach[P: Point](objective: Landscape[P], point: P, slopes: Array) -> Array:
+    """How much each constraint changes as its variables change by their own size."""
+    variables = objective.variables
+    sizes = np.where(variables.log, 1.0, np.maximum(variables.scale, np.abs(point.theta)))
+    return np.asarray(np.abs(slopes) @ sizes)
+
+
+def within_constraints[P: Point](
+    objective: Landscape[P], path: Path[P], minimize: Callable[[], str]
+) -> str:
+    """Call `minimize`, which goes on along the path, until it ends where the constraints hold."""
+    if not len(objective.constraints):
+        return minimize()
+    slopes, curvatures = objective.constraints_at(path.point)[1], path.point.gauss_newton.diagonal()
+    # A hundred times the stiffness of the objective across each constraint.
+    curvatures = np.maximum(curvatures, 1e-8 * curvatures.max() or 1.0)
+    give = slopes**2 @ (1 / curvatures)
+    weights = 100 / np.where(give > 0, give, 1.0)
+    penalty = Penalty(objective.constraints, np.zeros(len(weights)), weights)
+    last = np.full(len(weights), np.inf)
+    try:
+        for _ in range(_MOST_ROUNDS):
+            objective.penalty = penalty
+            path.point = objective.solve(path.point.theta, path.point)
+            status = minimize()
+            excess, slopes = objective.constraints_at(path.point)
+            binding = penalty.binding(excess)
+            unmet = np.abs(binding) > FEASIBLE * reach(objective, path.point, slopes)
+            if not unmet.any() or status.endswith("limit"):
+                return status
+            slow = unmet & (np.abs(binding) > 0.01 * last)
+            penalty = replace(
+                penalty,
+                multipliers=penalty.multipliers + penalty.weights * binding,
+                weights=np.where(slow, 10, 1) * penalty.weights,
+            )
+            last = np.abs(binding)
+        cause = "" if status == CONVERGED else f" ({status})"
+        return f"stalled: the constraints are not met; can they be, within the bounds?{cause}"
+    finally:
+        objective.penalty = None
+        path.point = objective.solve(path.point.theta, path.point)
