@@ -205,3 +205,25 @@ def experiments(comm=WORLD, **options):
         pf.Cost(dose * x[1] ** 2 * dx, model, when=[0.3, 0.9]),
         pf.Cost(k**2 * dx),
     )
+
+
+CHAIN_TRUTH = {"feed": 0.7, "vmax": 2.0, "loss": 0.5, "half": 0.8, "power": 1.6}
+
+
+def chain(
+    comm=WORLD, conditions=lambda p: [], times=None, observed=slice(2), vmax_below=None, noise=None
+):
+    """A saturating step between two pools, in two experiments. Also returns the parameters."""
+    point, x = point_state(2, 2, comm)
+    p = {name: pf.Parameter(point, name, 1.0, log=True) for name in CHAIN_TRUTH if name != "vmax"}
+    p["vmax"] = pf.Parameter(point, "vmax", 1.0, bounds=(0, vmax_below))
+    flux = p["vmax"] * x[0] / (p["half"] + x[0])
+    model = pf.ODE(
+        [p["feed"] - flux, flux - p["loss"] * x[1] ** p["power"]], x, [[4, 0.1], [0.1, 3]]
+    )
+    times = np.linspace(0, 6, 61) if times is None else times
+    rows = {"times": np.tile(times, 2), "experiment": np.repeat([0, 1], len(times)), "noise": noise}
+    seen = ufl.as_vector([x[0], x[1]][observed])
+    [data] = pf.Problem(pf.Observation(model, seen, **rows)).simulate(CHAIN_TRUTH)
+    observation = pf.Observation(model, seen, data=data, **rows)
+    return pf.Problem(observation, *map(pf.Constraint, conditions(p))), p

@@ -7,7 +7,7 @@ from mpi4py import MPI
 import numpy as np
 
 import pdeflow as pf
-from pdeflow.examples import ccl21, pom1, van_der_pol
+from pdeflow.examples import ccl21, cstr, kermack_mckendrick, pom1, van_der_pol
 
 import cases
 
@@ -33,6 +33,10 @@ results = {
     "everything": derivatives(cases.everything(world)),
     "stokes": derivatives(cases.stokes(world)),
     "experiments": derivatives(cases.experiments(world)),
+    "bi-level": fitted(cases.chain(world)[0], pf.BiLevel(tries=1, shooting=False)),
+    "hidden": fitted(cstr.problem(world), pf.BiLevel(tries=1, hidden="unknowns")),
+    "driven": fitted(cstr.problem(world), pf.BiLevel(tries=1)),
+    "delay": fitted(kermack_mckendrick.problem(world), kermack_mckendrick.METHOD),
     "one point": derivatives(van_der_pol.problem(world)),
     "flow": fitted(cases.reaction(world, cubic=1.0), pf.Flow()),
 }

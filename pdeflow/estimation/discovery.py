@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 import ufl
 
-from pdeflow.core.arrays import Array, Mask
+from pdeflow.core.arrays import Array, Indices, Mask
 from pdeflow.core.library import Coefficient
 from pdeflow.core.parameter import Parameter
 from pdeflow.core.symbolic import Expr, terminals
@@ -17,12 +17,14 @@ from pdeflow.errors import InputError, SolveError
 from pdeflow.estimation.fit import Named, flattened
 from pdeflow.methods.base import CONVERGED
 from pdeflow.methods.bilevel.method import BiLevel
-from pdeflow.methods.bilevel.stage import FirstStage
+from pdeflow.methods.bilevel.stage import FirstStage, Outcome
 from pdeflow.models.ode.model import ODE
 from pdeflow.objective.constraint import Constraint
 from pdeflow.objective.objective import Objective
 from pdeflow.objective.problem import Problem, objective_of
 from pdeflow.objective.term import Term
+
+_BATCH, _MOST_BATCHES = 5, 40
 
 
 @dataclass(frozen=True, repr=False)
@@ -76,7 +78,8 @@ def discover(
     coefficients = [each for each in variables.parameters if isinstance(each, Coefficient)]
     if len(models) != 1 or not coefficients:
         raise InputError("discover needs one ODE, with a library(...) in its right-hand side")
-    stage = FirstStage(objective, method or BiLevel(residual="interval", tries=1))
+    method = method or BiLevel(residual="interval", tries=1)
+    stage = FirstStage(objective, method)
     slots = variables.slots(coefficients)
     if not stage.problem.linear[slots].all():
         name = coefficients[int(np.argmin(stage.problem.linear[slots]))].name
@@ -88,7 +91,8 @@ def discover(
     weights, kept = np.zeros(len(stage.start)), np.ones(len(slots), dtype=bool)
     weights[slots], counts = ridge, [len(slots)]
     with np.errstate(all="ignore"):
-        found = stage.best(stage.start, weights)
+        first = stage.best(stage.start, weights).values if method.tries > 1 else stage.start
+        found = _round(stage, first, stage.live, weights, slots, threshold)
         while (small := kept & (np.abs(found.values[slots]) < threshold)).any():
             counts.append(int((kept := kept & ~small).sum()))
             if not kept.any():
@@ -98,7 +102,7 @@ def discover(
                     f"{largest:.3g}. Lower the threshold or the ridge"
                 )
             live = stage.live & ~_unused(objective, models[0], coefficients, kept, len(weights))
-            found = stage.run(found.values, live, weights)
+            found = _round(stage, found.values, live, weights, slots[kept], threshold)
         values = stage.with_initial_states(found.values)
 
     model, smaller = _pruned(problem, models[0], coefficients, kept, values)
@@ -109,6 +113,22 @@ def discover(
     named = {name: value for name, value in variables.to_names(values).items() if name in left}
     unfinished = [] if found.status == CONVERGED else [f"the last round ended with: {found.status}"]
     return Discovery(laws, named, model, smaller, counts, [*stage.warnings, *unfinished])
+
+
+def _round(
+    stage: FirstStage, values: Array, live: Mask, ridge: Array, slots: Indices, threshold: float
+) -> Outcome:
+    """A fit that ends early once the coefficients in `slots` have settled and some are small.
+
+    The parameters inside a term without weight are undetermined, and would wander for long.
+    """
+    for _ in range(_MOST_BATCHES):
+        found = stage.run(values, live, ridge, most=_BATCH)
+        change, values = np.abs(found.values - values)[slots].max(), found.values
+        has_small = np.any(np.abs(values[slots]) < threshold)
+        if found.status != "iteration limit" or (has_small and change < threshold / 5):
+            break
+    return found
 
 
 def _dropped(coefficients: Sequence[Coefficient], kept: Mask) -> dict[Expr, Expr]:

@@ -2,6 +2,7 @@
 
 A benchmark of Prabhu, Rangarajan and Kothare. Its interpolation has several minima, so the outer
 problem gets many tries. The samples are too coarse for the spikes; shooting removes that bias.
+With noise, cumulative residuals drift, so this takes those over intervals.
 
 noise: of the simulated data, relative to each state's size; 0.01 is 1%.
 seed: of that noise.
@@ -16,7 +17,7 @@ from dolfinx import fem
 import pdeflow as pf
 from pdeflow.examples._states import simulated_states
 
-METHOD = pf.BiLevel(tries=64)
+METHOD = pf.BiLevel(residual="interval", tries=32)
 RATES = [0.09, 2.0, 1.27, 3.73, 1.27, 32.24, 2.0, 0.05, 13.58, 153.0, 4.85]
 SATURATIONS = [0.19, 0.73, 29.09, 2.67, 0.16, 0.05]
 SIMULATED = {f"k{i}": value for i, value in enumerate(RATES, 1)}

@@ -22,6 +22,14 @@ def reach[P: Point](objective: Landscape[P], point: P, slopes: Array) -> Array:
     return np.asarray(np.abs(slopes) @ sizes)
 
 
+def _projected[P: Point](
+    objective: Landscape[P], theta: Array, excess: Array, slopes: Array
+) -> Array:
+    box = objective.variables
+    scale = box.scale * (box.lower < theta) * (theta < box.upper)
+    return np.clip(theta - scale * np.linalg.lstsq(slopes * scale, excess)[0], box.lower, box.upper)
+
+
 def within_constraints[P: Point](
     objective: Landscape[P], path: Path[P], minimize: Callable[[], str]
 ) -> str:
@@ -38,12 +46,18 @@ def within_constraints[P: Point](
     try:
         for _ in range(_MOST_ROUNDS):
             objective.penalty = penalty
-            path.point = objective.solve(path.point.theta, path.point)
+            path.point = before = objective.solve(path.point.theta, path.point)
             status = minimize()
             excess, slopes = objective.constraints_at(path.point)
             binding = penalty.binding(excess)
-            unmet = np.abs(binding) > FEASIBLE * reach(objective, path.point, slopes)
-            if not unmet.any() or status.endswith("limit"):
+            allowed = FEASIBLE * reach(objective, path.point, slopes)
+            if not (unmet := np.abs(binding) > allowed).any() or status.endswith("limit"):
+                return status
+            if path.point is before and np.all(np.abs(binding) <= 1000 * allowed):
+                # What is left is below the method's tolerance, so it would never take this step.
+                holding = binding == excess
+                theta = _projected(objective, before.theta, excess[holding], slopes[holding])
+                path.point = objective.solve(theta, before)
                 return status
             slow = unmet & (np.abs(binding) > 0.01 * last)
             penalty = replace(

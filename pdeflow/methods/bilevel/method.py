@@ -28,7 +28,7 @@ class BiLevel(Method):
         tries: How many starts the outer problem gets; only the best is followed up.
         shooting: Go on with `GaussNewton` on the problem itself, which removes the splines' bias.
         tolerance: Of that fit.
-        max_iterations: The most steps of each try, and of the shooting fit.
+        max_iterations: The most steps of that fit; a try gets at most 200.
     """
 
     name = "bilevel"
@@ -41,7 +41,7 @@ class BiLevel(Method):
     tries: int = 8
     shooting: bool = True
     tolerance: float = 1e-8
-    max_iterations: int = 200
+    max_iterations: int = 500
 
     def __post_init__(self) -> None:
         self._require_choice("residual", ("cumulative", "interval"))

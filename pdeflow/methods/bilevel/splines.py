@@ -70,7 +70,7 @@ class Samples:
         return float(np.sqrt(np.mean(excess**2))) if len(miss) else np.inf
 
     def spline(self, noise_level: float) -> scipy.interpolate.BSpline:
-        """The not-a-knot interpolant, or the smoothest spline that misses by the noise."""
+        """The not-a-knot interpolant, or a regression spline with knots to suit the noise."""
         if not noise_level:
             return scipy.interpolate.make_interp_spline(self.times, self.values)
         # FITPACK adds knots only where they are needed, so it keeps a spike that a penalty blurs.
@@ -79,4 +79,11 @@ class Samples:
         found = scipy.interpolate.splrep(
             self.times, self.values, weights, s=allowed, full_output=True
         )
-        return scipy.interpolate.BSpline(*found[0])
+        # It spends all that is allowed on smoothness, which biases rates. So its knots are doubled
+        # where the samples permit, for a plain least-squares fit.
+        knots = found[0][0]
+        places = np.searchsorted(self.times, np.unique(knots))
+        between = self.times[(places[:-1] + places[1:]) // 2][np.diff(places) >= 8]
+        return scipy.interpolate.make_lsq_spline(
+            self.times, self.values, np.sort(np.append(knots, between)), w=weights
+        )

@@ -27,7 +27,7 @@ from pdeflow.objective.variables import Box
 if TYPE_CHECKING:
     from pdeflow.methods.bilevel.method import BiLevel
 
-_TOLERANCE = 1e-5
+_TOLERANCE, _MOST_STEPS = 1e-5, 200
 _MOST_HIDDEN = 2000
 # Further tries draw a logarithm without a bound from this far around its start.
 _REACH = np.log(100.0)
@@ -136,8 +136,8 @@ class FirstStage:
             )
         return linear
 
-    def run(self, values: Array, live: Mask, ridge: Array) -> Outcome:
-        """Minimize from some values. Linear ones that are not live are zero."""
+    def run(self, values: Array, live: Mask, ridge: Array, most: int | None = None) -> Outcome:
+        """Minimize from some values, by at `most` some steps. Dead linear ones are zero."""
         reduced, options = Reduced(self.problem, values, live, ridge), self._options
         box = reduced.variables
         path = Path(
@@ -145,7 +145,7 @@ class FirstStage:
         )
 
         def minimize() -> str:
-            limits = _TOLERANCE, options.max_iterations
+            limits = _TOLERANCE, most or min(options.max_iterations, _MOST_STEPS)
             return levenberg_marquardt(reduced, path, *limits, exact=options.hessian == "exact")
 
         status = within_constraints(reduced, path, minimize) if box.size else CONVERGED
