@@ -109,6 +109,7 @@ def collocation(name: str, problem: pf.Problem, limit: float) -> Result:
         guesses.append(guess.ravel())
     program = {"x": casadi.vertcat(*unknowns), "f": misfit / 2, "g": casadi.vertcat(*defects)}
     ipopt = {"print_level": 0, "sb": "yes", "max_iter": 1000, "max_wall_time": 0.6 * limit}
+    ipopt |= {"mumps_pivot_order": 0, "mumps_permuting_scaling": 0}  # 25 times faster on calcium
     options = {"ipopt": ipopt, "print_time": False, "show_eval_warnings": False}
     solver, start = casadi.nlpsol("fit", "ipopt", program, options), np.concatenate(guesses)
     lower, upper = (

@@ -61,6 +61,6 @@ reduced = {
 figure, axis = plt.subplots(figsize=(6, 3.8), layout="constrained")
 axis.plot(times, rows["prediction"].reshape(len(times), -1).mean(axis=1), "o-", label="full model")
 axis.axhline(at_rest.mean(), color="0.4", linestyle="--", label="reduced model")
-axis.set(xlabel="t", ylabel="mean intensity")
+axis.set(xlabel="t", ylabel="mean intensity", ylim=(0, 1.2 * at_rest.mean()))
 axis.legend()
 save(figure, "ccl21-approach")

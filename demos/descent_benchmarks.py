@@ -86,7 +86,7 @@ for (title, example), axis in zip(examples.items(), axes.flat, strict=True):
         values = start.history["objective"]
         later = values[(len(values) - 1) // 2 :]
         rate = (later[-1] / later[0]) ** (1 / (len(later) - 1))
-        axis.loglog(1 + np.arange(len(values)), values, label=f"{name}: {rate:.3g}")
+        axis.loglog(1 + np.arange(len(values)), values, label=f"{name}: {rate:.4g}")
         print(f"{title}, {name}: rate {rate:.4g}, {start.evaluations} evaluations, {start.status}")
     axis.set(title=title, xlabel="iteration", ylabel="objective")
     axis.legend(title="linear rate", fontsize="small", loc="lower left")

@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from pdeflow.estimation.store import load as load
     from pdeflow.io.mesh import read_mesh as read_mesh
     from pdeflow.io.table import read_table as read_table
+    from pdeflow.methods.adam import Adam as Adam
     from pdeflow.methods.bilevel.method import BiLevel as BiLevel
     from pdeflow.methods.conjugate_gradient import ConjugateGradient as ConjugateGradient
     from pdeflow.methods.flow.flow import Flow as Flow
@@ -28,6 +29,8 @@ if TYPE_CHECKING:
     from pdeflow.methods.steepest_descent import SteepestDescent as SteepestDescent
     from pdeflow.models.dirichlet import Dirichlet as Dirichlet
     from pdeflow.models.ode.model import ODE as ODE
+    from pdeflow.models.recurrence.model import Recurrence as Recurrence
+    from pdeflow.models.recurrence.runge_kutta import runge_kutta as runge_kutta
     from pdeflow.models.steady import Steady as Steady
     from pdeflow.models.transient.model import Transient as Transient
     from pdeflow.objective.constraint import Constraint as Constraint
@@ -35,6 +38,8 @@ if TYPE_CHECKING:
     from pdeflow.objective.noise import LogNormal as LogNormal
     from pdeflow.objective.noise import Normal as Normal
     from pdeflow.objective.observation import Observation as Observation
+    from pdeflow.objective.penalties import Sparsity as Sparsity
+    from pdeflow.objective.penalties import barrier as barrier
     from pdeflow.objective.places import Pixels as Pixels
     from pdeflow.objective.places import Points as Points
     from pdeflow.objective.problem import Problem as Problem
@@ -42,6 +47,7 @@ if TYPE_CHECKING:
 
 # Each name is imported when it is first used, so that the command starts without DOLFINx.
 _NEEDS_DOLFINX = {
+    "Adam": "methods.adam",
     "BiLevel": "methods.bilevel.method",
     "ConjugateGradient": "methods.conjugate_gradient",
     "Constraint": "objective.constraint",
@@ -60,15 +66,19 @@ _NEEDS_DOLFINX = {
     "Pixels": "objective.places",
     "Points": "objective.places",
     "Problem": "objective.problem",
+    "Recurrence": "models.recurrence.model",
+    "Sparsity": "objective.penalties",
     "Steady": "models.steady",
     "SteepestDescent": "methods.steepest_descent",
     "Transient": "models.transient.model",
+    "barrier": "objective.penalties",
     "discover": "estimation.discovery",
     "estimate": "estimation.estimate",
     "library": "core.library",
     "per_experiment": "core.points",
     "point_mesh": "core.points",
     "read_mesh": "io.mesh",
+    "runge_kutta": "models.recurrence.runge_kutta",
     "taylor_test": "objective.taylor",
 }
 _HOMES = _NEEDS_DOLFINX | {

@@ -227,3 +227,33 @@ def chain(
     [data] = pf.Problem(pf.Observation(model, seen, **rows)).simulate(CHAIN_TRUTH)
     observation = pf.Observation(model, seen, data=data, **rows)
     return pf.Problem(observation, *map(pf.Constraint, conditions(p))), p
+
+
+def records(comm=WORLD, steps=30, **options):
+    """Every part of the multi-step cost, on two records with their own inputs."""
+    point, x = point_state(2, 2, comm)
+    t, u, target = (
+        fem.Constant(point, 0.0),
+        fem.Constant(point, [0.0, 0.0]),
+        fem.Constant(point, 0.0),
+    )
+    k, gain = (pf.Parameter(point, name, 0.8, log=True) for name in ("k", "gain"))
+    first = pf.per_experiment(point, pf.Parameter(point, "first", [0.3, 0.5]))
+    control = pf.Input(point, [0, 1, 2.5], pf.Parameter(point, "control", [0.5, 1.0, 0.2]))
+    black_box = pf.library(point, "extra", {"1": 1, "x": x[0], "wave": ufl.sin(x[0] * x[1])})
+    rhs = [x[1] + control - x[0], -k * ufl.sin(x[0]) - x[1] + u[0] * ufl.cos(t) + u[1]]
+    step = pf.runge_kutta(rhs, x, 0.1, t) + ufl.as_vector([0, 0.1 * black_box])
+    rng = np.random.default_rng(4)
+    inputs = {u: [rng.normal(size=(steps + n, 2)) for n in (0, 3)], target: rng.random(steps + 1)}
+    model = pf.Recurrence(step, x, (first, gain**2), inputs, t, dt=0.1, **options)
+    for weight, value in zip(model.parameters[-3:], (0.3, -0.2, 0.4), strict=True):
+        weight.value = value
+    rows = {"times": 0.1 * np.array([steps, 0, 7, 7, steps // 2]), "experiment": [1, 0, 0, 1, 0]}
+    penalties = ufl.max_value(0, x[0] - 0.5) ** 4 + (x[0] ** 2 + x[1] ** 2 - k) ** 2
+    return pf.Problem(
+        pf.Observation(model, gain * x[0] + target, data=rng.random(5), **rows),
+        pf.Cost((ufl.ln(ufl.cosh(x[1] - target)) + 0.1 * penalties) * dx, model),
+        pf.Cost(1e-3 * pf.barrier(x, -2, [3, 2], sharpness=3) * dx, model, when=[0.3, 0.1 * steps]),
+        pf.Cost(k * x[0] ** 2 * dx, model, when="final"),
+        pf.Sparsity(black_box, 0.05),
+    )

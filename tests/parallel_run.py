@@ -37,6 +37,8 @@ results = {
     "hidden": fitted(cstr.problem(world), pf.BiLevel(tries=1, hidden="unknowns")),
     "driven": fitted(cstr.problem(world), pf.BiLevel(tries=1)),
     "delay": fitted(kermack_mckendrick.problem(world), kermack_mckendrick.METHOD),
+    "forward": derivatives(cases.records(world, gradient="forward"), second=False),
+    "reverse": derivatives(cases.records(world, gradient="reverse"), second=False),
     "one point": derivatives(van_der_pol.problem(world)),
     "flow": fitted(cases.reaction(world, cubic=1.0), pf.Flow()),
 }

@@ -238,6 +238,24 @@ def test_coarse_sampling_gets_a_warning(samples, warns):
     assert fit.values["k"] == pytest.approx(1.0)
 
 
+@pytest.mark.parametrize("residual", ["cumulative", "interval"])
+def test_a_gap_in_the_data_is_not_bridged_by_a_spline(residual):
+    point, x = point_state(2)
+    model = pf.ODE([x[1], -pf.Parameter(point, "k", 9.0) * x[0]], x, (0, 1))
+    times = np.append(TIMES, 20 + TIMES)
+    observed = pf.Observation(
+        model, x, times=times, data=np.column_stack((np.sin(times), np.cos(times)))
+    )
+    fit = pf.estimate(pf.Problem(observed), pf.BiLevel(residual=residual, **FIRST_ONLY))
+    assert fit.values["k"] == pytest.approx(1.0, rel=1e-3)
+
+
+def test_without_shooting_a_late_first_sample_gives_no_initial_state():
+    problem = decay(linear, 2 + TIMES, initial=lambda p: p("first"))
+    assert "only shooting" in pf.estimate(problem, pf.BiLevel(**FIRST_ONLY)).starts[0].status
+    assert pf.estimate(problem, pf.BiLevel()).values == pytest.approx({"k": 0.5, "first": 1})
+
+
 def linear(x, p):
     return -p("k") * x
 
@@ -251,6 +269,7 @@ def linear(x, p):
             r"needs 4 different times.*the most is 3.*measure more",
         ),
         (lambda: decay(lambda x, p: -x / p("tau")), {}, "no parameter enters .* linearly.*1 / tau"),
+        (lambda: chain()[0], {"shooting": "no"}, "True or False"),
         (lambda: decay(linear, observable=lambda x: x**2), {}, "measurements of a state itself"),
         (cases.reaction, {}, "ODE models only; use Flow"),
         (lambda: chain()[0], {"linear": ["half", "feed"]}, "not jointly linear in half$"),

@@ -14,8 +14,8 @@ DESIGN, DATA = np.column_stack((np.ones(5), X)), 1 + 2 * X
 METHODS = [pf.Flow(), pf.GaussNewton(), pf.ConjugateGradient(), pf.LBFGS()]
 
 
-def fit_with(conditions, method=None, x=X):
-    model, u = cases.line()
+def fit_with(conditions, method=None, x=X, **start):
+    model, u = cases.line(**start)
     observed = pf.Observation(model, u, pf.Points(x), data=1 + 2 * x, noise=pf.Normal(0.1))
     constraints = map(pf.Constraint, conditions(*model.parameters))
     return pf.estimate(pf.Problem(observed, *constraints), method)
@@ -34,6 +34,12 @@ def test_an_affine_constraint_with_its_standard_errors(method, relation):
     assert fit.warnings == ["constraint 1 is active; the errors take it as an equality"] * (
         relation is ufl.le
     )
+
+
+@pytest.mark.parametrize("method", METHODS[:2], ids=lambda each: each.name)
+def test_a_large_start_does_not_loosen_a_constraint(method):
+    fit = fit_with(lambda a, b: [b <= 1.99], method, slope=1e6)
+    assert fit.values == pytest.approx({"offset": 1.005, "slope": 1.99}, rel=1e-5)
 
 
 def test_a_curved_constraint():

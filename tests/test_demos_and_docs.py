@@ -19,6 +19,9 @@ def test_demo_fits_and_draws_its_figures(demo, tmp_path):
     printed = succeeded(python(demo, "--small", "--out", tmp_path))
     assert "std. error" in printed
     assert "no start converged" not in printed
+    recovered = [float(each) for each in re.findall(r"(\S+) standard errors from truth", printed)]
+    assert len(recovered) == 8 * (demo.stem == "ccl21_transient")
+    assert all(abs(each) < 4 for each in recovered)
     promised = re.findall(r'save\(figure, "(.*)"\)', demo.read_text())
     assert sorted(path.stem for path in tmp_path.glob("*.png")) == sorted(promised)
 

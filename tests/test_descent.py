@@ -21,6 +21,7 @@ METHODS = [
     pf.ConjugateGradient("hs", restart=False),
     pf.SteepestDescent(step=0.02),
     pf.LBFGS(),
+    pf.Adam(),
 ]
 
 # Computed independently with RK4: y(T); J and dJ/dlog u at 1.1 times the truth; the best cell.
@@ -142,7 +143,7 @@ def test_a_fixed_step_contracts_at_the_predicted_rate_and_a_long_one_is_not_conv
 
 def growth(kind, upper=10.0):
     """x' = a x^2 - b x, or its balance with a source. The first two blow up for large a."""
-    if kind == "ode":
+    if kind in ("ode", "recurrence"):
         (domain, x), at = cases.point_state(), None
     else:
         domain, at = cases.unit_mesh(1, 2), MIDDLE
@@ -156,6 +157,8 @@ def growth(kind, upper=10.0):
         return pf.Problem(pf.Observation(model, [x, b], at, data=[root, 1.2], noise=noise))
     if kind == "ode":
         model = pf.ODE(a * x**2 - b * x, x, 1.9)
+    elif kind == "recurrence":
+        model = pf.Recurrence(pf.runge_kutta(a * x**2 - b * x, x, 0.25), x, 1.9, dt=0.25)
     else:
         model = pf.Transient((b * x - a * x**2) * v * cases.dx, x, 1.9, dt=0.25)
     data = 1 / (0.5 + (1 / 1.9 - 0.5) * np.exp(1.2 * times))
@@ -165,7 +168,7 @@ def growth(kind, upper=10.0):
     )
 
 
-@pytest.mark.parametrize("kind", ["steady", "transient", "ode"])
+@pytest.mark.parametrize("kind", ["steady", "transient", "ode", "recurrence"])
 @pytest.mark.parametrize("method", METHODS, ids=lambda each: each.name)
 @pytest.mark.parametrize("upper", [10.0, 0.5])
 def test_every_method_fits_every_kind_of_model_within_its_bounds(method, kind, upper):

@@ -16,6 +16,7 @@ METHODS = {
     "gauss-newton": "GaussNewton",
     "cg": "ConjugateGradient",
     "descent": "SteepestDescent",
+    "adam": "Adam",
     "lbfgs": "LBFGS",
     "bilevel": "BiLevel",
 }
@@ -55,6 +56,13 @@ def parser() -> argparse.ArgumentParser:
         metavar="N",
         help="start from the best centres of N cells a side; 0: no grid",
     )
+    fit.add_argument(
+        "--horizons",
+        type=_horizons,
+        default="",
+        metavar="TIMES",
+        help="fit up to each of these times first: T1,T2,... or auto or none",
+    )
     fit.add_argument("--seed", type=int, default=0, metavar="S", help="the seed of the starts")
     fit.add_argument(
         "--ranks-per-start",
@@ -72,6 +80,14 @@ def parser() -> argparse.ArgumentParser:
     examples = commands.add_parser("examples", help="list the examples, or print one's source")
     examples.add_argument("name", nargs="?", metavar="NAME")
     return top
+
+
+def _horizons(text: str) -> str | list[float] | None:
+    try:
+        words = {"": "", "auto": "auto", "none": None}
+        return words[text] if text in words else [float(each) for each in text.split(",")]
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"{text!r} is not auto, none or T1,T2,...") from None
 
 
 def keyword_arguments(

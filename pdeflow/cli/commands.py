@@ -46,6 +46,7 @@ def fit(arguments: argparse.Namespace) -> int:
             arguments.seed,
             arguments.out,
             grid=(file.grid if arguments.grid is None else arguments.grid) or None,
+            horizons=file.horizons if arguments.horizons == "" else arguments.horizons,
             settings=file.settings,
             ranks_per_start=arguments.ranks_per_start,
             progress=not arguments.quiet,

@@ -40,7 +40,7 @@ class ProblemFile:
 
     Attributes:
         function: The file's `problem`, with its mistakes turned into bad input.
-        method, starts, grid: The file's METHOD, STARTS and GRID.
+        method, starts, grid, horizons: The file's METHOD, STARTS, GRID and HORIZONS.
     """
 
     def __init__(self, path: Path, pairs: Sequence[str]) -> None:
@@ -60,7 +60,7 @@ class ProblemFile:
                 f"{path}: problem() takes the communicator and then what --set gives, but: {error}"
             ) from None
         self.method, self.starts = names.get("METHOD"), names.get("STARTS", 1)
-        self.grid = names.get("GRID")
+        self.grid, self.horizons = names.get("GRID"), names.get("HORIZONS")
 
         @wraps(function)
         def guarded(*arguments: object, **settings: object) -> Any:

@@ -37,7 +37,7 @@ class Inputs:
         leaves = set().union(*map(terminals, sources))
         unknowns = {leaf for leaf in leaves if isinstance(leaf, Parameter)}
         if any(isinstance(leaf, Input) for leaf in leaves):
-            raise InputError("an Input belongs in an ODE, or in an Observation or Cost of one")
+            raise InputError("an Input belongs in an ODE or a Recurrence, or in a term of one")
         if any(isinstance(leaf, Delayed) for leaf in leaves):
             raise InputError("Delayed belongs in the right-hand side of an ODE")
         known = leaves - unknowns - {time, *states}

@@ -4,7 +4,7 @@ import gc
 import weakref
 from collections.abc import Iterable
 from dataclasses import dataclass, fields
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import numpy.typing as npt
@@ -78,7 +78,7 @@ class Parameter(fem.Constant):  # type: ignore[misc]
 
     def _attach(self, mesh: Mesh, storage: _Storage) -> None:
         ufl.Constant.__init__(self, mesh, storage.declaration.shape)
-        self._cpp_object = storage
+        self._cpp_object, self.mesh = storage, mesh
         self.declaration = storage.declaration
         self.name = storage.declaration.name
         self.size = len(storage.declaration.bounds[0])
@@ -86,12 +86,13 @@ class Parameter(fem.Constant):  # type: ignore[misc]
     def __str__(self) -> str:
         return self.name
 
-    def starting_at(self, mesh: Mesh, value: npt.ArrayLike) -> "Parameter":
+    def starting_at(self, value: npt.ArrayLike) -> Self:
         """The same unknown with another start, unless that is a zero on a log scale."""
         start = np.where(self.declaration.log & np.less_equal(value, 0), 1e-3 * self.value, value)
-        storage, twin = _Storage(start), Parameter.__new__(Parameter)
+        storage, twin = _Storage(start), type(self).__new__(type(self))
         storage.declaration = self.declaration
-        twin._attach(mesh, storage)
+        twin.__dict__.update(self.__dict__)
+        twin._attach(self.mesh, storage)
         return twin
 
     def check_start(self) -> None:

@@ -13,8 +13,14 @@ from pdeflow.core.arrays import Array, Indices
 from pdeflow.core.parameter import Parameter, distinct, positions
 from pdeflow.core.points import Delayed, Input, entries_of, experiments_of
 from pdeflow.core.pointwise import Pointwise
-from pdeflow.core.symbolic import Expr, components, expand, off_zero, tensor, terminals
+from pdeflow.core.symbolic import Expr, components, expand, nodes, off_zero, tensor, terminals
 from pdeflow.errors import InputError
+
+
+def _scalar(expression: Expr) -> Expr:
+    # `expand_indices` walks a tree, which for nested Runge-Kutta stages is huge.
+    has_tensors = any(isinstance(node, ufl.classes.Indexed) for node in nodes(expression))
+    return expand_indices(expression) if has_tensors else expression
 
 
 class PointExpressions:
@@ -81,6 +87,10 @@ class PointExpressions:
             self.passive += (entries := symbols(len(components(each))))
             stand_ins[each] = tensor(entries, each.ufl_shape)
         for each in self.inputs:
+            if each.hold and each.parameter is None:
+                self.passive += (entries := symbols(1))
+                stand_ins[each] = entries[0]
+                continue
             left, right, start, steepness = symbols(4)
             (self.passive if each.parameter is None else self.active).extend((left, right))
             self.passive += [start, steepness]
@@ -92,9 +102,7 @@ class PointExpressions:
             entries = symbols(len(self.states))
             lags |= {symbol: (each, index) for index, symbol in enumerate(entries)}
             stand_ins[each] = tensor(entries, each.ufl_shape)
-        self.outputs = [
-            expand_indices(ufl.replace(off_zero(expand(e)), stand_ins)) for e in expressions
-        ]
+        self.outputs = [_scalar(ufl.replace(off_zero(expand(e)), stand_ins)) for e in expressions]
         used = set().union(*map(terminals, self.outputs))
         self.lags = {symbol: lag for symbol, lag in lags.items() if symbol in used}
 
@@ -120,6 +128,9 @@ class PointExpressions:
             else:
                 known.append(np.repeat(each.value.reshape(-1, 1), count, axis=1))
         for each in self.inputs:
+            if each.hold and each.parameter is None:
+                known.append(each.held(experiments + self._first_experiment, times)[None])
+                continue
             left, right, start, steepness = each.pieces(experiments + self._first_experiment, times)
             if each.parameter is None:
                 known.append(each.known[[left, right]])
@@ -132,6 +143,11 @@ class PointExpressions:
     def _by_row(self) -> Pointwise:
         local = [*self.states, *self.active, *self.passive, self.time]
         return Pointwise(self.comm, self.outputs, local, [], [*self.states, *self.active])
+
+    def stepping(self) -> Pointwise:
+        """The outputs for loops over time, whose local symbols are the states and the time."""
+        shared, active = [*self.active, *self.passive], [*self.states, *self.active]
+        return Pointwise(self.comm, self.outputs, [*self.states, self.time], shared, active)
 
     def compile(self) -> None:
         """Make `at` a local call. Collective."""

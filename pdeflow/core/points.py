@@ -134,6 +134,16 @@ class Input(ufl.Constant):  # type: ignore[misc]
             raise InputError("an Input's values must be finite; leave out the times that have none")
         self.known: Array = known.ravel()
 
+    def _offsets(self, experiments: Indices) -> Indices:
+        return np.asarray(
+            experiments * (len(self.times) if len(self.known) > len(self.times) else 0)
+        )
+
+    def held(self, experiments: Indices, times: Array) -> Array:
+        """The last known value at or before each time."""
+        left = np.maximum(np.searchsorted(self.times, times, side="right") - 1, 0)
+        return np.asarray(self.known[left + self._offsets(experiments)])
+
     def pieces(self, experiments: Indices, times: Array) -> tuple[Indices, Indices, Array, Array]:
         """The piece that begins at or before each time.
 
@@ -146,5 +156,5 @@ class Input(ufl.Constant):  # type: ignore[misc]
         right = left if self.hold else np.minimum(after, last)
         length = self.times[right] - self.times[left]
         steepness = np.divide(1.0, length, out=np.zeros(len(times)), where=length > 0)
-        offset = experiments * (last + 1 if len(self.known) > last + 1 else 0)
+        offset = self._offsets(experiments)
         return np.add(left, offset), np.add(right, offset), self.times[left], steepness

@@ -1,28 +1,27 @@
 """`discover`: sequential thresholding, Algorithm 1 of Prabhu, Rangarajan and Kothare."""
 
-import copy
 import math
 import numbers
-from collections.abc import Sequence
+from collections.abc import Collection
 from dataclasses import dataclass
 
 import numpy as np
 import ufl
 
-from pdeflow.core.arrays import Array, Indices, Mask
+from pdeflow.core.arrays import Indices, Mask
 from pdeflow.core.library import Coefficient
-from pdeflow.core.parameter import Parameter
-from pdeflow.core.symbolic import Expr, terminals
 from pdeflow.errors import InputError, SolveError
 from pdeflow.estimation.fit import Named, flattened
-from pdeflow.methods.base import CONVERGED
+from pdeflow.estimation.horizons import Horizons, shortened
+from pdeflow.estimation.pruning import parameters_in, pruned, zeros_for
+from pdeflow.estimation.starts import Plan, run_start
+from pdeflow.methods.base import CONVERGED, Method
 from pdeflow.methods.bilevel.method import BiLevel
 from pdeflow.methods.bilevel.stage import FirstStage, Outcome
+from pdeflow.methods.gauss_newton import GaussNewton
 from pdeflow.models.ode.model import ODE
-from pdeflow.objective.constraint import Constraint
-from pdeflow.objective.objective import Objective
+from pdeflow.models.point_model import PointModel
 from pdeflow.objective.problem import Problem, objective_of
-from pdeflow.objective.term import Term
 
 _BATCH, _MOST_BATCHES = 5, 40
 
@@ -34,14 +33,14 @@ class Discovery:
     Attributes:
         laws: For each library, the coefficient of each kept term by its label.
         values: The estimates of all parameters that are left.
-        model: The ODE with the kept terms alone, whose parameters start at those estimates.
-        problem: The same data and constraints on that model.
+        model: The model with the kept terms alone, whose parameters start at those estimates.
+        problem: The same terms and constraints on that model, less any `Sparsity`.
         kept: How many terms there were at first, and after each round.
     """
 
     laws: dict[str, dict[str, float]]
     values: Named
-    model: ODE
+    model: PointModel
     problem: Problem
     kept: list[int]
     warnings: list[str]
@@ -58,119 +57,140 @@ class Discovery:
 
 
 def discover(
-    problem: Problem, threshold: float, ridge: float = 1e-9, method: BiLevel | None = None
+    problem: Problem,
+    threshold: float,
+    ridge: float = 1e-9,
+    method: Method | None = None,
+    *,
+    horizons: Horizons = None,
 ) -> Discovery:
-    """Fit an ODE's libraries, drop the small terms, and repeat until all stay. Collective.
+    """Fit a model's libraries, drop the small terms, and repeat until all stay. Collective.
 
     Args:
-        problem: With one ODE, whose right-hand side holds `library` terms.
+        problem: With one `ODE` or `Recurrence`, which holds `library` terms.
         threshold: The least size of a coefficient that stays.
-        ridge: The weight of the coefficients' squares, beside the mean squared relative residual.
-        method: The options of each round's bi-level fit; by default, with interval residuals.
+        ridge: For `BiLevel`, the weight of each coefficient's square, beside the data's.
+        method: That of each round. `BiLevel`, of which only the first stage runs, is the default
+            for an `ODE`, and `GaussNewton` otherwise.
+        horizons: As for `estimate`, in the first round of any other method.
     """
     for name, value in (("threshold", threshold), ("ridge", ridge)):
         if not isinstance(value, numbers.Real) or not 0 <= float(value) < math.inf:
             raise InputError(f"{name} must be a number, zero or more, not {value!r}")
-    if not isinstance(method, BiLevel | None):
-        raise InputError(f"discover takes a BiLevel method, not {method!r}")
-    objective = objective_of(problem)
-    variables, models = objective.variables, [m for m in objective.models if isinstance(m, ODE)]
-    coefficients = [each for each in variables.parameters if isinstance(each, Coefficient)]
-    if len(models) != 1 or not coefficients:
-        raise InputError("discover needs one ODE, with a library(...) in its right-hand side")
-    method = method or BiLevel(residual="interval", tries=1)
-    stage = FirstStage(objective, method)
-    slots = variables.slots(coefficients)
-    if not stage.problem.linear[slots].all():
-        name = coefficients[int(np.argmin(stage.problem.linear[slots]))].name
-        raise InputError(
-            f"the coefficient {name!r} must enter a measured state's equation linearly; if a "
-            "hidden state holds it, use BiLevel(hidden='unknowns')"
-        )
+    if not isinstance(method, Method | None):
+        raise InputError(f"method must be an object such as pdeflow.BiLevel(), not {method!r}")
+    models = [each for each in objective_of(problem).models if isinstance(each, PointModel)]
+    held = parameters_in(models[0].rate) if len(models) == 1 else []
+    if not (terms := {each.name: each for each in held if isinstance(each, Coefficient)}):
+        raise InputError("discover needs one ODE or Recurrence, with a library(...) in it")
+    [model] = models
+    if method is None:
+        method = BiLevel(residual="interval", tries=1) if isinstance(model, ODE) else GaussNewton()
 
-    weights, kept = np.zeros(len(stage.start)), np.ones(len(slots), dtype=bool)
-    weights[slots], counts = ridge, [len(slots)]
+    dropped, counts = set[str](), [len(terms)]
     with np.errstate(all="ignore"):
-        first = stage.best(stage.start, weights).values if method.tries > 1 else stage.start
-        found = _round(stage, first, stage.live, weights, slots, threshold)
-        while (small := kept & (np.abs(found.values[slots]) < threshold)).any():
-            counts.append(int((kept := kept & ~small).sum()))
-            if not kept.any():
-                largest = np.abs(found.values[slots]).max()
+        rounds: _AlongSplines | _ByShooting
+        if isinstance(method, BiLevel):
+            rounds = _AlongSplines(problem, model, method, list(terms.values()), ridge, threshold)
+        else:
+            rounds = _ByShooting(problem, model, method, horizons)
+        while True:
+            try:
+                values, status = rounds.fit(dropped)
+            except SolveError as error:
+                raise SolveError(f"with {counts[-1]} of {counts[0]} terms left, {error}") from None
+            sizes = {name: abs(float(values[name])) for name in terms if name not in dropped}
+            if min(sizes.values()) >= threshold:
+                break
+            if max(sizes.values()) < threshold:
                 raise SolveError(
                     f"the threshold {threshold:g} removes every term; the largest coefficient is "
-                    f"{largest:.3g}. Lower the threshold or the ridge"
+                    f"{max(sizes.values()):.3g}. Lower the threshold or the regularization"
                 )
-            live = stage.live & ~_unused(objective, models[0], coefficients, kept, len(weights))
-            found = _round(stage, found.values, live, weights, slots[kept], threshold)
-        values = stage.with_initial_states(found.values)
+            dropped |= {name for name, size in sizes.items() if size < threshold}
+            counts.append(len(terms) - len(dropped))
 
-    model, smaller = _pruned(problem, models[0], coefficients, kept, values)
-    laws: dict[str, dict[str, float]] = {each.law: {} for each in coefficients}
-    for index in np.flatnonzero(kept):
-        laws[coefficients[index].law][coefficients[index].label] = float(values[slots[index]])
-    left = {each.name for each in objective_of(smaller).variables.parameters}
-    named = {name: value for name, value in variables.to_names(values).items() if name in left}
-    unfinished = [] if found.status == CONVERGED else [f"the last round ended with: {found.status}"]
-    return Discovery(laws, named, model, smaller, counts, [*stage.warnings, *unfinished])
+    smaller_model, smaller = pruned(problem, model, dropped, values, sparse=False)
+    laws: dict[str, dict[str, float]] = {each.law: {} for each in terms.values()}
+    for name in sizes:
+        laws[terms[name].law][terms[name].label] = float(values[name])
+    left = {each.name: values[each.name] for each in objective_of(smaller).variables.parameters}
+    unfinished = [] if status == CONVERGED else [f"the last round ended with: {status}"]
+    return Discovery(laws, left, smaller_model, smaller, counts, [*rounds.warnings, *unfinished])
 
 
-def _round(
-    stage: FirstStage, values: Array, live: Mask, ridge: Array, slots: Indices, threshold: float
-) -> Outcome:
-    """A fit that ends early once the coefficients in `slots` have settled and some are small.
+class _ByShooting:
+    """Rounds that each fit a smaller problem."""
 
-    The parameters inside a term without weight are undetermined, and would wander for long.
-    """
-    for _ in range(_MOST_BATCHES):
-        found = stage.run(values, live, ridge, most=_BATCH)
-        change, values = np.abs(found.values - values)[slots].max(), found.values
-        has_small = np.any(np.abs(values[slots]) < threshold)
-        if found.status != "iteration limit" or (has_small and change < threshold / 5):
-            break
-    return found
+    def __init__(
+        self, problem: Problem, model: PointModel, method: Method, horizons: Horizons
+    ) -> None:
+        self._problem, self._model, self._method, self._horizons = problem, model, method, horizons
+        self._values: Named = {}
+        self.warnings: list[str] = []
 
-
-def _dropped(coefficients: Sequence[Coefficient], kept: Mask) -> dict[Expr, Expr]:
-    return {each: ufl.zero() for each, stays in zip(coefficients, kept, strict=True) if not stays}
-
-
-def _unused(
-    objective: Objective, model: ODE, coefficients: Sequence[Coefficient], kept: Mask, size: int
-) -> Mask:
-    """The values that only dropped terms hold."""
-    left = terminals(ufl.replace(model.rate, _dropped(coefficients, kept)))
-    names = {each.name for each in left if isinstance(each, Parameter)}
-    gone = [e for e in terminals(model.rate) if isinstance(e, Parameter) and e.name not in names]
-    return np.isin(np.arange(size), objective.variables.slots(gone))
+    def fit(self, dropped: Collection[str]) -> tuple[Named, str]:
+        problem = self._problem
+        if dropped:
+            problem = pruned(problem, self._model, dropped, self._values, sparse=True)[1]
+        variables = (objective := objective_of(problem)).variables
+        names = [each.name for each in variables.parameters]
+        known = {name: self._values[name] for name in names if name in self._values}
+        shorter = shortened(objective, None if dropped else self._horizons)
+        plan = Plan(objective, self._method, shorter=shorter)
+        start, end = run_start(plan, 0, variables.from_names(known))
+        if end is None:
+            raise SolveError(f"the fit {start.status}")
+        self._values, self.warnings = start.values, start.warnings
+        return start.values, start.status
 
 
-def _pruned(
-    problem: Problem, model: ODE, coefficients: Sequence[Coefficient], kept: Mask, values: Array
-) -> tuple[ODE, Problem]:
-    objective, stand_ins = objective_of(problem), _dropped(coefficients, kept)
-    rate, found = ufl.replace(model.rate, stand_ins), objective.variables.to_names(values)
-    # A parameter that has a place outside the right-hand side stays the same object.
-    others = [each.parameters for each in (model.initial, model.delays, model.history)]
-    others += [each.parameters for each in objective.steady_models]
-    others += [each.parameters for each in objective.terms]
-    shared = {each.name for parameters in others for each in parameters}
-    for each in sorted(
-        (e for e in terminals(rate) if isinstance(e, Parameter)), key=Parameter.count
-    ):
-        if each.name not in shared:
-            stand_ins[each] = each.starting_at(model.space.mesh, found[each.name])
-    smaller = model.with_rate(ufl.replace(rate, stand_ins))
-    parts: list[Term | Constraint] = []
-    for part in problem._parts:
-        if isinstance(part, Constraint):
-            relation, expression = (
-                ufl.eq if part.is_equality else ufl.le,
-                ufl.replace(part.expression, stand_ins),
+class _AlongSplines:
+    """Rounds of the bi-level first stage, in which dropped terms are held at zero."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        model: PointModel,
+        method: BiLevel,
+        coefficients: list[Coefficient],
+        ridge: float,
+        threshold: float,
+    ) -> None:
+        objective, self._model, self._threshold = objective_of(problem), model, threshold
+        self._stage = stage = FirstStage(objective, method)
+        self._variables, self.warnings = objective.variables, stage.warnings
+        self._slots = self._variables.slots(coefficients)
+        if not (linear := stage.problem.linear[self._slots]).all():
+            raise InputError(
+                f"the coefficient {coefficients[int(np.argmin(linear))].name!r} must enter a "
+                "measured state's equation linearly; if a hidden state holds it, use "
+                "BiLevel(hidden='unknowns')"
             )
-            if any(isinstance(leaf, Parameter) for leaf in terminals(expression)):
-                parts.append(Constraint(relation(expression, 0)))
-        else:
-            parts.append(twin := copy.copy(part))  # it knows the state, which both models share
-            twin.model = smaller if part.model is model else part.model
-    return smaller, Problem(*parts)
+        self._ridge = np.zeros(len(stage.start))
+        self._ridge[self._slots] = ridge * stage.curvatures()[self._slots]
+        self._values = (
+            stage.best(stage.start, self._ridge).values if method.tries > 1 else stage.start
+        )
+
+    def fit(self, dropped: Collection[str]) -> tuple[Named, str]:
+        rate, live = self._model.rate, self._stage.live.copy()
+        left = {
+            each.name for each in parameters_in(ufl.replace(rate, zeros_for(self._model, dropped)))
+        }
+        live[self._variables.slots(e for e in parameters_in(rate) if e.name not in left)] = False
+        found = self._settled(live, self._slots[live[self._slots]])
+        return self._variables.to_names(self._stage.with_initial_states(found.values)), found.status
+
+    def _settled(self, live: Mask, slots: Indices) -> Outcome:
+        """A fit that ends early once the coefficients have settled and some are small.
+
+        The parameters inside a term without weight are undetermined, and would wander for long.
+        """
+        for _ in range(_MOST_BATCHES):
+            found = self._stage.run(self._values, live, self._ridge, most=_BATCH)
+            change, self._values = np.abs(found.values - self._values)[slots].max(), found.values
+            has_small = np.any(np.abs(found.values[slots]) < self._threshold)
+            if found.status != "iteration limit" or (has_small and change < self._threshold / 5):
+                break
+        return found

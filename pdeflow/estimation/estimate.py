@@ -15,9 +15,10 @@ from pdeflow.core.parallel import on_root, together
 from pdeflow.errors import InputError, SolveError
 from pdeflow.estimation import store
 from pdeflow.estimation.fit import Fit, Start, merit
+from pdeflow.estimation.horizons import Horizons, shortened
 from pdeflow.estimation.output import observation_tables, write_model_states
 from pdeflow.estimation.provenance import describe_run, describe_source
-from pdeflow.estimation.starts import best_cells, bounded, draw_starts, run_start
+from pdeflow.estimation.starts import Plan, best_cells, bounded, draw_starts, run_start
 from pdeflow.estimation.uncertainty import covariance_at
 from pdeflow.io.files import PathLike
 from pdeflow.methods.base import Method
@@ -35,6 +36,7 @@ def estimate(
     out: PathLike | None = None,
     *,
     grid: int | None = None,
+    horizons: Horizons = None,
     settings: Mapping[str, object] | None = None,
     ranks_per_start: int | None = None,
     comm: MPI.Intracomm = MPI.COMM_WORLD,
@@ -51,6 +53,7 @@ def estimate(
         out: A folder to save the fit in. One that holds a different fit is refused.
         grid: Instead, cut each side of the bounds into this many cells, and start from the
             centres with the lowest objective.
+        horizons: Fit the record up to each of these times first; `auto` doubles them.
         settings: Arguments for the problem function.
         ranks_per_start: How many ranks share a mesh; each such group takes its share of the
             starts. By default all. Fewer need a problem function.
@@ -64,8 +67,11 @@ def estimate(
     world, built = _build(problem, settings or {}, ranks_per_start, comm)
     objective, folder = objective_of(built), None if out is None else Path(out).expanduser()
     with np.errstate(all="ignore"):  # undefined trial points are routine, and are checked for
-        first_stage = method.first_stage(objective)
+        plan = Plan(
+            objective, method, method.first_stage(objective), shortened(objective, horizons)
+        )
         record = describe_run(objective, method) | {"starts": starts, "seed": seed, "grid": grid}
+        record["horizons"] = horizons
         record |= world.bcast(on_root(world, lambda: describe_source(problem, settings or {})))
         if folder:
             on_root(world, lambda: store.claim(folder, record))
@@ -80,7 +86,7 @@ def estimate(
         hidden = None if progress and world.rank == 0 else True  # None: only on a terminal
         with tqdm(total=starts, desc=method.name, unit="start", disable=hidden, leave=False) as bar:
             for index in range(group, starts, groups):
-                start, point = run_start(objective, method, first_stage, index, thetas[index])
+                start, point = run_start(plan, index, thetas[index])
                 mine.append(start)
                 if min(mine, key=merit) is start:
                     best_point = point

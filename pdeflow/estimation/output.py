@@ -10,6 +10,7 @@ from pdeflow.core.points import entries_of, experiments_of, is_point_mesh
 from pdeflow.io.fields import write_rows, write_states
 from pdeflow.models.base import Model, Solution
 from pdeflow.models.ode.solution import ODESolution
+from pdeflow.models.recurrence.solution import RecurrenceSolution
 from pdeflow.models.transient.solution import TransientSolution
 from pdeflow.objective.evaluation import Evaluation
 from pdeflow.objective.objective import Objective
@@ -39,6 +40,10 @@ def _rows(model: Model, solution: Solution) -> Array:
     if isinstance(solution, ODESolution):
         times = np.unique(np.linspace(solution.model.start, solution.end, _CURVE_POINTS))
         states = solution.states_at(times)
+    elif isinstance(solution, RecurrenceSolution):
+        last = int(solution.model.steps_at(np.array(solution.end)))
+        times = solution.model.times_of(np.arange(last + 1))
+        states = solution.states_at(times)
     else:
         frames = list(_frames(solution))
         times = np.array([time for time, _ in frames])
@@ -46,7 +51,8 @@ def _rows(model: Model, solution: Solution) -> Array:
             2, 0, 1
         )
     labels = np.meshgrid(experiments_of(model.space.mesh)[0], times, indexing="ij")
-    return np.dstack((*labels, states)).reshape(-1, states.shape[2] + 2)
+    rows = np.dstack((*labels, states)).reshape(-1, states.shape[2] + 2)
+    return rows[np.isfinite(rows).all(axis=1)]
 
 
 def _frames(solution: Solution) -> Iterator[tuple[float, Array]]:

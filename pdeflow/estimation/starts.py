@@ -3,7 +3,9 @@
 import contextlib
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
 
 from mpi4py import MPI
 
@@ -13,7 +15,8 @@ from pdeflow.core.arrays import Array, Mask
 from pdeflow.errors import InputError, SolveError
 from pdeflow.estimation.fit import FirstEstimate, Start
 from pdeflow.estimation.refinement import minimize_accurately
-from pdeflow.methods.base import Guess, Method, Path
+from pdeflow.methods.base import CONVERGED, Guess, Method, Path
+from pdeflow.methods.constrained import within_constraints
 from pdeflow.objective.evaluation import Evaluation
 from pdeflow.objective.objective import Objective
 from pdeflow.objective.variables import Variables
@@ -83,15 +86,35 @@ def defined_near(objective: Objective, theta: Array) -> tuple[Evaluation, float]
     raise failures[0]
 
 
-def run_start(
-    objective: Objective,
-    method: Method,
-    first_stage: Callable[[Array], Guess] | None,
-    index: int,
-    theta: Array,
-) -> tuple[Start, Evaluation | None]:
+@dataclass(frozen=True)
+class Plan:
+    """What each start goes through: a method's first stage, the shorter horizons, the whole."""
+
+    objective: Objective
+    method: Method
+    first_stage: Callable[[Array], Guess] | None = None
+    shorter: Sequence[Objective] = ()
+
+    @property
+    def evaluations(self) -> int:
+        """How many there have been so far."""
+        return sum(each.evaluations for each in (*self.shorter, self.objective))
+
+
+def _through_horizons(plan: Plan, theta: Array) -> Array:
+    """A stage that fails is passed over, since only the whole record decides."""
+    for stage in plan.shorter:
+        with contextlib.suppress(SolveError):
+            path = Path(defined_near(stage, theta)[0])
+            within_constraints(stage, path, partial(plan.method.minimize, stage, path))
+            theta = path.point.theta
+    return theta
+
+
+def run_start(plan: Plan, index: int, theta: Array) -> tuple[Start, Evaluation | None]:
     """Run the method from one start. The point is its end, on the manifold. Collective."""
-    began, evaluations, variables = time.perf_counter(), objective.evaluations, objective.variables
+    objective, method, first_stage = plan.objective, plan.method, plan.first_stage
+    began, evaluations, variables = time.perf_counter(), plan.evaluations, objective.variables
     path, guess, first_estimate, moved = None, None, None, 0.0
     try:
         if first_stage:
@@ -100,19 +123,27 @@ def run_start(
         if guess and guess.is_final:
             status, end = guess.status, _if_defined(objective, guess.theta)
         else:
-            first, moved = defined_near(objective, guess.theta if guess else theta)
-            theta, path = theta if guess else first.theta, Path(first)
+            first, moved = defined_near(
+                objective, _through_horizons(plan, guess.theta if guess else theta)
+            )
+            theta, path = theta if guess or plan.shorter else first.theta, Path(first)
             status, end = minimize_accurately(objective, method, path), path.point
+            # A first estimate can mislead, and the result must never be worse than the start.
+            if guess and (own := _if_defined(objective, theta)) and own.value < end.value:
+                path = Path(own, warnings=["the first estimate misled, so this is from the start"])
+                status, end = minimize_accurately(objective, method, path), path.point
         value = end.value if end else math.nan
+        if end and status != CONVERGED:
+            status = "; ".join([status, *end.diagnoses()])
     except SolveError as error:
         status, end, value = f"failed: {error}", None, math.nan
-    last = path.point.values if path else guess.values if guess else variables.to_values(theta)
+    last = path.point.values if path else variables.to_values(guess.theta if guess else theta)
     start = Start(
         index=index,
         status=status,
         objective=value,
         iterations=path.iterations if path else 0,
-        evaluations=objective.evaluations - evaluations,
+        evaluations=plan.evaluations - evaluations,
         seconds=time.perf_counter() - began,
         values=variables.to_names(last),
         initial=variables.to_names(variables.to_values(theta)),

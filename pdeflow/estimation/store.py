@@ -50,7 +50,7 @@ def claim(folder: Path, settings: Mapping[str, Any]) -> None:
     if not (folder / _RESULT).exists():
         return
     old, new = load(folder).settings, plain(settings)
-    keys = ("method", "options", "starts", "seed", "grid", "parameters")
+    keys = ("method", "options", "starts", "seed", "grid", "horizons", "parameters")
     differences = [key for key in keys if old.get(key) != new[key]]
     probes = np.array([old.get("probe"), new["probe"]], dtype=float)
     if not np.isclose(probes[0], probes[1], rtol=1e-8, atol=0, equal_nan=True):

@@ -6,6 +6,8 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import ClassVar
 
+import numpy as np
+
 from pdeflow.core.arrays import Array, Mask
 from pdeflow.errors import InputError, unknown_name
 from pdeflow.objective.evaluation import Evaluation
@@ -83,6 +85,11 @@ class Method(ABC):
     def _require_choice(self, option: str, choices: Sequence[str]) -> None:
         if getattr(self, option) not in choices:
             raise unknown_name(option, getattr(self, option), choices, f"the method {self.name}")
+
+    def _require_flags(self, *options: str) -> None:
+        for option in options:
+            if not isinstance(value := getattr(self, option), bool | np.bool_ | None):
+                raise InputError(f"{option} must be True or False, not {value!r}")
 
     def _require_positive(self, *options: str) -> None:
         for option in options:

@@ -60,6 +60,7 @@ class ConjugateGradient(Method):
 
     def __post_init__(self) -> None:
         self._require_choice("beta", list(_BETAS))
+        self._require_flags("restart")
         self._require_positive("tolerance", "max_iterations")
 
     def minimize(self, objective: Objective, path: Path[Evaluation]) -> str:

@@ -18,7 +18,7 @@ FEASIBLE = 1e-8
 def reach[P: Point](objective: Landscape[P], point: P, slopes: Array) -> Array:
     """How much each constraint changes as its variables change by their own size."""
     variables = objective.variables
-    sizes = np.where(variables.log, 1.0, np.maximum(variables.scale, np.abs(point.theta)))
+    sizes = np.where(variables.log, 1.0, np.abs(point.theta) + 1e-6 * variables.scale)
     return np.asarray(np.abs(slopes) @ sizes)
 
 
@@ -26,7 +26,11 @@ def _projected[P: Point](
     objective: Landscape[P], theta: Array, excess: Array, slopes: Array
 ) -> Array:
     box = objective.variables
-    scale = box.scale * (box.lower < theta) * (theta < box.upper)
+    scale = (
+        np.where(box.log, 1.0, np.abs(theta) + 1e-6 * box.scale)
+        * (box.lower < theta)
+        * (theta < box.upper)
+    )
     return np.clip(theta - scale * np.linalg.lstsq(slopes * scale, excess)[0], box.lower, box.upper)
 
 

@@ -12,7 +12,7 @@ from ufl.algorithms.check_arities import ArityMismatch, check_form_arity
 from pdeflow.core.arrays import Array
 from pdeflow.core.parameter import Parameter
 from pdeflow.core.space import Space
-from pdeflow.core.symbolic import expand
+from pdeflow.core.symbolic import Expr, expand
 from pdeflow.errors import InputError
 
 
@@ -71,6 +71,10 @@ class Solution(ABC):
     def second_adjoint(self, change: Array, seed: Seed, second_seed: SecondSeed) -> Array:
         """The derivative of `adjoint` along a change of the parameters."""
 
+    def diagnosis(self, seed: Seed) -> str | None:
+        """What about this solution may explain that a fit has failed."""
+        return None
+
 
 class Model(ABC):
     """Equations that determine a state from parameters.
@@ -89,6 +93,10 @@ class Model(ABC):
     @abstractmethod
     def refresh(self) -> int:
         """Take up any change to known data or options, and count the changes. Collective."""
+
+    def bind(self, expression: Expr) -> Expr:
+        """A term's expression, with the model's meaning for its symbols."""
+        return expression
 
     def _claim_state(self) -> None:
         vars(self.state).setdefault("_pdeflow_models", []).append(self)

@@ -7,6 +7,7 @@ from collections.abc import Iterable
 import ufl
 from dolfinx import fem
 
+from pdeflow.core.arrays import Array
 from pdeflow.core.parameter import Parameter
 from pdeflow.core.symbolic import Expr, as_expression, broadcast, terminals
 from pdeflow.errors import InputError
@@ -46,6 +47,14 @@ class Evolution(Model):
         if any(each.function_space.mesh is not state.function_space.mesh for each in functions):
             raise InputError("the initial state must be on the mesh of its model")
         self.initial_expression = broadcast(expression, state.ufl_shape, "the initial state")
+
+    def on_grid(self, times: Array) -> Array:
+        """The model's own times for some that a term names."""
+        return times
+
+    def no_later_than(self, time: float) -> float:
+        """The last time up to this one at which the model has a state."""
+        return time
 
     def last_time(self, named: Iterable[float], needs_end: bool) -> float:
         """When the model ends, given the times that its terms name."""

@@ -1,5 +1,6 @@
 """`Cost`: any UFL functional as a term of the objective."""
 
+import copy
 from collections import Counter
 from collections.abc import Callable
 from functools import partial
@@ -22,9 +23,8 @@ from pdeflow.core.watch import Watch
 from pdeflow.errors import InputError, SolveError
 from pdeflow.models.base import Model, Snapshot, models_of, refuse_foreign_states
 from pdeflow.models.evolution import Evolution
-from pdeflow.models.ode.model import ODE
-from pdeflow.models.ode.solution import Batch, Request
-from pdeflow.models.ode.switches import STATE_SWITCH, Switches
+from pdeflow.models.point_model import Batch, PointModel, Request
+from pdeflow.models.point_switches import STATE_SWITCH, Switches
 from pdeflow.objective.point_readouts import PointReadout
 from pdeflow.objective.readouts import IntegralReading, Reading, Readout
 from pdeflow.objective.term import Share, Term
@@ -67,31 +67,57 @@ class Cost(Term):
                 )
         else:
             self.times = checked_times(when, model, "when")
-        if isinstance(model, ODE):
+        if isinstance(model, PointModel):
             data = self._prepare_rows(form, model)
         else:
             state = model.state if model else None
             inputs = Inputs(self.mesh, [form], [state], model.time if model else None)
             self.parameters, data = inputs.parameters, inputs.data
             self._functional = Functional(inputs.bind(discretize(form)), state, inputs)
-            self._counts = Counter[object]([0.0] if self.times is None else self.times.tolist())
+        self._lay_out()
         refuse_foreign_states(data, "a Cost")
         self._watch = Watch(self.mesh.comm, data)
 
-    def _prepare_rows(self, form: ufl.Form, model: ODE) -> list[object]:
-        """On an ODE the integral over the mesh is a sum over rows. Returns the known data."""
+    def _prepare_rows(self, form: ufl.Form, model: PointModel) -> list[object]:
+        """Here the integral over the mesh is a sum over rows. Returns the known data."""
         if any(part.subdomain_id() != "everywhere" for part in form.integrals()):
-            raise InputError("a Cost on an ODE takes plain ufl.dx; weigh by per_experiment")
-        integrand = sum(part.integrand() for part in form.integrals())
+            raise InputError("a Cost on a point mesh takes plain ufl.dx; weigh by per_experiment")
+        self.expression = sum(part.integrand() for part in form.integrals())
+        integrand = model.bind(self.expression)
         self._integrand = PointExpressions(self.mesh, [integrand], model.state, model.time)
         self.parameters = self._integrand.parameters
-        times, local = np.zeros(0) if self.times is None else self.times, len(model.experiments)
-        rows = np.repeat(np.arange(local), len(times)), np.tile(times, local)
-        switches = Switches(integrand, model.state, model.time, may_move=False)
-        self.request, self._on_change = Request(*rows, self.when, switches), [switches.forget]
-        self.cautions = [STATE_SWITCH] if switches.on_state else []
+        self._switches = Switches(integrand, model.state, model.time, may_move=False)
+        self._on_change = [self._switches.forget]
+        self.cautions = [STATE_SWITCH] if self._switches.on_state else []
         self._integrand.compile()
         return self._integrand.data
+
+    def _lay_out(self) -> None:
+        self._counts = Counter[object]([0.0] if self.times is None else self.times.tolist())
+        if isinstance(self.model, PointModel):
+            times, local = (
+                np.zeros(0) if self.times is None else self.times,
+                np.arange(len(self.model.experiments)),
+            )
+            windows = {0: np.zeros(0, dtype=int)} if self.when else self.model.windows(times)
+            self.requests = [
+                Request(
+                    np.repeat(local, len(rows)),
+                    np.tile(times[rows], len(local)),
+                    self.when,
+                    self._switches,
+                    window=window,
+                )
+                for window, rows in windows.items()
+            ]
+
+    def until(self, horizon: float) -> "Cost | None":
+        if self.times is None:
+            return None if self.when == "final" else self
+        part = copy.copy(self)
+        part.times = self.times[self.times <= horizon]
+        part._lay_out()
+        return part if len(part.times) else None
 
     def integrand(self, parameters: Array, index: int, states: Array, times: Array) -> Array:
         """On an ODE, given the parameters: an `Integrand`."""
@@ -103,7 +129,7 @@ class Cost(Term):
     def shares(self, snapshot: Snapshot, parameters: Array) -> list[Share]:
         readout: Readout
         if isinstance(snapshot, Batch):
-            weight, rows = float(self.request in snapshot.requested), len(snapshot.times)
+            weight, rows = float(snapshot.requested[0] in self.requests), len(snapshot.times)
             entries = np.arange(len(snapshot.state)).reshape(len(self._integrand.states), rows)
             layout = snapshot.experiments, snapshot.times, snapshot.weights, np.zeros(rows, int)
             readout = PointReadout(self._integrand, np.arange(len(parameters)), entries, *layout, 1)

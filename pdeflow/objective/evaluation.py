@@ -128,6 +128,12 @@ class Evaluation:
 
         return seed
 
+    def diagnoses(self) -> list[str]:
+        """What the models have to say of a fit that has failed here."""
+        unused = np.zeros(len(self.theta))
+        found = [solution.diagnosis(self._seed(each, unused)) for each, solution in self._solved]
+        return [text for text in found if text]
+
     @cached_property
     def gradient(self) -> Array:
         """The gradient, by one adjoint solve for each model."""
@@ -175,9 +181,12 @@ class Evaluation:
     def hessian_action(self, direction: Array) -> Array:
         """The exact Hessian times a direction, by the second-order adjoint if there is one."""
         if not all(solution.has_second_adjoint for _, solution in self._solved):
-            step = 1e-4 / (np.abs(direction / self._variables.scale).max() or 1.0)
+            accuracy = max(1e-16, *(solution.accuracy for _, solution in self._solved))
+            step = (
+                0.1 * accuracy ** (1 / 3) / (np.abs(direction / self._variables.scale).max() or 1.0)
+            )
             ahead, behind = (self._solve(self.theta + h * direction, self) for h in (step, -step))
-            return np.asarray(ahead.gradient - behind.gradient) / (2 * step)
+            return np.asarray((ahead.gradient - behind.gradient) / (2 * step))
         change, action = direction * self._stretch, np.zeros(len(self.theta))
         for experiment, solution in self._solved:
             through_state = solution.second_adjoint(

@@ -1,5 +1,6 @@
 """The sum of some terms as a function of theta: what methods minimize."""
 
+import math
 from collections.abc import Mapping, Sequence
 from functools import partial
 
@@ -7,12 +8,16 @@ from mpi4py import MPI
 
 import numpy as np
 
-from pdeflow.core.arrays import Array
+from pdeflow.core.arrays import Array, Mask
+from pdeflow.core.parameter import Parameter
 from pdeflow.errors import InputError, SolveError
 from pdeflow.models.base import Model, Solution
 from pdeflow.models.evolution import Evolution
 from pdeflow.models.ode.model import ODE
 from pdeflow.models.ode.solution import ODESolution
+from pdeflow.models.point_model import PointModel
+from pdeflow.models.recurrence.model import Recurrence
+from pdeflow.models.recurrence.solution import RecurrenceSolution
 from pdeflow.models.steady import Steady, SteadySolution
 from pdeflow.models.transient.adaptation import adapted
 from pdeflow.models.transient.grid import TimeGrid
@@ -44,7 +49,13 @@ class Objective:
         adapted_at: The theta for which those are accurate, if any.
     """
 
-    def __init__(self, terms: Sequence[Term], constraints: Sequence[Constraint] = ()) -> None:
+    def __init__(
+        self,
+        terms: Sequence[Term],
+        constraints: Sequence[Constraint] = (),
+        within: "tuple[Objective, float] | None" = None,
+    ) -> None:
+        whole, self._horizon = within or (None, math.inf)
         self.terms = terms
         self.comm: MPI.Comm = terms[0].mesh.comm
         alike = (MPI.IDENT, MPI.CONGRUENT)
@@ -57,10 +68,9 @@ class Objective:
         self.steady_models = [model for model in self.models if isinstance(model, Steady)]
         self.grids = {model: self._first_grid(model) for model in transients}
         self._ends = {
-            model: model.last_time(*self._named_times(model))
-            for model in self.models
-            if isinstance(model, ODE)
+            model: self._end_of(model) for model in self.models if isinstance(model, PointModel)
         }
+        self._check_inputs()
         self.adaptive_models = [model for model in transients if model.dt is None]
         self.observations = [term for term in terms if isinstance(term, Observation)]
         self.is_likelihood = any(not isinstance(o.noise, LeastSquares) for o in self.observations)
@@ -68,8 +78,11 @@ class Objective:
         self.signal = sum(float(np.sum((m.weights * m.data**2)[m.used])) for m in plain)
         self._parts: list[Model | Term] = [*self.models, *terms]
         used = [each for part in self._parts for each in part.parameters]
-        self.variables = Variables([*used, *(p for each in constraints for p in each.parameters)])
-        self.constraints = Constraints(terms[0].mesh, constraints, self.variables)
+        used += [parameter for each in constraints for parameter in each.parameters]
+        self.variables: Variables = whole.variables if whole else Variables(used)
+        self.constraints: Constraints = (
+            whole.constraints if whole else Constraints(terms[0].mesh, constraints, self.variables)
+        )
         self.penalty: Penalty | None = None
         self.slots = {part: self.variables.slots(part.parameters) for part in self._parts}
         self._experiments = [
@@ -81,7 +94,7 @@ class Objective:
             for model in dict.fromkeys(term.model for term in terms)
         ]
         self.cautions = list(dict.fromkeys(text for part in self._parts for text in part.cautions))
-        self.resolution = max([1e-10, *(model.accuracy for model in self._ends)])
+        self.resolution = max([1e-10, *(m.accuracy for m in self._ends if isinstance(m, ODE))])
         self.evaluations = 0
         self.adapted_at: Array | None = None
         self._revision: list[int] = []
@@ -92,9 +105,44 @@ class Objective:
         times = [time for term in own if term.times is not None for time in term.times.tolist()]
         return times, any(term.when for term in own)
 
+    def _end_of(self, model: Evolution) -> float:
+        end = model.last_time(*self._named_times(model))
+        return end if end <= self._horizon else model.no_later_than(max(self._horizon, model.start))
+
+    @property
+    def last_time(self) -> float:
+        """When the last model ends."""
+        return max(self._end_of(each) for each in self.models if isinstance(each, Evolution))
+
+    def _check_inputs(self) -> None:
+        for term in self.terms:
+            if isinstance(model := term.model, Recurrence):
+                last = np.full(
+                    model.experiment_count, self._ends[model] if term.when else model.start
+                )
+                if isinstance(term, Observation):
+                    np.maximum.at(last, term.coordinates[:, 0].astype(int), np.asarray(term.times))
+                elif term.times is not None:
+                    last[:] = term.times.max()
+                model.require_inputs(term.expression, last)
+
+    def until(self, horizon: float) -> "Objective | None":
+        """The same up to a time, in the same variables; None if no model has a term there."""
+        terms = [part for term in self.terms if (part := term.until(horizon))]
+        is_timed = any(isinstance(term.model, Evolution) for term in terms)
+        return Objective(terms, within=(self, horizon)) if is_timed else None
+
+    def in_initial_states_alone(self) -> Mask:
+        """Which variables no equation and no term holds."""
+        rest: list[Parameter] = [each for term in self.terms for each in term.parameters]
+        for model in self.models:
+            assert isinstance(model, PointModel | Transient | Steady)
+            rest += (model.rates if isinstance(model, PointModel) else model.equation).parameters
+        return ~np.isin(np.arange(self.variables.size), self.variables.slots(rest))
+
     def _first_grid(self, model: Transient) -> TimeGrid:
         integrated = any(term.when == "integral" and term.model is model for term in self.terms)
-        return model.first_grid(*self._named_times(model), integrated)
+        return model.first_grid(self._named_times(model)[0], self._end_of(model), integrated)
 
     def adapt(self, point: Evaluation, afresh: bool = False, accuracy: float = 0.0) -> Evaluation:
         """Make the time steps accurate at a point; they then stay as they are, so J is smooth.
@@ -187,17 +235,21 @@ class Objective:
         values = self.variables.to_values(theta)
         for model, grid in self.grids.items():
             solutions[model] = self._transient(model, values, steady, grid)
-        for ode, end in self._ends.items():
-            terms = [term for term in self.terms if term.model is ode]
-            costs = [term for term in terms if isinstance(term, Cost) and term.when == "integral"]
-            solutions[ode] = ODESolution(
-                ode,
-                values[self.slots[ode]],
-                steady[ode.source] if ode.source else None,
-                [term.request for term in terms],
+        for each, end in self._ends.items():
+            terms = [term for term in self.terms if term.model is each]
+            requests = [request for term in terms for request in term.requests]
+            given = (
+                values[self.slots[each]],
+                steady[each.source] if each.source else None,
+                requests,
                 end,
-                [partial(cost.integrand, values[self.slots[cost]]) for cost in costs],
             )
+            if isinstance(each, Recurrence):
+                solutions[each] = RecurrenceSolution(each, *given)
+            elif isinstance(each, ODE):
+                costs = [t for t in terms if isinstance(t, Cost) and t.when == "integral"]
+                integrands = [partial(cost.integrand, values[self.slots[cost]]) for cost in costs]
+                solutions[each] = ODESolution(each, *given, integrands)
         return Evaluation(
             self.variables, self._experiments, theta, solutions, self.solve, self.penalty
         )

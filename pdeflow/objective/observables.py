@@ -16,7 +16,7 @@ from pdeflow.core.points import entries_of, experiments_of, is_point_mesh
 from pdeflow.core.symbolic import Expr, components, discretize
 from pdeflow.errors import InputError
 from pdeflow.models.base import Model
-from pdeflow.models.ode.model import ODE
+from pdeflow.models.point_model import PointModel
 from pdeflow.objective.locate import Locator, extent
 from pdeflow.objective.places import Points
 from pdeflow.objective.point_readouts import PointReadout, checked_experiments
@@ -137,7 +137,7 @@ class _OfExperiments(Observable):
     def readouts(self, places: Array, times: Array) -> tuple[list[Readout], Mask]:
         rows, experiments = own_rows(self._model, places)
         entries = entries_of(self._model.space.V)[:, experiments]
-        if isinstance(self._model, ODE):  # whose snapshots have just these rows
+        if isinstance(self._model, PointModel):  # whose snapshots have just these rows
             entries = np.arange(entries.size).reshape(entries.shape)
         layout = entries, experiments, times[rows], np.ones(len(rows)), rows, len(places)
         readouts: list[Readout] = [

@@ -1,5 +1,6 @@
 """`Observation`: measurements of an expression of a model's state."""
 
+import copy
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
@@ -14,9 +15,8 @@ from pdeflow.core.symbolic import Expr, as_expression
 from pdeflow.core.watch import Watch
 from pdeflow.errors import InputError
 from pdeflow.models.base import Model, Snapshot, refuse_foreign_states
-from pdeflow.models.ode.model import ODE
-from pdeflow.models.ode.solution import Request
-from pdeflow.objective.measurements import checked_measurements
+from pdeflow.models.point_model import PointModel, Request
+from pdeflow.objective.measurements import Measurements, checked_measurements
 from pdeflow.objective.misfit import Comparison, Misfit
 from pdeflow.objective.noise import LeastSquares, Noise
 from pdeflow.objective.observables import observable, own_rows
@@ -75,7 +75,7 @@ class Observation(Term):
             raise InputError(f"`noise` must be Normal(sigma) or LogNormal(sigma), not {noise!r}")
         expression = as_expression(expression, "the observable")
         self.model, self.mesh, self.noise = model, model.space.mesh, noise or LeastSquares()
-        self._observable = observable(model, expression, at, experiment)
+        self._observable = observable(model, model.bind(expression), at, experiment)
         refuse_foreign_states(self._observable.data, "the observable")
         self._watch = Watch(self.mesh.comm, self._observable.data)
         estimated = [self.noise.sigma] if isinstance(self.noise.sigma, Parameter) else []
@@ -91,14 +91,31 @@ class Observation(Term):
         self.coordinates, self.times = self._rows(checked_times(times, model, "times"), repeats)
         count = len(self.coordinates)
         self.measurements = checked_measurements(data, self.noise, weights, count, self.shape)
-        self._inside = np.ones(count, dtype=bool)
-        when = np.zeros(count) if self.times is None else self.times
+        self._lay_out()
+
+    def _lay_out(self) -> None:
+        self._inside = np.ones(len(self.coordinates), dtype=bool)
+        when = np.zeros(len(self.coordinates)) if self.times is None else self.times
         self._blocks = {
             key: self._blocks_of(rows, when) for key, rows in self._groups(when).items()
         }
         needed = self.measurements.used.any(axis=1) | (not self.has_data)
         if len(outside := np.flatnonzero(needed & ~self._inside)):
             raise self._observable.outside(self.coordinates[outside[0]], outside)
+
+    def until(self, horizon: float) -> "Observation | None":
+        if self.times is None:
+            return self
+        early = self.times <= horizon
+        if not self.measurements.used[early].any():
+            return None
+        part = copy.copy(self)
+        part.coordinates, part.times = self.coordinates[early], self.times[early]
+        part.measurements = Measurements(
+            *(each[early] for each in vars(self.measurements).values())
+        )
+        part._lay_out()
+        return part
 
     def _rows(self, times: Array | None, repeats: int) -> tuple[Array, Array | None]:
         """The coordinates and the time of each row."""
@@ -113,11 +130,16 @@ class Observation(Term):
         return coordinates, None if times is None else np.array(np.broadcast_to(times, rows))
 
     def _groups(self, times: Array) -> dict[object, Indices]:
-        """The rows that each snapshot serves: those of one time, or for an ODE all at once."""
-        if isinstance(self.model, ODE):
-            rows, experiments = own_rows(self.model, self.coordinates)
-            self.request = Request(experiments, times[rows], relative=self.noise.is_relative)
-            return {self.request: np.arange(len(times))}
+        """The rows that each snapshot serves: those of one time, or on a point mesh many."""
+        if isinstance(self.model, PointModel):
+            self.requests, windows = [], self.model.windows(times)
+            for window, rows in windows.items():
+                own, experiments = own_rows(self.model, self.coordinates[rows])
+                relative = self.noise.is_relative
+                self.requests.append(
+                    Request(experiments, times[rows[own]], None, None, relative, window)
+                )
+            return dict(zip(self.requests, windows.values(), strict=True))
         order = np.argsort(times, kind="stable")
         moments, firsts = np.unique(times[order], return_index=True)
         return dict(zip(moments.tolist(), np.split(order, firsts[1:]), strict=True))

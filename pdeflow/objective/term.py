@@ -8,8 +8,9 @@ from dolfinx.mesh import Mesh
 
 from pdeflow.core.arrays import Array
 from pdeflow.core.parameter import Parameter
+from pdeflow.core.symbolic import Expr
 from pdeflow.models.base import Model, Snapshot
-from pdeflow.models.ode.solution import Request
+from pdeflow.models.point_model import Request
 
 
 class Share(Protocol):
@@ -38,14 +39,16 @@ class Term(ABC):
     Attributes:
         times: Those that it names on a time-dependent model.
         when: `integral` or `final` if it names none.
-        request: On an ODE, the rows that it needs.
+        requests: On a `PointModel`, the rows that it needs.
+        expression: There, its observable or integrand.
         cautions: What every fit should warn of.
     """
 
     times: Array | None = None
     when: str | None = None
     cautions: Sequence[str] = ()
-    request: Request
+    requests: Sequence[Request] = ()
+    expression: Expr
     model: Model | None
     mesh: Mesh
     parameters: list[Parameter]
@@ -53,6 +56,10 @@ class Term(ABC):
     @abstractmethod
     def refresh(self) -> int:
         """Take up any change to known data, and return the number of changes so far. Collective."""
+
+    @abstractmethod
+    def until(self, horizon: float) -> "Term | None":
+        """The part of the term up to a time, if there is one. Collective."""
 
     @abstractmethod
     def shares(self, snapshot: Snapshot, parameters: Array) -> list[Share]:

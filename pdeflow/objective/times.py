@@ -21,6 +21,8 @@ def checked_times(times: npt.ArrayLike | None, model: Model | None, name: str) -
     if values.ndim > 1 or not values.size:
         raise InputError(f"{name} must be a number or a list of them, not of shape {values.shape}")
     end = np.inf if model.end is None else model.end
+    if np.isfinite(values).all():
+        values = model.on_grid(values)
     faults = {
         "not a finite number": ~np.isfinite(values),
         f"before the initial time {model.start:g}": values < model.start,

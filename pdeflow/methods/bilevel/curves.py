@@ -8,7 +8,7 @@ from mpi4py import MPI
 import numpy as np
 import scipy.interpolate
 
-from pdeflow.core.arrays import Array
+from pdeflow.core.arrays import Array, Mask
 from pdeflow.core.parallel import together
 from pdeflow.core.symbolic import components, terminals
 from pdeflow.errors import InputError
@@ -23,11 +23,16 @@ _TOO_ROUGH = 0.02
 
 @dataclass(frozen=True)
 class Curve:
-    """One of this rank's experiments: the edges of its intervals, and a spline by component."""
+    """One of this rank's experiments: the edges of its intervals, and a spline by component.
+
+    Attributes:
+        in_gap: The intervals in which a spline only guesses, and which get no residual.
+    """
 
     index: int
     grid: Array
     splines: dict[int, scipy.interpolate.BSpline]
+    in_gap: Mask
 
 
 class Curves:
@@ -76,7 +81,7 @@ class Curves:
         self.intervals = comm.allreduce(sum(len(each.grid) - 1 for each in self.curves))
 
     def _curve(self, index: int, samples: list[list[Samples]]) -> Curve:
-        model, splines, spans = self.model, {}, []
+        model, splines, spans, gaps = self.model, {}, [], []
         for component in np.flatnonzero(self.observed).tolist():
             series = samples[component][model.experiments[index]]
             level = series.noise_level() if self._smooths[component] else 0.0
@@ -88,6 +93,7 @@ class Curves:
             self._roughness[component] = max(self._roughness[component], roughness)
             splines[component] = series.spline(level)
             spans.append(series.times)
+            gaps.append(series.gaps())
         first, last = max(each[0] for each in spans), min(each[-1] for each in spans)
         if not first < last:
             raise InputError(
@@ -98,7 +104,12 @@ class Curves:
         if not model.switches.parameters:
             switches = model.switches.within(index, first, last, np.zeros(0))[0]
         grid = np.unique(np.concatenate([switches, *spans]).clip(first, last))
-        return Curve(index, grid[np.diff(grid, prepend=-np.inf) > 1e-10 * (last - first)], splines)
+        grid = grid[np.diff(grid, prepend=-np.inf) > 1e-10 * (last - first)]
+        middles = (grid[:-1] + grid[1:]) / 2
+        in_gap = np.any([np.searchsorted(each.ravel(), middles) % 2 for each in gaps], axis=0)
+        if in_gap.any() and not self.observed.all():  # hidden states must cross it
+            self._roughness[self.observed] = np.inf
+        return Curve(index, grid, splines, in_gap)
 
     @property
     def warnings(self) -> list[str]:

@@ -12,7 +12,7 @@ from pdeflow.methods.bilevel.curves import Curve, Curves
 from pdeflow.methods.bilevel.residuals import Block, Residuals
 from pdeflow.methods.bilevel.split import Conflicts, summands
 from pdeflow.models.ode.dynamics import Dynamics, Experiment
-from pdeflow.models.ode.outset import Outset
+from pdeflow.models.outset import Outset
 
 
 class Driven(Residuals):

@@ -47,6 +47,7 @@ class BiLevel(Method):
         self._require_choice("residual", ("cumulative", "interval"))
         self._require_choice("hidden", ("integrate", "unknowns"))
         self._require_choice("hessian", ("gauss-newton", "exact"))
+        self._require_flags("smoothing", "shooting")
         self._require_positive("tries", "tolerance", "max_iterations")
         if not isinstance(self.tries, int):
             raise InputError(f"tries must be a whole number, not {self.tries!r}")

@@ -35,7 +35,10 @@ class Residuals(ABC):
         self.weights = 1 / (curves.scale * np.sqrt(curves.intervals * len(curves.scale)))
         ends = np.cumsum([0, *(len(each.grid) - 1 for each in curves.curves)])
         self._spans = list(map(slice, ends, ends[1:]))
-        self._summed = self._spans if cumulative else []
+        self._in_gap = np.concatenate([np.zeros(0, bool), *(c.in_gap for c in curves.curves)])
+        gaps = np.flatnonzero(self._in_gap)
+        breaks = np.unique(np.concatenate([ends, gaps, gaps + 1]))
+        self._summed = list(map(slice, breaks, breaks[1:])) if cumulative else []
         self.changes = np.zeros((len(curves.scale), ends[-1]))
         for curve, span in zip(curves.curves, self._spans, strict=True):
             for component, spline in curve.splines.items():
@@ -43,6 +46,7 @@ class Residuals(ABC):
 
     def accumulate(self, by_interval: Array) -> Array:
         """Turn columns for the intervals into those for the residuals, in place."""
+        by_interval[..., self._in_gap] = 0.0
         for span in self._summed:
             np.cumsum(by_interval[..., span], axis=-1, out=by_interval[..., span])
         return by_interval

@@ -8,6 +8,7 @@ import scipy.interpolate
 from pdeflow.core.arrays import Array
 
 LEAST_SAMPLES = 4
+_GAP = 8
 
 
 @dataclass(frozen=True)
@@ -44,6 +45,15 @@ class Samples:
         times, values, precision = (np.append(first, rest[later]) for first, rest in rows)
         return Samples(times, values, precision, self.is_absolute)
 
+    def gaps(self) -> Array:
+        """The rows (start, end) of the intervals that are far longer than those around them."""
+        lengths = np.diff(self.times)
+        sums = np.convolve(lengths, np.ones(3))
+        around = np.maximum(np.append(0.0, sums[: len(lengths) - 1]), np.append(sums[3:], 0.0)) / 3
+        return np.column_stack((self.times[:-1], self.times[1:]))[
+            (lengths > _GAP * around) & (len(lengths) > 5)
+        ]
+
     def _surprises(self) -> tuple[Array, Array]:
         """How far each value is from the cubic through its neighbours, and the noise's part."""
         count = len(self.times) - 4
@@ -67,6 +77,8 @@ class Samples:
         """The root mean square by which neighbours fail to foretell a value, beyond the noise."""
         miss, spread = self._surprises()
         excess = np.maximum(miss - 4 * noise_level * spread, 0.0)
+        if not self.is_absolute:  # a level that was only estimated may itself be unresolved motion
+            excess = np.maximum(excess, noise_level * spread / 10)
         return float(np.sqrt(np.mean(excess**2))) if len(miss) else np.inf
 
     def spline(self, noise_level: float) -> scipy.interpolate.BSpline:

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from pdeflow.core.arrays import Array, Mask
-from pdeflow.core.parallel import total
+from pdeflow.core.parallel import anywhere, total
 from pdeflow.core.parameter import values_of
 from pdeflow.core.symbolic import terminals
 from pdeflow.errors import InputError, SolveError, unknown_name
@@ -70,8 +70,9 @@ class FirstStage:
         usable = ~holding[:, ~conflicts.used].any(axis=1)
         equalities = constraints.part(usable & constraints.is_equality).outputs
         conflicts.note(equalities, {s: np.array([i]) for i, s in enumerate(constraints.symbols)})
-        linear = self._linear(conflicts)
+        linear = self._linear(conflicts, any(isinstance(each, Driven) for each in parts))
         self.live[: len(linear)] = conflicts.used
+        self._ignored = np.flatnonzero(~usable), constraints.part(~usable)
         inner = holding[:, linear].any(axis=1)
 
         extra = (0, len(self.start) - len(linear))
@@ -114,7 +115,7 @@ class FirstStage:
         self.start, self.live = np.append(self.start, start), np.append(self.live, live > 0)
         return quadrature
 
-    def _linear(self, conflicts: Conflicts) -> Mask:
+    def _linear(self, conflicts: Conflicts, integrates: bool) -> Mask:
         variables, wanted = self._variables, self._options.linear
         if wanted is None:
             linear = conflicts.largest()
@@ -130,11 +131,22 @@ class FirstStage:
                 names = ", ".join(np.array(variables.labels)[offenders])
                 raise InputError(f"the right-hand side is not jointly linear in {names}")
         if not linear.any():
+            advice = "Make one do so, as with a rate k in place of 1 / tau"
+            if integrates:
+                advice = "One that a hidden state holds can with hidden='unknowns'; try that"
             raise InputError(
-                "no parameter enters the measured states' equations linearly, which BiLevel needs. "
-                "Make one do so, as with a rate k in place of 1 / tau, or use GaussNewton"
+                f"no parameter enters the residuals linearly, which BiLevel needs. {advice}, or "
+                "use GaussNewton"
             )
         return linear
+
+    def curvatures(self) -> Array:
+        """How strongly the residuals hold each linear value, at the start."""
+        values, sums = np.where(self.problem.linear, 0.0, self.start), np.zeros(len(self.start))
+        for part in self.problem.parts:
+            for _, block in part.affine(values, self.problem.linear, self.live):
+                sums[block.columns] += np.einsum("cr,cr->c", block.slopes, block.slopes)
+        return np.nan_to_num(total(self.problem.comm, sums), posinf=0.0)
 
     def run(self, values: Array, live: Mask, ridge: Array, most: int | None = None) -> Outcome:
         """Minimize from some values, by at `most` some steps. Dead linear ones are zero."""
@@ -182,8 +194,22 @@ class FirstStage:
         # A logarithm cannot follow a linear parameter to zero.
         positive = np.where(variables.log & (values <= 0), 1e-3 * start[: len(theta)], values)
         theta = np.clip(variables.to_theta(positive), variables.lower, variables.upper)
-        record = found.status, found.objective, found.iterations, linear, self.warnings
+        status = found.status if self._options.shooting else self._final_status(found, values)
+        record = status, found.objective, found.iterations, linear, self.warnings
         return Guess(theta, values, *record, is_final=not self._options.shooting)
+
+    def _final_status(self, found: Outcome, values: Array) -> str:
+        """That of a start which no shooting follows, and so nothing mends."""
+        numbers, ignored = self._ignored
+        excess = ignored.linearize(values)[0]
+        if len(broken := numbers[np.where(ignored.is_equality, excess != 0, excess > 0)]):
+            return f"stalled: only shooting can meet constraint {broken[0] + 1}"
+        for part in self.problem.parts:
+            late = any(each.grid[0] > part.model.start for each in part.curves.curves)
+            unknown = not self.live[part.slots[part.model.initial_slots]].all()
+            if anywhere(self.problem.comm, late and unknown):
+                return "stalled: only shooting can estimate a state before its first sample"
+        return found.status
 
     def with_initial_states(self, everything: Array) -> Array:
         """The parameters, of which those in initial states alone are fitted to the splines."""
@@ -195,7 +221,8 @@ class FirstStage:
             for _ in range(10 if free.any() and not model.source else 0):
                 where = np.arange(count), np.full(count, model.start)
                 rows = model.initial.at(np.zeros((0, count)), values[slots], *where)
-                table = np.dstack((rows.by_parameters()[..., free], targets - rows.values))[known]
+                table = np.dstack((rows.by_parameters()[..., free], targets - rows.values))
+                table = (table / part.curves.scale[:, None, None])[known]
                 gram = total(self.problem.comm, table.T @ table)
                 if np.isfinite(gram).all():
                     step = np.linalg.lstsq(gram[:-1, :-1], gram[:-1, -1])[0]

@@ -1,7 +1,7 @@
 """An ODE's states at all the rows that terms ask for, and their derivatives."""
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -13,9 +13,10 @@ from pdeflow.core.points import entries_of
 from pdeflow.models.base import SecondSeed, Seed, Snapshot, Solution
 from pdeflow.models.ode.dynamics import Dynamics, Experiment
 from pdeflow.models.ode.model import ODE
-from pdeflow.models.ode.outset import Outset, echoes
+from pdeflow.models.ode.past import echoes, pasts_of
 from pdeflow.models.ode.quadrature import rule_along
-from pdeflow.models.ode.switches import Switches
+from pdeflow.models.outset import Outset
+from pdeflow.models.point_model import Batch, Request
 from pdeflow.models.steady import SteadySolution
 
 # An integral over time has at least this many panels, since its target may vary on its own.
@@ -23,33 +24,6 @@ _LEAST_PANELS = 100
 
 type Integrand = Callable[[int, Array, Array], Array]
 """Takes one of this rank's experiments, states in columns and their times; gives a row."""
-
-
-@dataclass(frozen=True, eq=False)
-class Request:
-    """The rows that a term needs on this rank: its own, or else all experiments `when`.
-
-    Attributes:
-        experiments: Counted from this rank's first.
-        when: `final` or `integral`.
-        switches: Those of the term's integrand.
-        relative: Whether the term needs even the smallest values to their own digits.
-    """
-
-    experiments: Indices
-    times: Array
-    when: str | None = None
-    switches: Switches | None = None
-    relative: bool = False
-
-
-@dataclass(frozen=True, kw_only=True)
-class Batch(Snapshot):
-    """The answer to one request: `state` is the flat array of (components, rows)."""
-
-    experiments: Indices
-    times: Array
-    weights: Array
 
 
 class ODESolution(Solution):
@@ -78,16 +52,16 @@ class ODESolution(Solution):
     def _experiments(self) -> list[Experiment]:
         model, whens = self.model, {request.when for request in self._requests}
         sizes = np.where(self._parameters == 0, 1.0, np.abs(self._parameters))
-        ends = np.full(len(self._local), self.end if whens - {None} else model.start)
-        for request in self._requests:
-            np.maximum.at(ends, request.experiments, request.times)
         longest = (self.end - model.start) / _LEAST_PANELS if "integral" in whens else 1e300
         relative = any(request.relative for request in self._requests)
         # These are collective, and a rank may have no experiment to enter the loop with.
-        firsts, pasts = self._outset.states, self._outset.pasts() if model.rates.lags else []
+        firsts, pasts = (
+            self._outset.states,
+            pasts_of(model, self._parameters, self._outset) if model.rates.lags else [],
+        )
         model.dynamics.compile()
         experiments = []
-        for index, end in enumerate(ends):
+        for index, end in enumerate(model.ends(self._requests, self.end)):
             past = pasts[index] if pasts else None
             legs, label = self._legs(index, end, past), model.label(index)
             limit = min(longest, past.delays.min()) if past else longest

@@ -87,12 +87,10 @@ class Transient(Evolution):
     def refresh(self) -> int:
         return self.equation.refresh() + self.initial.refresh()
 
-    def first_grid(self, times: Iterable[float], needs_end: bool, integrated: bool) -> TimeGrid:
+    def first_grid(self, times: Iterable[float], end: float, integrated: bool) -> TimeGrid:
         """The grid for the times that terms name: that of `dt`, or else one to adapt."""
-        named = list(times)
-        end = self.last_time(named, needs_end)
         switches = self._switches.between(self.start, end + 1e-9 * (end - self.start))
-        grid = TimeGrid.through(self.start, end, named, switches, integrated)
+        grid = TimeGrid.through(self.start, end, times, switches, integrated)
         if self.dt and (end - self.start) / self.dt > _MOST_STEPS:
             raise InputError(
                 f"dt = {self.dt:g} would take {(end - self.start) / self.dt:.2g} steps"

@@ -1,0 +1,55 @@
+"""The logistic map, whose gradient explodes with the horizon.
+
+The example of Donati et al.: x[k+1] = theta x[k] (1 - x[k]), with data from theta = 3.5. The start
+3.9 is chaotic, so the record is fitted over a growing horizon. The paper's own remedy is a barrier
+around [0, 1], which helps only in a narrow range of settings, such as these:
+
+    --set steps=6 --set barrier=3 --horizons none
+    --method descent --option step=0.1 --option backtracking=false
+
+steps: the length of the record.
+start: that of theta.
+first: the known initial state.
+barrier: its weight beside the squared errors.
+noise, seed: the standard deviation of the simulated errors, and their seed.
+"""
+
+from mpi4py import MPI
+
+import numpy as np
+import ufl
+from dolfinx import fem
+
+import pdeflow as pf
+
+METHOD, HORIZONS = pf.GaussNewton(), "auto"
+SIMULATED = {"theta": 3.5}
+
+
+def problem(
+    comm: MPI.Comm,
+    steps: int = 50,
+    start: float = 3.9,
+    first: float = 0.14,
+    barrier: float = 0.0,
+    noise: float = 0.0,
+    seed: int = 0,
+) -> pf.Problem:
+    point = pf.point_mesh(comm)
+    x = fem.Function(fem.functionspace(point, ("DG", 0)), name="x")
+    theta = pf.Parameter(point, "theta", start)
+    model, times = (
+        pf.Recurrence(theta * x * (1 - x), x, fem.Constant(point, first)),
+        np.arange(1, steps + 1),
+    )
+
+    if MPI.COMM_WORLD.rank == 0:
+        print(f"No data given: simulating some with {SIMULATED} and noise {noise:g}")
+    [data] = pf.Problem(pf.Observation(model, x, times=times)).predict(SIMULATED)
+    data += noise * np.random.default_rng(seed).standard_normal(steps)
+
+    mean_square = pf.Observation(model, x, times=times, data=data, weights=2 / steps)
+    if not barrier:
+        return pf.Problem(mean_square)
+    walls = fem.Constant(point, barrier / steps) * pf.barrier(x, 0, 1, sharpness=75)
+    return pf.Problem(mean_square, pf.Cost(walls * ufl.dx, model, when=times))

@@ -1,0 +1,62 @@
+"""The barrier and the sparse regularization of Donati et al., for any kind of model."""
+
+import math
+import numbers
+
+import ufl
+from dolfinx import fem
+
+from pdeflow.core.jit import compile_form
+from pdeflow.core.library import Coefficient
+from pdeflow.core.symbolic import Expr, as_expression, broadcast, components, terminals
+from pdeflow.errors import InputError
+from pdeflow.objective.cost import Cost
+
+
+def barrier(
+    expression: object, lower: object = None, upper: object = None, sharpness: float = 75.0
+) -> Expr:
+    """exp(sharpness (y - upper)) + exp(sharpness (lower - y)), summed over the entries y.
+
+    A bound is a scalar, has the expression's shape, or is None. Multiply by a measure for a `Cost`.
+    """
+    values, parts = as_expression(expression, "a barrier's expression"), []
+    for sign, bound in ((-1, lower), (1, upper)):
+        if bound is not None:
+            limits = broadcast(
+                as_expression(bound, "a bound"), values.ufl_shape, "a barrier's bound"
+            )
+            parts += [ufl.exp(sign * sharpness * gap) for gap in components(values - limits)]
+    if not parts:
+        raise InputError("a barrier needs a lower or an upper bound")
+    return sum(parts)
+
+
+class Sparsity(Cost):
+    """weight * sum of sqrt(c**2 + smoothing**2), over the coefficients c of some libraries.
+
+    Args:
+        libraries: What `library` returned, a list of such, or any UFL that holds them.
+    """
+
+    def __init__(self, libraries: object, weight: float, smoothing: float = 1e-4) -> None:
+        for name, value in (("weight", weight), ("smoothing", smoothing)):
+            if not isinstance(value, numbers.Real) or not 0 < float(value) < math.inf:
+                raise InputError(f"the {name} of Sparsity must be a positive number, not {value!r}")
+        leaves = terminals(as_expression(libraries, "the libraries"))
+        self.coefficients = sorted(
+            (e for e in leaves if isinstance(e, Coefficient)), key=Coefficient.count
+        )
+        if not self.coefficients:
+            raise InputError("Sparsity needs an expression with a library(...) in it")
+        self.weight, self.smoothing, mesh = weight, smoothing, self.coefficients[0].mesh
+        measure = ufl.dx(domain=mesh)
+        volume = mesh.comm.allreduce(
+            fem.assemble_scalar(compile_form(fem.Constant(mesh, 1.0) * measure))
+        )
+        # Constants, so that another weight compiles nothing.
+        factor, floor = (
+            fem.Constant(mesh, weight / volume),
+            fem.Constant(mesh, float(smoothing) ** 2),
+        )
+        super().__init__(factor * sum(ufl.sqrt(c**2 + floor) for c in self.coefficients) * measure)
