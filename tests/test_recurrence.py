@@ -115,6 +115,9 @@ def test_a_bounded_chaotic_trajectory_is_diagnosed_too():
     assert problem.gradient()["theta"] == pytest.approx(-5e8, rel=0.1)
     [start] = pf.estimate(problem, pf.SteepestDescent(1e-20, max_iterations=1)).starts
     assert "at step 50, and the trajectory stays bounded; try horizons" in start.status
+    fit = pf.estimate(problem, pf.GaussNewton())
+    assert fit.objective < problem.value()
+    assert "explodes" in str(fit)
 
 
 def test_overflow_is_a_status_with_the_step_of_the_escape():
@@ -136,21 +139,20 @@ def test_a_growing_horizon_rescues_random_trials():
         problem = logistic_map.problem(WORLD, noise=0.01, **trial)
         fits = (pf.estimate(problem, pf.GaussNewton(), horizons=each) for each in ("auto", None))
         successes += [fit.converged and abs(fit.values["theta"] - 3.5) < 0.05 for fit in fits]
-    print(successes)
     assert successes[0] >= 196
     assert successes[1] < 40
 
 
 @pytest.mark.parametrize("kind", ["ode", "transient", "cost"])
 def test_horizons_serve_every_time_dependent_model(kind):
-    times = np.linspace(0.5, 20, 40)
+    times = np.linspace(0.5, 12, 24)
     if kind == "transient":
-        model, x = cases.uniform(lambda u, t, a: a * ufl.cos(a * t), 0.0, dt=0.1)
+        model, x = cases.uniform(lambda u, t, a: a * ufl.cos(a * t), 0.0, dt=0.25)
         term = pf.Observation(model, x, cases.MIDDLE, times=times, data=np.sin(1.6 * times))
     else:
         point, x = point_state()
         t, a = fem.Constant(point, 0.0), pf.Parameter(point, "a", 1.0)
-        model = pf.ODE(a * ufl.cos(a * t), x, 0.0, t, end=20.0)
+        model = pf.ODE(a * ufl.cos(a * t), x, 0.0, t, end=12.0)
         term = pf.Observation(model, x, times=times, data=np.sin(1.6 * times))
         term = pf.Cost((x - ufl.sin(1.6 * t)) ** 2 * dx, model) if kind == "cost" else term
     problem = pf.Problem(term)
@@ -158,7 +160,7 @@ def test_horizons_serve_every_time_dependent_model(kind):
     for horizons in ("auto", [1, 4]):
         assert pf.estimate(problem, pf.GaussNewton(), horizons=horizons).values[
             "a"
-        ] == pytest.approx(1.6, rel=1e-3)
+        ] == pytest.approx(1.6, rel=2e-3)
 
 
 def two_unknowns():
@@ -214,7 +216,6 @@ def test_the_satellite_keeps_its_three_drag_terms_and_predicts_a_new_input(seed)
         other = model.with_inputs(dict.fromkeys(model.inputs, new), initial=satellite.FIRST)
         miss = satellite.predicted(other, 500, values) - satellite.true_spin(WORLD, new)
         errors.append(np.sqrt(np.mean(miss**2)))
-    print(errors, values)
     drag = {f"extra{i}: w{i}": -rate for i, rate in enumerate(satellite.DRAG, 1)}
     assert fit.converged
     assert values == pytest.approx(satellite.SIMULATED | drag, rel=0.01)

@@ -133,7 +133,9 @@ def run_start(plan: Plan, index: int, theta: Array) -> tuple[Start, Evaluation |
                 path = Path(own, warnings=["the first estimate misled, so this is from the start"])
                 status, end = minimize_accurately(objective, method, path), path.point
         value = end.value if end else math.nan
-        if end and status != CONVERGED:
+        if end and path and status == CONVERGED:
+            path.warnings += end.diagnoses()
+        elif end:
             status = "; ".join([status, *end.diagnoses()])
     except SolveError as error:
         status, end, value = f"failed: {error}", None, math.nan

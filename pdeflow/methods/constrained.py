@@ -31,7 +31,8 @@ def _projected[P: Point](
         * (box.lower < theta)
         * (theta < box.upper)
     )
-    return np.clip(theta - scale * np.linalg.lstsq(slopes * scale, excess)[0], box.lower, box.upper)
+    moved: Array = theta - scale * np.linalg.lstsq(slopes * scale, excess)[0]
+    return np.clip(moved, box.lower, box.upper)
 
 
 def within_constraints[P: Point](

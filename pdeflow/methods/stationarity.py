@@ -33,9 +33,9 @@ def gains_little[P: Point](
     """The same question for any quadratic model, with tests that are `slack` times looser.
 
     A log-likelihood has a unit. Any other objective is measured against itself. Where it falls to
-    zero, the step must be short, and change the predictions little beside their own size: a
-    variable that starts at zero has no scale by which its length alone could be judged. In a
-    likelihood even a short step may gain much, so there it must be lost in the states' errors.
+    zero, the step must be short, and change the predictions little beside the data: a variable
+    that starts at zero has no scale, and in a chaotic model every step is short. In a likelihood
+    even a small change may gain much, so there it must be lost in the states' errors.
     """
     tolerance = max(tolerance, min(tolerance * slack, _LOOSEST))
     unit = 1.0 if objective.is_likelihood else 1e-3 * abs(point.value)
@@ -44,9 +44,11 @@ def gains_little[P: Point](
     gain = model.decrease(step)
     if gain <= max(tolerance * unit, point.round_off):
         return True
+    if model.length(step) > shortest:
+        return False
     sizes = np.where(objective.variables.log, 1.0, point.theta)
-    signal = max(objective.signal, float(model.curvature.diagonal() @ sizes**2))
-    return model.length(step) <= shortest and gain <= shortest**2 * len(step) * signal
+    signal = point.signal or float(model.curvature.diagonal() @ sizes**2)
+    return gain <= shortest**2 * len(step) * signal
 
 
 class LazyTest:

@@ -72,7 +72,7 @@ class Solution(ABC):
         """The derivative of `adjoint` along a change of the parameters."""
 
     def diagnosis(self, seed: Seed) -> str | None:
-        """What about this solution may explain that a fit has failed."""
+        """What about this solution may defeat a fit."""
         return None
 
 

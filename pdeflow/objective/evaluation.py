@@ -106,6 +106,12 @@ class Evaluation:
         """The size of a change in J that means nothing."""
         return 100 * float(np.finfo(float).eps) * sum(map(abs, self.term_values.values()))
 
+    @cached_property
+    def signal(self) -> float:
+        """The sum of the data's squares, with the weights that J gives their residuals."""
+        terms = (pair for experiment, _ in self._solved for pair in experiment.terms)
+        return sum(term.signal(self.values[slots]) for term, slots in terms)
+
     def jitter(self) -> float:
         """How far this rank's part of J may jump between nearby points, as adaptive steps do."""
         return sum(
@@ -129,7 +135,7 @@ class Evaluation:
         return seed
 
     def diagnoses(self) -> list[str]:
-        """What the models have to say of a fit that has failed here."""
+        """What about the models' solutions here may defeat a fit."""
         unused = np.zeros(len(self.theta))
         found = [solution.diagnosis(self._seed(each, unused)) for each, solution in self._solved]
         return [text for text in found if text]

@@ -18,6 +18,8 @@ class Point(Protocol):
     @property
     def round_off(self) -> float: ...
     @property
+    def signal(self) -> float: ...
+    @property
     def gradient(self) -> Array: ...
     @property
     def gauss_newton(self) -> Array: ...
@@ -29,7 +31,6 @@ class Landscape[P: Point](Protocol):
     """See `Objective` for the members."""
 
     is_likelihood: bool
-    signal: float
     resolution: float
     constraints: Constraints
     penalty: Penalty | None

@@ -41,7 +41,6 @@ class Objective:
 
     Attributes:
         is_likelihood: Whether a noise model gives J an absolute scale.
-        signal: The weighted sum of squares of the data that have no noise model.
         resolution: The relative accuracy of the states.
         penalty: What stands in for the constraints, while a method runs.
         evaluations: How many points have been evaluated.
@@ -74,8 +73,6 @@ class Objective:
         self.adaptive_models = [model for model in transients if model.dt is None]
         self.observations = [term for term in terms if isinstance(term, Observation)]
         self.is_likelihood = any(not isinstance(o.noise, LeastSquares) for o in self.observations)
-        plain = [o.measurements for o in self.observations if isinstance(o.noise, LeastSquares)]
-        self.signal = sum(float(np.sum((m.weights * m.data**2)[m.used])) for m in plain)
         self._parts: list[Model | Term] = [*self.models, *terms]
         used = [each for part in self._parts for each in part.parameters]
         used += [parameter for each in constraints for parameter in each.parameters]

@@ -162,6 +162,12 @@ class Observation(Term):
         slots = self._observable_slots, self._sigma_slot
         return Comparison(self.noise, selection, data, sigma, weights, *slots)
 
+    def signal(self, parameters: Array) -> float:
+        table, used = self.measurements, self.measurements.used
+        sigma = parameters[self._sigma_slot] if len(self._sigma_slot) else table.sigma[used]
+        weights = table.weights[used] * self.noise.information(table.data[used], sigma)[0]
+        return float(weights @ table.data[used] ** 2)
+
     def refresh(self) -> int:
         return self._watch.check(self._observable.refresh)
 

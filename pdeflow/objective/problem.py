@@ -39,7 +39,7 @@ class Problem:
         if len(set(terms)) < len(terms):
             raise InputError("a Problem has the same term twice; use weights= to count it more")
         self._objective = Objective(terms, [part for part in parts if isinstance(part, Constraint)])
-        self.comm = self._objective.comm
+        self.comm, self.models = self._objective.comm, tuple(self._objective.models)
         used = {parameter.name for parameter in self._objective.variables.parameters}
         # Noted now, because the function that made a stray parameter is about to drop it.
         self._strays = sorted({name for term in terms for name in never_used(term.mesh)} - used)

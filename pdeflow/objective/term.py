@@ -57,6 +57,10 @@ class Term(ABC):
     def refresh(self) -> int:
         """Take up any change to known data, and return the number of changes so far. Collective."""
 
+    def signal(self, parameters: Array) -> float:
+        """Its part of `Evaluation.signal`."""
+        return 0.0
+
     @abstractmethod
     def until(self, horizon: float) -> "Term | None":
         """The part of the term up to a time, if there is one. Collective."""

@@ -53,7 +53,7 @@ class Reduced:
         )
         box, scale = of.box, of.box.scale[self.outer]
         self.variables = Box(box.bounds[:, self.outer], box.log[self.outer], lambda: scale)
-        self.signal, self.constraints = of.signal, of.outer
+        self.constraints = of.outer
         self.penalty: Penalty | None = None
 
     def solve(self, theta: Array, near: "ReducedPoint | None" = None) -> "ReducedPoint":
@@ -71,6 +71,7 @@ class ReducedPoint:
 
     def __init__(self, reduced: Reduced, theta: Array) -> None:
         self._reduced, self._of, self.theta = reduced, reduced.of, theta
+        self.signal = reduced.of.signal
         of, values = reduced.of, reduced.fixed.copy()
         values[reduced.outer] = reduced.variables.to_values(theta)
         self._affine = [part.affine(values, of.linear, reduced.live) for part in of.parts]

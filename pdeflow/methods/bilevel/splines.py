@@ -50,9 +50,8 @@ class Samples:
         lengths = np.diff(self.times)
         sums = np.convolve(lengths, np.ones(3))
         around = np.maximum(np.append(0.0, sums[: len(lengths) - 1]), np.append(sums[3:], 0.0)) / 3
-        return np.column_stack((self.times[:-1], self.times[1:]))[
-            (lengths > _GAP * around) & (len(lengths) > 5)
-        ]
+        starts = np.flatnonzero((lengths > _GAP * around) & (len(lengths) > 5))
+        return np.column_stack((self.times[starts], self.times[starts + 1]))
 
     def _surprises(self) -> tuple[Array, Array]:
         """How far each value is from the cubic through its neighbours, and the noise's part."""

@@ -200,7 +200,8 @@ class RecurrenceSolution(Solution):
                 sizes[span] = np.maximum(sizes[span], np.abs(stretch.states).max(axis=1))
         running = np.cumsum(np.nan_to_num(total(self._comm, terms)[:-1], nan=np.inf, posinf=np.inf))
         sizes = total(self._comm, sizes)[:-1]
-        early = max(self._last // 4, int(np.argmax(running > 0)))
+        first = int(np.argmax(running > 0))
+        early = first + (self._last - first) // 4
         if not running[-1] > _EXPLOSION * running[early] > 0:
             return None
         last, left = (
