@@ -67,7 +67,7 @@ def test_no_converged_start_is_status_one(run, tmp_path):
 @pytest.mark.parametrize(
     ("line", "message"),
     [
-        ("fit nothing.py", "no problem file or example 'nothing.py'; available: ccl21"),
+        ("fit nothing.py", "no problem file or example 'nothing.py'; available: belousov"),
         ("fit mine.py --set cubik=1", "did you mean 'cubic'"),
         ("fit mine.py --set cubic", "KEY=VALUE"),
         ("fit mine.py --set cubic=much", "cubic must be a number"),

@@ -1,5 +1,6 @@
 """The optimization variables theta: all parameter components, as logarithms where asked."""
 
+import itertools
 import math
 from collections.abc import Callable, Iterable, Mapping
 
@@ -7,7 +8,7 @@ import numpy as np
 import numpy.typing as npt
 
 from pdeflow.core.arrays import Array, Indices, Mask, as_floats
-from pdeflow.core.parameter import Parameter, distinct, positions, values_of
+from pdeflow.core.parameter import Parameter, distinct, values_of
 from pdeflow.errors import InputError, unknown_name
 
 type Values = Mapping[str, npt.ArrayLike]
@@ -62,6 +63,8 @@ class Variables(Box):
         self.parameters = distinct(self._twins)
         declared = [parameter.declaration for parameter in self.parameters]
         sizes = [parameter.size for parameter in self.parameters]
+        ends = list(itertools.accumulate(sizes, initial=0))
+        self._spans = {d.name: slice(*ends[i : i + 2]) for i, d in enumerate(declared)}
         log = np.repeat([each.log for each in declared], sizes).astype(bool)
         bounds = np.hstack([np.zeros((2, 0)), *(each.bounds for each in declared)])
         super().__init__(bounds, log, lambda: values_of(self.parameters))
@@ -82,7 +85,8 @@ class Variables(Box):
 
     def slots(self, parameters: Iterable[Parameter]) -> Indices:
         """Where some of the parameters stand in a flat vector."""
-        return positions(parameters, self.parameters)
+        spans = (self._spans[each.name] for each in parameters)
+        return np.array([slot for s in spans for slot in range(s.start, s.stop)], dtype=np.intp)
 
     def start(self) -> Array:
         """theta at the parameters' own values, which must lie within their bounds."""
@@ -113,18 +117,18 @@ class Variables(Box):
             parameter, value = by_name[name], as_floats(entry, f"the value of {name!r}")
             if value.size != parameter.size:
                 raise InputError(f"{name!r} has {parameter.size} component(s), not {value.size}")
-            if not np.isfinite(value).all() or (parameter.declaration.log and np.any(value <= 0)):
+            if not np.isfinite(value).all() or (parameter.declaration.log and value.min() <= 0):
                 kind = (
                     "positive, since it is on a log scale" if np.isfinite(value).all() else "finite"
                 )
                 raise InputError(f"the value of {name!r} must be {kind}, not {value}")
-            values[self.slots([parameter])] = value.ravel()
+            values[self._spans[name]] = value.ravel()
         return self.to_theta(values)
 
     def to_names(self, flat: Array) -> dict[str, float | Array]:
         """A flat vector as a dict of floats and arrays."""
         named: dict[str, float | Array] = {}
         for parameter in self.parameters:
-            value = flat[self.slots([parameter])].reshape(parameter.ufl_shape)
+            value = flat[self._spans[parameter.name]].copy().reshape(parameter.ufl_shape)
             named[parameter.name] = value if value.ndim else float(value)
         return named

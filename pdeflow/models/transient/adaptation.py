@@ -125,7 +125,7 @@ def _cuts(step_errors: Array, gain: float) -> Indices:
     errors = np.maximum(step_errors, 1e-300)
     target = errors.max()
     while True:
-        target /= 2**0.5
+        target /= 1.4  # no root of 2, or round-off would decide the ceiling below
         parts = 2 ** np.clip(np.ceil(np.log2(errors / target) / 3), 0, 4).astype(int)
         if np.sum(errors / parts**2) <= errors.sum() / gain:
             return np.asarray(parts)
