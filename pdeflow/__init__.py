@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 __version__ = "0.1.0"
 
 if TYPE_CHECKING:
+    from pdeflow.core.field import Field as Field
     from pdeflow.core.library import library as library
     from pdeflow.core.parameter import Parameter as Parameter
     from pdeflow.core.points import Delayed as Delayed
@@ -18,6 +19,7 @@ if TYPE_CHECKING:
     from pdeflow.estimation.estimate import estimate as estimate
     from pdeflow.estimation.fit import Fit as Fit
     from pdeflow.estimation.store import load as load
+    from pdeflow.estimation.weights import choose_weight as choose_weight
     from pdeflow.io.mesh import read_mesh as read_mesh
     from pdeflow.io.table import read_table as read_table
     from pdeflow.methods.adam import Adam as Adam
@@ -26,6 +28,7 @@ if TYPE_CHECKING:
     from pdeflow.methods.flow.flow import Flow as Flow
     from pdeflow.methods.gauss_newton import GaussNewton as GaussNewton
     from pdeflow.methods.lbfgs import LBFGS as LBFGS
+    from pdeflow.methods.newton_cg import NewtonCG as NewtonCG
     from pdeflow.methods.steepest_descent import SteepestDescent as SteepestDescent
     from pdeflow.models.dirichlet import Dirichlet as Dirichlet
     from pdeflow.models.ode.model import ODE as ODE
@@ -43,6 +46,9 @@ if TYPE_CHECKING:
     from pdeflow.objective.places import Pixels as Pixels
     from pdeflow.objective.places import Points as Points
     from pdeflow.objective.problem import Problem as Problem
+    from pdeflow.objective.regularization import H1 as H1
+    from pdeflow.objective.regularization import L2 as L2
+    from pdeflow.objective.regularization import TotalVariation as TotalVariation
     from pdeflow.objective.taylor import taylor_test as taylor_test
 
 # Each name is imported when it is first used, so that the command starts without DOLFINx.
@@ -54,11 +60,15 @@ _NEEDS_DOLFINX = {
     "Cost": "objective.cost",
     "Delayed": "core.points",
     "Dirichlet": "models.dirichlet",
+    "Field": "core.field",
     "Flow": "methods.flow.flow",
     "GaussNewton": "methods.gauss_newton",
+    "H1": "objective.regularization",
     "Input": "core.points",
+    "L2": "objective.regularization",
     "LBFGS": "methods.lbfgs",
     "LogNormal": "objective.noise",
+    "NewtonCG": "methods.newton_cg",
     "Normal": "objective.noise",
     "ODE": "models.ode.model",
     "Observation": "objective.observation",
@@ -70,8 +80,10 @@ _NEEDS_DOLFINX = {
     "Sparsity": "objective.penalties",
     "Steady": "models.steady",
     "SteepestDescent": "methods.steepest_descent",
+    "TotalVariation": "objective.regularization",
     "Transient": "models.transient.model",
     "barrier": "objective.penalties",
+    "choose_weight": "estimation.weights",
     "discover": "estimation.discovery",
     "estimate": "estimation.estimate",
     "library": "core.library",

@@ -257,3 +257,46 @@ def records(comm=WORLD, steps=30, **options):
         pf.Cost(k * x[0] ** 2 * dx, model, when="final"),
         pf.Sparsity(black_box, 0.05),
     )
+
+
+def fields(comm=WORLD, transient=False):
+    """Fields as a coefficient, a source, a boundary flux and an initial state, beside scalars."""
+    domain = unit_mesh(2, 4, comm)
+    u, v = state_and_test(domain)
+    V, x = u.function_space, ufl.SpatialCoordinate(domain)
+    m = pf.Field(V, "m", 0.3 * x[0], bounds=(-2, 2))
+    source = pf.Field(fem.functionspace(domain, ("DG", 0)), "source", lambda x: 1 + x[1])
+    drift = pf.Field(fem.functionspace(domain, ("Lagrange", 2, (2,))), "drift", (0.2, 0.1))
+    flux, k = pf.Field(V, "flux", 0.5), pf.Parameter(domain, "k", 0.8, log=True)
+    sigma = pf.Parameter(domain, "sigma", 0.4, log=True)
+    F = (
+        k * ufl.exp(m) * inner(grad(u), grad(v)) + (u**3 + inner(drift, grad(u)) - source) * v
+    ) * dx
+    F += (k * u + m.dx(0)) * v * dx - flux * v * ds
+    bcs, when = pf.Dirichlet(V, k**2, left), {}
+    terms = [
+        pf.H1(m, 0.1),
+        pf.TotalVariation(source, 0.1, 2.0),
+        pf.L2(flux, 0.1, 0.2, ds),
+        pf.L2(drift, 1.0),
+    ]
+    if transient:
+        first = pf.Field(V, "first", 1 + x[1])
+        model, when = pf.Transient(F, u, first**2, bcs=bcs, dt=0.1), {"times": 0.25}
+        terms += [pf.H1(first, 0.1), pf.Cost(u**2 * dx, model, when="final")]
+    else:
+        model = pf.Steady(F, u, bcs)
+    data, noise = np.random.default_rng(5).uniform(1, 2, 7), pf.Normal(sigma)
+    return pf.Problem(
+        pf.Observation(
+            model,
+            ufl.exp(m) * u + k * drift[1],
+            pf.Points(scattered(7, 2)),
+            data=data,
+            noise=noise,
+            **when,
+        ),
+        pf.Observation(model, k * flux * u, ds, data=[1.0], noise=noise, **when),
+        pf.Cost((u - flux) ** 2 * ds, model),
+        *terms,
+    )

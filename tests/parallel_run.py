@@ -5,9 +5,11 @@ import json
 from mpi4py import MPI
 
 import numpy as np
+import ufl
+from dolfinx import fem
 
 import pdeflow as pf
-from pdeflow.examples import ccl21, cstr, kermack_mckendrick, pom1, van_der_pol
+from pdeflow.examples import ccl21, cstr, kermack_mckendrick, poisson_control, pom1, van_der_pol
 
 import cases
 
@@ -25,6 +27,31 @@ def derivatives(problem, second=True):
 def fitted(problem, method):
     fit = pf.estimate(problem, method)
     return {"estimates": [*fit.values.values(), fit.converged]}
+
+
+def norm(function):
+    local = fem.assemble_scalar(fem.form(ufl.inner(function, function) * ufl.dx))
+    return world.allreduce(local) ** 0.5
+
+
+def field_derivatives(problem):
+    gradient = [
+        each if isinstance(each, float) else norm(each) for each in problem.gradient().values()
+    ]
+    objective = problem._objective
+    point = objective.solve(theta := objective.variables.start())
+    curvatures = [
+        objective.variables.dot(theta, f(theta))
+        for f in (point.hessian_action, point.gauss_newton_action)
+    ]
+    return {"objective": [problem.value()], "gradient": gradient, "hessian": curvatures}
+
+
+def fitted_field(method):
+    problem = poisson_control.problem(world, n=8, upper=0.6)
+    fit = pf.estimate(problem, method)
+    control = fit.values["f"].function(problem.models[0].state.function_space)
+    return {"estimates": [fit.objective, norm(control), fit.converged]}
 
 
 world = MPI.COMM_WORLD
@@ -46,6 +73,10 @@ if world.size < 3:  # more ranks than cores make each of the many small messages
     results["over time"] = derivatives(cases.over_time(world))
     results["checkpoints"] = derivatives(cases.over_time(world, memory=1e-3))
     results["chosen steps"] = derivatives(pom1.problem(world, frap=True), second=False)
+    results["fields"] = field_derivatives(cases.fields(world))
+    results["fields over time"] = field_derivatives(cases.fields(world, transient=True))
+    for method in (pf.NewtonCG(), pf.LBFGS(), pf.ConjugateGradient(), pf.Flow()):
+        results[f"a field by {method.name}"] = fitted_field(method)
     results["trajectory"] = fitted(cases.reaction(world), pf.Flow(mode="trajectory"))
     results["saddle point"] = fitted(cases.stokes(world), pf.Flow())
 if world.rank == 0:

@@ -22,6 +22,7 @@ METHODS = [
     pf.SteepestDescent(step=0.02),
     pf.LBFGS(),
     pf.Adam(),
+    pf.NewtonCG(),
 ]
 
 # Computed independently with RK4: y(T); J and dJ/dlog u at 1.1 times the truth; the best cell.

@@ -6,7 +6,9 @@ import numpy as np
 import pytest
 
 import pdeflow as pf
+from pdeflow.examples import conductivity
 
+from cases import WORLD
 from harness import ROOT, pdeflow, python, succeeded
 
 
@@ -38,6 +40,26 @@ def test_groups_of_ranks_share_the_starts(tmp_path):
         assert [start.initial for start in fit.starts] == [s.initial for s in fits[0].starts]
         assert fit.agreeing == 3
         assert fit.values == pytest.approx(fits[0].values, rel=1e-4)
+
+
+def test_a_field_that_two_ranks_saved_loads_on_one(tmp_path):
+    succeeded(
+        pdeflow(
+            "fit",
+            "conductivity",
+            "--set",
+            "n=8",
+            "--ranks-per-start",
+            2,
+            "--out",
+            tmp_path,
+            ranks=2,
+        )
+    )
+    fit = pf.load(tmp_path)
+    assert conductivity.problem(WORLD, n=8).value(fit.values) == pytest.approx(
+        fit.objective, rel=1e-10
+    )
 
 
 @pytest.mark.parametrize(

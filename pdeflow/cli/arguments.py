@@ -18,6 +18,7 @@ METHODS = {
     "descent": "SteepestDescent",
     "adam": "Adam",
     "lbfgs": "LBFGS",
+    "newton-cg": "NewtonCG",
     "bilevel": "BiLevel",
 }
 """Each method's name on the command line, and that of its class."""

@@ -101,8 +101,9 @@ def _description(objective: Objective) -> list[str]:
     lines = [
         f"parameter {name} = {start[name]:g} in [{lower[name]:g}, {upper[name]:g}]"
         + (", log scale" if log else "")
-        for name, log in zip(start, variables.log, strict=True)
+        for name, log in zip(start, variables.log, strict=False)
     ]
+    lines += [f"field {each.name}: {each.space.global_size} unknowns" for each in variables.fields]
     for number, model in enumerate(objective.models, 1):
         line = f"model {number}: {type(model).__name__}, {model.space.global_size} unknowns"
         grid = objective.grids.get(model) if isinstance(model, Transient) else None
@@ -127,7 +128,8 @@ def simulate(arguments: argparse.Namespace) -> int:
         point = objective.solve_accurately(objective.variables.start())
         tables = observation_tables(objective, point)
     values = flattened(objective.variables.to_names(point.values))
-    _say(f"solved at {', '.join(f'{name} = {value:g}' for name, value in values.items())}")
+    listed = ", ".join(f"{name} = {value:g}" for name, value in values.items())
+    _say(f"solved at {listed or 'the start'}")
     for number, table in enumerate(tables, 1):
         predicted = table["prediction"]
         low, high = np.fmin.reduce(predicted, axis=None), np.fmax.reduce(predicted, axis=None)

@@ -1,7 +1,7 @@
 """Functionals and linear forms of a state and parameters, with their derivatives.
 
 Arrays are owned entries; `constants` are as `Inputs` lays them out. Every call is collective,
-and results with one entry per parameter are the same on all ranks.
+and the entries of results for scalar parameters are the same on all ranks.
 """
 
 from collections.abc import Sequence
@@ -12,11 +12,11 @@ import ufl
 from dolfinx import fem
 
 from pdeflow.core.arrays import Array
-from pdeflow.core.inputs import Inputs
+from pdeflow.core.inputs import FieldInput, Inputs
 from pdeflow.core.jit import compile_form
 from pdeflow.core.parallel import total
 from pdeflow.core.space import Space
-from pdeflow.core.symbolic import Expr, along, expand, map_integrals
+from pdeflow.core.symbolic import Expr, along, components, expand, map_integrals
 
 
 def assemble_vector(space: Space, form: fem.Form | None) -> Array:
@@ -44,6 +44,14 @@ def parameter_derivative(form: ufl.Form, inputs: Inputs, direction: Sequence[Exp
     return map_integrals(form, slope)
 
 
+def directional_derivative(form: ufl.Form, inputs: Inputs) -> ufl.Form:
+    """The derivative as all unknowns move in the direction that the inputs are aimed at."""
+    slope = parameter_derivative(form, inputs, inputs.direction)
+    for each in inputs.fields_in(form):
+        slope += state_derivative(form, each.function, each.direction)
+    return slope
+
+
 class _Differentiable:
     """A bound, discretized form in a private copy of the state, which is None if it has none."""
 
@@ -67,7 +75,7 @@ class _Differentiable:
     @cached_property
     def _tangent(self) -> ufl.Form:
         """The derivative along `_variation` and `inputs.direction` together."""
-        tangent = parameter_derivative(self.form, self.inputs, self.inputs.direction)
+        tangent = directional_derivative(self.form, self.inputs)
         if self.state in self.form.coefficients():
             tangent += state_derivative(self.form, self.state, self._variation)
         return tangent
@@ -97,20 +105,37 @@ class _Gradient:
         inputs = self._inputs
         if not inputs.used_by(self._form)[:-1].any():
             return None, 0
-        cellwise = fem.functionspace(inputs.mesh, ("DG", 0, (inputs.size,)))
+        cellwise = fem.functionspace(inputs.mesh, ("DG", 0, (len(inputs.symbols),)))
         test = ufl.TestFunction(cellwise)
-        form = parameter_derivative(self._form, inputs, [test[i] for i in range(inputs.size)])
+        form = parameter_derivative(self._form, inputs, components(test))
         return compile_form(form), Space(cellwise).ghosted_size
 
     def state(self) -> Array:
         return assemble_vector(self._space, self._by_state) if self._space else np.zeros(0)
 
+    @cached_property
+    def _by_fields(self) -> list[tuple[FieldInput, fem.Form | None]]:
+        return [
+            (
+                each,
+                compile_form(
+                    state_derivative(
+                        self._form, each.function, ufl.TestFunction(each.field.space.V)
+                    )
+                ),
+            )
+            for each in self._inputs.fields_in(self._form)
+        ]
+
     def parameters(self) -> Array:
-        form, length = self._by_parameters
-        if form is None:
-            return np.zeros(self._inputs.size)
-        shares = fem.assemble_vector(np.zeros(length), form).reshape(-1, self._inputs.size)
-        return total(self._inputs.mesh.comm, shares.sum(axis=0))
+        (form, length), count = self._by_parameters, len(self._inputs.symbols)
+        gradient = np.zeros(self._inputs.size)
+        if form is not None:
+            shares = fem.assemble_vector(np.zeros(length), form).reshape(-1, count)
+            gradient[:count] = total(self._inputs.mesh.comm, shares.sum(axis=0))
+        for each, by_field in self._by_fields:
+            gradient[each.span] = assemble_vector(each.field.space, by_field)
+        return gradient
 
 
 class Functional(_Differentiable):
@@ -159,7 +184,7 @@ class LinearForm(_Differentiable):
 
     @cached_property
     def _compiled_parameter_tangent(self) -> fem.Form | None:
-        return compile_form(parameter_derivative(self.form, self.inputs, self.inputs.direction))
+        return compile_form(directional_derivative(self.form, self.inputs))
 
     @cached_property
     def _weighted(self) -> tuple[Functional, fem.Function]:

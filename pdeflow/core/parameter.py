@@ -4,7 +4,7 @@ import gc
 import weakref
 from collections.abc import Iterable
 from dataclasses import dataclass, fields
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import numpy.typing as npt
@@ -15,6 +15,10 @@ from dolfinx.mesh import Mesh
 from pdeflow.core.arrays import Array, as_floats
 from pdeflow.errors import InputError
 
+if TYPE_CHECKING:
+    from pdeflow.core.field import Field
+
+type Unknown = Parameter | Field
 type Pair = tuple[npt.ArrayLike | None, npt.ArrayLike | None]
 
 
@@ -33,7 +37,6 @@ class _Storage(cpp.fem.Constant_float64):  # type: ignore[misc]
     """The C++ constant behind a parameter, which is all that a `fem.dirichletbc` keeps of it."""
 
     declaration: Declaration
-    used = False
 
 
 class Parameter(fem.Constant):  # type: ignore[misc]
@@ -74,11 +77,11 @@ class Parameter(fem.Constant):  # type: ignore[misc]
         storage.declaration = _declare(name, start.shape, bounds, bool(log), prior)
         self._attach(mesh, storage)
         self.check_start()
-        vars(mesh).setdefault("_pdeflow_parameters", weakref.WeakValueDictionary())[name] = self
+        register(mesh, self)
 
     def _attach(self, mesh: Mesh, storage: _Storage) -> None:
         ufl.Constant.__init__(self, mesh, storage.declaration.shape)
-        self._cpp_object, self.mesh = storage, mesh
+        self._cpp_object, self.mesh, self.used = storage, mesh, False
         self.declaration = storage.declaration
         self.name = storage.declaration.name
         self.size = len(storage.declaration.bounds[0])
@@ -108,8 +111,23 @@ class Parameter(fem.Constant):  # type: ignore[misc]
                 raise InputError(f"{start}, outside its bounds [{lower:g}, {upper:g}]")
 
 
-def parameter_behind(constant: Any, mesh: Mesh) -> Parameter | None:
-    """The parameter that a C++ constant belongs to, if it belongs to one."""
+def register(mesh: Mesh, unknown: "Unknown") -> None:
+    """Note an unknown on its mesh, so that it is missed if nothing uses it."""
+    vars(mesh).setdefault("_pdeflow_parameters", weakref.WeakValueDictionary())[unknown.name] = (
+        unknown
+    )
+
+
+def registered(mesh: Mesh) -> list["Unknown"]:
+    """The live unknowns of a mesh."""
+    return list(vars(mesh).get("_pdeflow_parameters", {}).values())
+
+
+def parameter_behind(constant: Any, mesh: Mesh) -> "Unknown | None":
+    """The unknown that a C++ constant or function belongs to, if it belongs to one."""
+    for each in registered(mesh):
+        if each._cpp_object is constant:
+            return each
     if not isinstance(constant, _Storage):
         return None
     twin = Parameter.__new__(Parameter)
@@ -117,12 +135,20 @@ def parameter_behind(constant: Any, mesh: Mesh) -> Parameter | None:
     return twin
 
 
-def distinct(parameters: Iterable[Parameter]) -> list[Parameter]:
-    """One parameter for each name, in the order of creation. All are marked as used."""
-    by_name: dict[str, Parameter] = {}
-    for parameter in sorted(parameters, key=Parameter.count):
-        parameter._cpp_object.used = True
+def distinct[U: Unknown](parameters: Iterable[U]) -> list[U]:
+    """One unknown for each name, in the order of creation, with fields last. All count as used."""
+    by_name: dict[str, U] = {}
+    for parameter in sorted(
+        parameters, key=lambda each: (isinstance(each, fem.Function), each.count())
+    ):
+        parameter.used = True
         first = by_name.setdefault(parameter.name, parameter)
+        if first is parameter:
+            continue
+        if isinstance(parameter, fem.Function):
+            raise InputError(
+                f"a field cannot share its name {parameter.name!r} with another unknown"
+            )
         differences = [
             field.name
             for field in fields(Declaration)
@@ -136,26 +162,26 @@ def distinct(parameters: Iterable[Parameter]) -> list[Parameter]:
     return list(by_name.values())
 
 
-def values_of(parameters: Iterable[Parameter]) -> Array:
+def values_of(parameters: Iterable[Unknown]) -> Array:
     """The parameters' own values, end to end."""
     return np.concatenate([np.zeros(0), *(parameter.value.ravel() for parameter in parameters)])
 
 
-def positions(parts: Iterable[Parameter], whole: Iterable[Parameter]) -> npt.NDArray[np.intp]:
-    """Where the components of `parts` stand among those of `whole`."""
-    ranges, offset = {}, 0
+def positions(parts: Iterable[Unknown], whole: Iterable[Unknown]) -> npt.NDArray[np.intp]:
+    """Where the components of `parts` stand among those of `whole`; a field has this rank's."""
+    offsets, offset = {}, 0
     for parameter in whole:
-        ranges[parameter.name] = range(offset, offset + parameter.size)
-        offset += parameter.size
-    return np.array([index for part in parts for index in ranges[part.name]], dtype=np.intp)
+        offsets[parameter.name], offset = offset, offset + parameter.size
+    return np.concatenate(
+        [np.zeros(0, np.intp), *(offsets[p.name] + np.arange(p.size) for p in parts)]
+    )
 
 
 def never_used(mesh: Mesh) -> list[str]:
     """Names of the live parameters on a mesh that no model or term has ever taken."""
 
     def names() -> list[str]:
-        made = vars(mesh).get("_pdeflow_parameters", {})
-        return [name for name, parameter in made.items() if not parameter._cpp_object.used]
+        return [each.name for each in registered(mesh) if not each.used]
 
     if names():
         gc.collect()  # a discarded parameter may linger in a cycle, and on some ranks only

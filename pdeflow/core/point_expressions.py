@@ -10,6 +10,7 @@ from dolfinx.mesh import Mesh
 from ufl.algorithms import expand_indices
 
 from pdeflow.core.arrays import Array, Indices
+from pdeflow.core.field import Field
 from pdeflow.core.parameter import Parameter, distinct, positions
 from pdeflow.core.points import Delayed, Input, entries_of, experiments_of
 from pdeflow.core.pointwise import Pointwise
@@ -48,6 +49,8 @@ class PointExpressions:
         self.comm, self._first_experiment = mesh.comm, experiments_of(mesh)[0].start
         leaves = set().union(*map(terminals, expressions)) - {state, time}
         for leaf in leaves:
+            if isinstance(leaf, Field):
+                raise InputError(f"the field {leaf.name!r} belongs in a Steady or Transient model")
             elsewhere = isinstance(leaf, fem.Function) and leaf.function_space.mesh is not mesh
             if elsewhere or isinstance(leaf, ufl.classes.GeometricQuantity):
                 raise InputError(

@@ -55,7 +55,11 @@ class Residual:
         self, form: ufl.Form, state: fem.Function, space: Space, inputs: Inputs, pattern: PETSc.Mat
     ) -> None:
         self._space, self._inputs, self._pattern = space, inputs, pattern
-        parts = split(inputs.bind(discretize(form)), state, inputs.varying)
+        parts = split(
+            inputs.bind(discretize(form)),
+            state,
+            [*inputs.varying, *(each.function for each in inputs.fields)],
+        )
         trial = ufl.TrialFunction(space.V)
         factors = list(parts.linear | parts.fixed)
         self._factors = Pointwise(space.comm, factors, [], inputs.varying, inputs.symbols)
@@ -65,10 +69,14 @@ class Residual:
         self._vector_forms = [parts.fixed.get(factor, ufl.Form([])) for factor in factors]
         self._rest = LinearForm(parts.remainder, space, state, inputs)
         self._has_rest = not parts.remainder.empty()
+        self._scalars = slice(len(inputs.symbols))
         self._rest_inputs = inputs.used_by(parts.remainder)[:-1]
+        self._has_fields = bool(inputs.fields_in(parts.remainder))
+        self._rest_is_unknown = self._has_fields or self._rest_inputs.any()
         self._rest_jacobian = state_derivative(self._rest.form, self._rest.state, trial)
         self.linear = self._rest.state not in self._rest_jacobian.coefficients()
         self._jacobian_inputs = inputs.used_by(self._rest_jacobian, *parts.linear)
+        self._jacobian_fields = inputs.fields_in(self._rest_jacobian)
 
     def forget(self) -> None:
         """Drop what was assembled, because known data have changed."""
@@ -94,6 +102,7 @@ class Residual:
 
     def _factor_values(self, constants: Array) -> tuple[Array, Array]:
         """f_k, and its derivatives of shape (factors, parameters)."""
+        constants = self._inputs.numbers(constants)
         key = constants[self._factor_inputs].tobytes()
         if self._factors_at is None or self._factors_at[0] != key:
             values, slopes = self._factors.linearize(_NO_LOCALS, constants)
@@ -115,9 +124,15 @@ class Residual:
             value += self._rest.value()
         return value
 
-    def jacobian_key(self, state: Array, constants: Array) -> tuple[bytes, bytes]:
+    def jacobian_key(self, state: Array, constants: Array) -> list[bytes]:
         """What the Jacobian depends on: on this rank, equal keys mean equal Jacobians."""
-        return constants[self._jacobian_inputs].tobytes(), b"" if self.linear else state.tobytes()
+        parts = [
+            self._inputs.numbers(constants)[self._jacobian_inputs],
+            *([] if self.linear else [state]),
+        ]
+        return [
+            each.tobytes() for each in (*parts, *(constants[f.span] for f in self._jacobian_fields))
+        ]
 
     def add_jacobian(
         self, target: PETSc.Mat, state: Array, constants: Array, scale: float = 1.0
@@ -136,12 +151,14 @@ class Residual:
 
     def push(self, state: Array, constants: Array, directions: Array) -> Array:
         """r_p times each column of `directions`, as the columns of the result."""
-        slopes = self._factor_values(constants)[1] @ directions
+        slopes = self._factor_values(constants)[1] @ directions[self._scalars]
         if slopes.any():
             result = self._terms(state).T @ slopes
         else:
             result = np.zeros((self._space.size, directions.shape[1]))
-        moving = np.flatnonzero(directions[self._rest_inputs].any(axis=0))
+        moving = np.flatnonzero(
+            directions[self._scalars][self._rest_inputs].any(axis=0) | self._has_fields
+        )
         if len(moving):
             self._rest.load(state, constants)
         for column in moving:
@@ -153,8 +170,10 @@ class Residual:
         slopes = self._factor_values(constants)[1]
         gradient = np.zeros(self._inputs.size)
         if slopes.any():
-            gradient += total(self._space.comm, self._terms(state) @ weights) @ slopes
-        if self._rest_inputs.any():
+            gradient[self._scalars] += (
+                total(self._space.comm, self._terms(state) @ weights) @ slopes
+            )
+        if self._rest_is_unknown:
             gradient += self._rest.weighted(state, constants, weights).gradient.parameters()
         return gradient
 
@@ -177,15 +196,17 @@ class Residual:
     ) -> tuple[Array, Array]:
         """The Hessian of weights . r in (u, p), applied to a change of (u, p)."""
         slopes = self._factor_values(constants)[1]
-        curvatures = self._factors.curvature(_NO_LOCALS, constants)[..., 0]
+        curvatures = self._factors.curvature(_NO_LOCALS, self._inputs.numbers(constants))[..., 0]
+        scalar_change = parameter_change[self._scalars]
         by_state = np.zeros(self._space.size)
-        by_parameters = (self._terms(state) @ weights) @ (curvatures @ parameter_change)
+        by_parameters = (self._terms(state) @ weights) @ (curvatures @ scalar_change)
         for slope, matrix in zip(slopes, self._matrices, strict=False):
             pulled = self._space.through(matrix.multTranspose, weights)
-            by_state += (slope @ parameter_change) * pulled
+            by_state += (slope @ scalar_change) * pulled
             by_parameters += slope * (pulled @ state_change)
-        by_parameters = total(self._space.comm, by_parameters)
-        if self._rest_inputs.any() or not self.linear:
+        summed, by_parameters = total(self._space.comm, by_parameters), np.zeros(self._inputs.size)
+        by_parameters[self._scalars] = summed
+        if self._rest_is_unknown or not self.linear:
             weighted = self._rest.weighted(state, constants, weights)
             rest = weighted.second(state_change, parameter_change)
             by_state, by_parameters = by_state + rest[0], by_parameters + rest[1]

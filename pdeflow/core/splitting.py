@@ -44,8 +44,8 @@ class Split:
     remainder: ufl.Form
 
 
-def split(form: ufl.Form, state: ufl.Coefficient, varying: Sequence[ufl.Constant]) -> Split:
-    """Split an expanded form, in which `state` and the scalar constants `varying` change."""
+def split(form: ufl.Form, state: ufl.Coefficient, varying: Sequence[Expr]) -> Split:
+    """Split an expanded form, in which `state` and the `varying` scalars and fields change."""
     splitter = _Splitter(state, set(varying))
     integrals: dict[_Kind, dict[Expr, list[ufl.Integral]]] = {kind: {} for kind in _Kind}
     for integral in form.integrals():
@@ -64,7 +64,7 @@ def split(form: ufl.Form, state: ufl.Coefficient, varying: Sequence[ufl.Constant
 class _Splitter:
     """Writes an expression as a sum of factor * part, by the factor and the kind of the part."""
 
-    def __init__(self, state: ufl.Coefficient, varying: set[ufl.Constant]) -> None:
+    def __init__(self, state: ufl.Coefficient, varying: set[Expr]) -> None:
         self._state, self._varying = state, varying
         self._known: dict[Expr, _Parts] = {}
 
@@ -85,8 +85,11 @@ class _Splitter:
         scalar = not node.ufl_shape and not node.ufl_free_indices
         if scalar and self._is_number(node):
             return {(node, _Kind.FIXED): _ONE}
-        if node == self._state or isinstance(node, classes.Grad):
-            return {(_ONE, _Kind.LINEAR): node}  # once expanded, gradients are of terminals only
+        # Once expanded, gradients are of terminals only.
+        if node == self._state or (
+            isinstance(node, classes.Grad) and self._state in terminals(node)
+        ):
+            return {(_ONE, _Kind.LINEAR): node}
         operands = node.ufl_operands
         rebuild = node._ufl_expr_reconstruct_
         if isinstance(node, _LINEAR_IN_FIRST_OPERAND):
@@ -103,7 +106,9 @@ class _Splitter:
 
     def _is_number(self, node: Expr) -> bool:
         return not isinstance(node, classes.Restricted) and all(
-            leaf in self._varying or isinstance(leaf, _LITERALS) for leaf in terminals(node)
+            isinstance(leaf, _LITERALS)
+            or (leaf in self._varying and isinstance(leaf, ufl.Constant))
+            for leaf in terminals(node)
         )
 
     def _distribute(self, operands: Sequence[Expr], rebuild: Callable[..., Expr]) -> _Parts:

@@ -21,6 +21,7 @@ from pdeflow.estimation.provenance import describe_run, describe_source
 from pdeflow.estimation.starts import Plan, best_cells, bounded, draw_starts, run_start
 from pdeflow.estimation.uncertainty import covariance_at
 from pdeflow.io.files import PathLike
+from pdeflow.io.nodal import FieldValues
 from pdeflow.methods.base import Method
 from pdeflow.methods.flow.flow import Flow
 from pdeflow.objective.evaluation import Evaluation
@@ -60,13 +61,14 @@ def estimate(
         comm: The ranks that work on a problem function.
         progress: Show a progress bar on a terminal.
     """
-    method = Flow() if method is None else method
-    if not isinstance(method, Method):
+    if not isinstance(method, Method | None):
         raise InputError(f"method must be an object such as pdeflow.Flow(), not {method!r}")
     starts, seed = _whole("starts", starts, least=1), _whole("seed", seed, least=0)
     world, built = _build(problem, settings or {}, ranks_per_start, comm)
     objective, folder = objective_of(built), None if out is None else Path(out).expanduser()
+    method = method or Flow()
     with np.errstate(all="ignore"):  # undefined trial points are routine, and are checked for
+        method.check(objective)
         plan = Plan(
             objective, method, method.first_stage(objective), shortened(objective, horizons)
         )
@@ -148,6 +150,8 @@ def _agreement(objective: Objective, best: Start, errors: Array) -> Callable[[St
     resolution = max([1e-6, *(10 * model.accuracy for model in objective.adaptive_models)])
 
     def agrees(start: Start) -> bool:
+        if variables.fields:  # a start keeps no field to compare
+            return abs(start.objective - best.objective) <= margin
         optimum = variables.from_names(best.values)
         reach = np.fmax(resolution * variables.scale, 0.1 * errors / variables.stretch(optimum))
         is_close = np.all(np.abs(variables.from_names(start.values) - optimum) <= reach)
@@ -160,7 +164,7 @@ def _fit(
     objective: Objective, starts: list[Start], point: Evaluation | None, record: dict[str, Any]
 ) -> Fit:
     variables, best = objective.variables, min(starts, key=merit)
-    covariance = np.full((variables.size, variables.size), np.nan)
+    covariance = np.full((variables.scalar_count,) * 2, np.nan)
     warnings = ["no start converged, so these values are no estimates"]
     if best.converged and not best.history:
         warnings = ["this estimate does not minimize the objective, so it has no standard errors"]
@@ -184,10 +188,15 @@ def _fit(
     for number, each in enumerate(objective.observations, 1):
         if missing := int(np.isnan(each.measurements.data).sum()):
             warnings.append(f"observation {number} leaves out {missing} missing value(s)")
+    fields = {
+        each.name: FieldValues.gathered(each.function_space, point.values[variables.span(each)])
+        for each in variables.fields
+        if point
+    }
     return Fit(
         method=record["method"],
         objective=best.objective,
-        values=best.values,
+        values=best.values | fields,
         stderr=variables.to_names(errors),
         covariance=covariance,
         starts=starts,

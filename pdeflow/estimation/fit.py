@@ -68,8 +68,9 @@ class Fit:
     """The estimates of the best converged start, or of the best start if none converged.
 
     Attributes:
+        values: By name: a number, an array, or for a field its `FieldValues`.
         stderr: Standard errors in the user's units; NaN where one would mislead.
-        covariance: Of all components, in the order of `values`.
+        covariance: Of all scalar components, in the order of `values`.
         agreeing: How many starts converged to the best objective.
         observations: For each observation, its `coordinates`, `data` and `prediction`.
         warnings: What to know before trusting the numbers.
@@ -78,7 +79,7 @@ class Fit:
 
     method: str
     objective: float
-    values: Named
+    values: dict[str, Any]
     stderr: Named
     covariance: Numbers
     starts: list[Start]
@@ -115,7 +116,8 @@ class Fit:
     def _table(self) -> list[str]:
         rows = [("parameter", "estimate" if self.converged else "last value", "std. error", "")]
         errors = flattened(self.stderr)
-        for name, value in flattened(self.values).items():
+        scalars = {name: value for name, value in self.values.items() if name in self.stderr}
+        for name, value in flattened(scalars).items():
             known = math.isfinite(errors[name])
             relative = f"({100 * errors[name] / abs(value):.3g}%)" if known and value else ""
             rows.append((name, f"{value:.6g}", f"{errors[name]:.3g}" if known else "-", relative))
@@ -125,7 +127,8 @@ class Fit:
             lines[0] += "first estimate"
             for index, (name, value) in enumerate(flattened(first.values).items(), 1):
                 lines[index] += f"{value:>14.6g}{'  linear' * (name in first.linear)}"
-        return [line.rstrip() for line in lines]
+        fields = [f"{k}: {v}" for k, v in self.values.items() if k not in scalars]
+        return [line.rstrip() for line in lines if scalars] + fields
 
 
 def merit(start: Start) -> tuple[bool, float, int]:

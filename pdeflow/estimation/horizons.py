@@ -40,6 +40,6 @@ def _doubling(objective: Objective, start: float, end: float) -> Array:
     times = np.sort(np.concatenate([np.zeros(0), *counts]))
     if not len(times := times[times > start]):
         return np.asarray(start + (end - start) * 0.5 ** np.arange(_STAGES_OF_A_COST, 0, -1))
-    first = times[min(2 * objective.variables.size - 2, len(times) - 1)] - start
+    first = times[min(2 * max(objective.variables.scalar_count, 1) - 2, len(times) - 1)] - start
     doubled = start + first * 2.0 ** np.arange(np.ceil(np.log2((end - start) / first))) * (1 + 1e-9)
     return np.unique(times[np.searchsorted(times, doubled, side="right") - 1])

@@ -20,7 +20,7 @@ _CURVE_POINTS = 501
 
 
 def write_model_states(objective: Objective, point: Evaluation, folder: Path) -> list[Path]:
-    """Write every model's state under `folder/states`, named after its function. Collective."""
+    """Write every model's state under `folder/states`, and every field beside. Collective."""
     names = ["u" if model.state.name == "f" else model.state.name for model in objective.models]
     files = []
     for number, (model, name) in enumerate(zip(objective.models, names, strict=True), 1):
@@ -32,6 +32,9 @@ def write_model_states(objective: Objective, point: Evaluation, folder: Path) ->
             )
         else:
             files += write_states(folder / "states", unique, model.space, _frames(solution))
+    for each in objective.variables.fields:
+        frames = [(0.0, point.values[objective.variables.span(each)])]
+        files += write_states(folder / "fields", each.name, each.space, frames)
     return files
 
 

@@ -39,6 +39,7 @@ def describe_run(objective: Objective, method: Method) -> dict[str, Any]:
             }
             for each in objective.variables.parameters
         },
+        "fields": {each.name: each.space.global_size for each in objective.variables.fields},
         "probe": _probe(objective),
         "versions": {
             "python": platform.python_version(),
@@ -52,6 +53,7 @@ def _probe(objective: Objective) -> float:
     """The objective at a fixed, unremarkable point, which tells models and data apart."""
     variables = objective.variables
     nudge = 0.01 * np.cos(np.arange(1, variables.size + 1)) * variables.scale
+    nudge[variables.scalar_count :] = 0.0
     theta = np.clip(variables.start() + nudge, variables.lower, variables.upper)
     try:
         return defined_near(objective, theta)[0].value

@@ -4,7 +4,7 @@ import numpy as np
 
 from pdeflow.methods.base import CONVERGED, Method, Path
 from pdeflow.methods.constrained import within_constraints
-from pdeflow.methods.quadratic import Quadratic
+from pdeflow.methods.stationarity import model_at
 from pdeflow.objective.evaluation import Evaluation
 from pdeflow.objective.objective import Objective
 
@@ -34,13 +34,13 @@ def _on_accurate_steps(objective: Objective, method: Method, path: Path[Evaluati
         if path.point is not end:
             continue
         if not objective.adaptive_models or not (finer := _if_halving_matters(objective, end)):
-            return _verdict(end)
+            return _verdict(objective, end)
         if halvings == _MOST_HALVINGS:
             path.warnings.append(
                 "halving the time steps still moves the estimates by more than a tenth of their "
                 "standard errors; give the model a smaller accuracy or dt"
             )
-            return _verdict(end)
+            return _verdict(objective, end)
         path.point, halvings = finer, halvings + 1
     return "stalled: the time steps are never accurate enough at the minimum"
 
@@ -52,22 +52,25 @@ def _if_halving_matters(objective: Objective, point: Evaluation) -> Evaluation |
     """
     grids = dict(objective.grids)
     finer = objective.with_halved_steps(point)
-    model = Quadratic(objective.variables, point.theta, finer.gradient, point.gauss_newton)
-    gain = model.decrease(model.newton_step)
+    model = model_at(objective, point)
+    model.gradient = finer.gradient
+    step, gain = model.newton(lambda step, gain: False)
     if objective.is_likelihood:
         harmless = gain <= _HARMLESS_GAIN
     else:
         rows = sum(int(each.measurements.used.sum()) for each in objective.observations)
         accuracy = max(each.accuracy for each in objective.adaptive_models)
-        harmless = model.length(model.newton_step) <= accuracy
+        harmless = model.length(step) <= accuracy
         harmless |= rows > 0 and gain * rows <= _HARMLESS_GAIN * 2 * abs(point.value)
     if harmless:
         objective.grids = grids
     return None if harmless else finer
 
 
-def _verdict(point: Evaluation) -> str:
+def _verdict(objective: Objective, point: Evaluation) -> str:
     """`CONVERGED`, unless a parameter without any slope sits on a crest, as b = 0 does for b**2."""
+    if objective.variables.fields:
+        return CONVERGED
     units = np.eye(len(point.theta))[point.gauss_newton.diagonal() == 0]
     if any(unit @ point.hessian_action(unit) < 0 for unit in units):
         return "stalled: at a saddle point, where a parameter has no slope; start it elsewhere"

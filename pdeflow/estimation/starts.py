@@ -31,8 +31,9 @@ _MOST_CELLS = 10**6
 
 
 def bounded(variables: Variables) -> Mask:
-    """Which variables have a box to draw from."""
-    return np.isfinite(variables.upper - variables.lower)
+    """Which variables have a box to draw from; a field has none."""
+    is_scalar = np.arange(variables.size) < variables.scalar_count
+    return np.asarray(np.isfinite(variables.upper - variables.lower) & is_scalar)
 
 
 def draw_starts(variables: Variables, count: int, seed: int) -> Array:
@@ -105,7 +106,7 @@ def _through_horizons(plan: Plan, theta: Array) -> Array:
     """A stage that fails is passed over, since only the whole record decides."""
     for stage in plan.shorter:
         with contextlib.suppress(SolveError):
-            path = Path(defined_near(stage, theta)[0])
+            path = Path(defined_near(stage, theta)[0], recorded=slice(0))
             within_constraints(stage, path, partial(plan.method.minimize, stage, path))
             theta = path.point.theta
     return theta
@@ -126,7 +127,10 @@ def run_start(plan: Plan, index: int, theta: Array) -> tuple[Start, Evaluation |
             first, moved = defined_near(
                 objective, _through_horizons(plan, guess.theta if guess else theta)
             )
-            theta, path = theta if guess or plan.shorter else first.theta, Path(first)
+            theta, path = (
+                theta if guess or plan.shorter else first.theta,
+                Path(first, recorded=objective.geometry.scalars),
+            )
             status, end = minimize_accurately(objective, method, path), path.point
             # A first estimate can mislead, and the result must never be worse than the start.
             if guess and (own := _if_defined(objective, theta)) and own.value < end.value:

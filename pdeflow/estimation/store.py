@@ -14,6 +14,7 @@ import numpy as np
 from pdeflow.errors import InputError
 from pdeflow.estimation.fit import FirstEstimate, Fit, Named, Numbers, Start
 from pdeflow.io.files import PathLike
+from pdeflow.io.nodal import FieldValues
 
 FORMAT = 1
 
@@ -50,7 +51,7 @@ def claim(folder: Path, settings: Mapping[str, Any]) -> None:
     if not (folder / _RESULT).exists():
         return
     old, new = load(folder).settings, plain(settings)
-    keys = ("method", "options", "starts", "seed", "grid", "horizons", "parameters")
+    keys = ("method", "options", "starts", "seed", "grid", "horizons", "parameters", "fields")
     differences = [key for key in keys if old.get(key) != new[key]]
     probes = np.array([old.get("probe"), new["probe"]], dtype=float)
     if not np.isclose(probes[0], probes[1], rtol=1e-8, atol=0, equal_nan=True):
@@ -65,12 +66,17 @@ def claim(folder: Path, settings: Mapping[str, Any]) -> None:
 def save(fit: Fit, folder: Path, state_files: Sequence[Path]) -> None:
     """Write a fit. `result.json` comes last and whole, so a folder that has it is complete."""
     scalars = [each.name for each in fields(Start) if each.name != "history"]
+    fitted = {k: v for k, v in fit.values.items() if isinstance(v, FieldValues)}
+    files = {name: f"fields/{number}.npz" for number, name in enumerate(fitted, 1)}
     document = {
         "format": FORMAT,
         "method": fit.method,
         "objective": fit.objective,
         "parameters": {
-            name: {"value": value, "stderr": fit.stderr[name]} for name, value in fit.values.items()
+            name: {"file": files[name]}
+            if name in files
+            else {"value": value, "stderr": fit.stderr[name]}
+            for name, value in fit.values.items()
         },
         "agreeing": fit.agreeing,
         "warnings": fit.warnings,
@@ -88,6 +94,9 @@ def save(fit: Fit, folder: Path, state_files: Sequence[Path]) -> None:
                 for key, array in table.items()
             }
             np.savez(folder / f".{name}", **arrays)
+        for name, each in fitted.items():
+            (folder / "fields").mkdir(exist_ok=True)
+            np.savez(folder / files[name], points=each.points, values=each.values)
         text = json.dumps(plain(document), indent=1, allow_nan=False)
         (folder / f".{_RESULT}").write_text(text + "\n", encoding="utf-8")
         for name in (_HISTORY, _OBSERVATIONS, _RESULT):
@@ -109,7 +118,7 @@ def load(folder: PathLike) -> Fit:
                 f"the fit in {path} has the format {document['format']!r}, and this pdeflow reads "
                 f"format {FORMAT}; a newer pdeflow opens it"
             )
-        return _fit(document, _tables(path / _HISTORY), _tables(path / _OBSERVATIONS))
+        return _fit(path, document, _tables(path / _HISTORY), _tables(path / _OBSERVATIONS))
     except InputError:
         raise
     except (OSError, EOFError, ValueError, LookupError, TypeError, zipfile.BadZipFile) as error:
@@ -141,7 +150,13 @@ def _first_estimate(entry: dict[str, Any] | None) -> FirstEstimate | None:
     return FirstEstimate(**entry | numbers)
 
 
+def _field(path: Path) -> FieldValues:
+    with path.open("rb") as file, np.load(file, allow_pickle=False) as archive:
+        return FieldValues(archive["points"], archive["values"])
+
+
 def _fit(
+    folder: Path,
     document: dict[str, Any],
     histories: dict[int, dict[str, Numbers]],
     observations: dict[int, dict[str, Numbers]],
@@ -160,8 +175,11 @@ def _fit(
     return Fit(
         method=document["method"],
         objective=_number(document["objective"]),
-        values=_named({name: entry["value"] for name, entry in parameters}),
-        stderr=_named({name: entry["stderr"] for name, entry in parameters}),
+        values={
+            k: _field(folder / v["file"]) if "file" in v else _number(v["value"])
+            for k, v in parameters
+        },
+        stderr=_named({name: entry["stderr"] for name, entry in parameters if "stderr" in entry}),
         covariance=_number(document["covariance"]),
         starts=starts,
         agreeing=document["agreeing"],

@@ -4,6 +4,7 @@ import numpy as np
 
 from pdeflow.core.arrays import Array, Mask
 from pdeflow.methods.constrained import FEASIBLE, reach
+from pdeflow.methods.krylov import Krylov
 from pdeflow.objective.cost import Cost
 from pdeflow.objective.evaluation import Evaluation
 from pdeflow.objective.noise import LeastSquares
@@ -15,8 +16,10 @@ _NO_INFORMATION = 1e-11
 
 def covariance_at(objective: Objective, point: Evaluation) -> tuple[Array, list[str]]:
     """The covariance in the user's units, NaN where it would mislead, and why it is. Collective."""
-    variables, size = objective.variables, objective.variables.size
+    variables, size = objective.variables, objective.variables.scalar_count
     covariance = np.full((size, size), np.nan)
+    if variables.fields:
+        return _beside_fields(objective, point)
     if not objective.observations:
         return covariance, ["there are no measurements, so there are no standard errors"]
     information, warnings = point.gauss_newton, []
@@ -59,6 +62,24 @@ def covariance_at(objective: Objective, point: Evaluation) -> tuple[Array, list[
     stretch, shown = variables.stretch(point.theta), np.ix_(*[~(on_bound | undetermined)] * 2)
     covariance[shown] = (in_theta * np.outer(stretch, stretch))[shown]
     return covariance, warnings
+
+
+def _beside_fields(objective: Objective, point: Evaluation) -> tuple[Array, list[str]]:
+    """That of the scalars, with the regularization as the fields' prior; one solve for each."""
+    variables, count = objective.variables, objective.variables.scalar_count
+    covariance, model = np.full((count, count), np.nan), Krylov(objective, point)
+    plain = any(isinstance(each.noise, LeastSquares) for each in objective.observations)
+    if count and (plain or not objective.observations):
+        return covariance, ["beside a field, standard errors need a noise model for all data"]
+    for index in np.flatnonzero(model.free[:count]):
+        column, gain = model.solve(np.eye(1, variables.size, index)[0], accuracy=1e-5)
+        covariance[index] = column[:count] if 0 < gain < np.inf else np.nan
+    stretch = variables.stretch(point.theta)[:count]
+    covariance = (covariance + covariance.T) / 2 * np.outer(stretch, stretch)
+    names = ", ".join(np.array(variables.labels, dtype=str)[np.isnan(covariance.diagonal())])
+    return covariance, [
+        f"on a bound or undetermined, and so without a standard error: {names}"
+    ] * bool(names)
 
 
 def _constrained_inverse(information: Array, free: Mask, normals: Array) -> tuple[Array, Mask]:

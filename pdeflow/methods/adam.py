@@ -37,6 +37,10 @@ class Adam(FirstOrder):
             if not (isinstance(value, int | float) and 0 <= value < 1):
                 raise InputError(f"{name} must be at least 0 and below 1, not {value!r}")
 
+    @property
+    def _against_fields(self) -> str | None:
+        return "Adam, which has no inner product"
+
     def _rule(self, objective: Objective, sizes: Array) -> Callable[[Evaluation], Array]:
         sizes, mean, spread = (
             sizes * objective.variables.scale,

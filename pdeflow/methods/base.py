@@ -19,11 +19,16 @@ CONVERGED = "converged"
 
 @dataclass
 class Path[P: Point]:
-    """The accepted points of one start. `point` is the last of them."""
+    """The accepted points of one start. `point` is the last of them.
+
+    Attributes:
+        recorded: Which of their values the history keeps.
+    """
 
     point: P
     history: dict[str, list[float | Array]] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
+    recorded: slice = field(default=slice(None))
 
     def visit(self, point: P, **measures: float) -> None:
         """Move to a point, and record it with whatever else the method measures there.
@@ -33,7 +38,10 @@ class Path[P: Point]:
         if self.history and point is self.point:
             self.history = {name: rows[:-1] for name, rows in self.history.items()}
         self.point = point
-        row: dict[str, float | Array] = {"objective": point.value, "values": point.values}
+        row: dict[str, float | Array] = {
+            "objective": point.value,
+            "values": point.values[self.recorded].copy(),
+        }
         for name, entry in (row | measures).items():
             self.history.setdefault(name, []).append(entry)
 
@@ -68,6 +76,18 @@ class Method(ABC):
     """A local minimizer. Subclasses are frozen dataclasses whose fields are their options."""
 
     name: ClassVar[str]
+
+    def check(self, objective: Objective) -> None:
+        """Refuse a problem that this method cannot take."""
+        if objective.variables.fields and (reason := self._against_fields):
+            raise InputError(
+                f"the field {objective.variables.fields[0].name!r} rules out {reason}; use "
+                "NewtonCG (newton-cg), LBFGS or Flow()"
+            )
+
+    @property
+    def _against_fields(self) -> str | None:
+        return None
 
     def first_stage(self, objective: Objective) -> Callable[[Array], Guess] | None:
         """What improves each start before the model is solved, if anything does. Collective."""

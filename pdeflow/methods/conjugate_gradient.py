@@ -13,29 +13,23 @@ from pdeflow.objective.evaluation import Evaluation
 from pdeflow.objective.objective import Objective
 
 
-def _fletcher_reeves(gradient: Array, previous: Array, direction: Array) -> float:
-    return float(gradient @ gradient / (previous @ previous))
+@dataclass(frozen=True)
+class _Products:
+    """Inner products of the gradient g, the last gradient h and the last direction d."""
+
+    gg: float
+    gh: float
+    hh: float
+    dg: float
+    dh: float
 
 
-def _polak_ribiere(gradient: Array, previous: Array, direction: Array) -> float:
-    return max(0.0, float(gradient @ (gradient - previous) / (previous @ previous)))
-
-
-def _hestenes_stiefel(gradient: Array, previous: Array, direction: Array) -> float:
-    return float(gradient @ (gradient - previous) / (direction @ (gradient - previous)))
-
-
-def _dai_yuan(gradient: Array, previous: Array, direction: Array) -> float:
-    return float(gradient @ gradient / (direction @ (gradient - previous)))
-
-
-_BETAS: dict[str, Callable[[Array, Array, Array], float]] = {
-    "fr": _fletcher_reeves,
-    "pr": _polak_ribiere,
-    "hs": _hestenes_stiefel,
-    "dy": _dai_yuan,
+_BETAS: dict[str, Callable[[_Products], float]] = {
+    "fr": lambda p: p.gg / p.hh,
+    "pr": lambda p: max(0.0, (p.gg - p.gh) / p.hh),
+    "hs": lambda p: (p.gg - p.gh) / (p.dg - p.dh),
+    "dy": lambda p: p.gg / (p.dg - p.dh),
 }
-
 # The first trial of a search moves no scaled variable by more than this.
 _FIRST_REACH = 0.5
 
@@ -65,22 +59,37 @@ class ConjugateGradient(Method):
 
     def minimize(self, objective: Objective, path: Path[Evaluation]) -> str:
         variables, is_stationary = objective.variables, LazyTest(objective, self.tolerance)
-        scale = variables.scale
-        last: tuple[Array, Array] | None = None  # the scaled gradient and direction
+        geometry, dot = objective.geometry, variables.dot
+        last: tuple[Array, Array, Array] | None = None  # the gradient, its representative, the step
         last_promise = np.inf
         path.visit(path.point, step=0.0, slope_before=0.0, slope_after=0.0)
         while not is_stationary(point := path.point):
             if path.iterations >= self.max_iterations:
                 return "iteration limit"
-            gradient = scale * point.gradient * ~variables.blocks(point.theta, -point.gradient)
-            direction = -gradient
+            free = ~variables.blocks(point.theta, -point.gradient)
+            gradient, steepest = point.gradient * free, geometry.riesz(point.gradient, free)
+            direction = -steepest
             if last is not None:
-                bent = direction + self._weight(gradient, *last) * last[1]
-                descends = bent @ gradient < -1e-10 * (gradient @ gradient)
-                if descends and not variables.blocks(point.theta, bent).any():
+                pairs = (
+                    (gradient, steepest),
+                    (gradient, last[1]),
+                    last[:2],
+                    (gradient, last[2]),
+                    last[::2],
+                )
+                products = _Products(*(dot(*pair) for pair in pairs))
+                bent = direction + self._weight(products) * last[2]
+                blocked = variables.blocks(point.theta, bent)
+                bent[blocked] = 0.0
+                if (
+                    dot(bent, gradient) < -1e-10 * products.gg
+                    and not blocked[geometry.scalars].any()
+                ):
                     direction = bent
-            line = Line(objective, point, scale * direction)
-            first = min(last_promise / -line.origin.slope, _FIRST_REACH / np.abs(direction).max())
+            line = Line(objective, point, direction)
+            first = min(
+                last_promise / -line.origin.slope, _FIRST_REACH / geometry.length(direction)
+            )
             found = line.search(float(first))
             if found is None or found.point is None:
                 if last is None and last_promise == np.inf:
@@ -93,12 +102,12 @@ class ConjugateGradient(Method):
                 slope_before=line.origin.slope,
                 slope_after=found.slope,
             )
-            last = None if found.step == line.longest else (gradient, direction)
+            last = None if found.step == line.longest else (gradient, steepest, direction)
             last_promise = -found.step * line.origin.slope
         return CONVERGED
 
-    def _weight(self, gradient: Array, previous: Array, direction: Array) -> float:
-        far_from_orthogonal = abs(gradient @ previous) >= 0.2 * (gradient @ gradient)  # Powell
-        if self.restart and far_from_orthogonal:
+    def _weight(self, products: _Products) -> float:
+        far_from_orthogonal = abs(products.gh) >= 0.2 * products.gg  # Powell's test
+        if (self.restart and far_from_orthogonal) or products.dg == products.dh:
             return 0.0
-        return _BETAS[self.beta](gradient, previous, direction)
+        return _BETAS[self.beta](products)

@@ -24,7 +24,7 @@ class FirstOrder(Method):
     Args:
         initial_step: The step size of parameters that only initial states hold, if it differs.
         cost_tolerance: Also stop when the objective is below this.
-        gradient_tolerance: Also stop when the Euclidean norm of the gradient is below this.
+        gradient_tolerance: Also stop when the norm of the gradient is below this.
         tolerance: Stop when a full Gauss-Newton step would gain less log-likelihood than this.
         max_iterations: The most steps.
     """
@@ -56,7 +56,8 @@ class FirstOrder(Method):
         point, first_slope = path.point, None
         while True:
             free = ~objective.variables.blocks(point.theta, -point.gradient)
-            slope = math.hypot(*point.gradient[free])
+            primal = objective.geometry.representative(point.gradient, free)
+            slope = math.sqrt(max(objective.variables.dot(primal, point.gradient), 0.0))
             path.visit(point, gradient=slope)
             if slope > _EXPLOSION * (first_slope := first_slope or slope):
                 return f"exploded: the gradient grew from {first_slope:.2g} to {slope:.2g}"
@@ -80,11 +81,14 @@ class FirstOrder(Method):
         ceiling = point.value if self._must_descend else math.inf
         while True:
             theta = np.clip(point.theta + step, variables.lower, variables.upper)
-            if not np.any(np.abs(theta - point.theta) > 1e-15 * variables.scale):
+            if not variables.anywhere(
+                np.any(np.abs(theta - point.theta) > 1e-15 * variables.scale)
+            ):
                 return obstacle
             try:
                 trial = objective.solve(theta, near=point)
-                if trial.value < ceiling and np.isfinite(trial.gradient).all():
+                if trial.value < ceiling:
+                    trial.gradient  # noqa: B018 (a point without derivatives is undefined too)
                     return trial
             except SolveError as error:
                 obstacle = str(error)

@@ -32,6 +32,10 @@ class GaussNewton(Method):
     def __post_init__(self) -> None:
         self._require_positive("tolerance", "max_iterations")
 
+    @property
+    def _against_fields(self) -> str | None:
+        return "GaussNewton, which needs a dense matrix of its size"
+
     def minimize(self, objective: Objective, path: Path[Evaluation]) -> str:
         return levenberg_marquardt(objective, path, self.tolerance, self.max_iterations)
 

@@ -1,20 +1,29 @@
-"""`LBFGS`: SciPy's L-BFGS-B, with pdeflow's scaling and stopping test."""
+"""`LBFGS`: PETSc TAO's bound-constrained L-BFGS, in pdeflow's metric and with its stopping test."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+from petsc4py import PETSc
 
 from pdeflow.core.arrays import Array
+from pdeflow.core.options import SolverOptions
+from pdeflow.core.shell import shell_jacobian
 from pdeflow.errors import SolveError
 from pdeflow.methods.base import CONVERGED, Method, Path
 from pdeflow.methods.stationarity import LazyTest, status_when_stalled
 from pdeflow.objective.evaluation import Evaluation
 from pdeflow.objective.objective import Objective
 
+# The first step of a run moves no scaled variable by more than this.
+_FIRST_REACH = 0.5
+
 
 @dataclass(frozen=True)
 class LBFGS(Method):
     """Limited-memory BFGS within the bounds, from adjoint gradients.
+
+    PETSc options under the prefix `pdeflow_lbfgs_` reach the TAO.
 
     Args:
         memory: How many steps shape the curvature.
@@ -32,67 +41,118 @@ class LBFGS(Method):
         self._require_positive("memory", "tolerance", "max_iterations")
 
     def minimize(self, objective: Objective, path: Path[Evaluation]) -> str:
-        import scipy.optimize  # slow to import, and no other method needs it
-
         is_stationary = LazyTest(objective, self.tolerance)
-        options = {
-            "maxcor": int(self.memory),
-            "ftol": 0,
-            "gtol": 0,
-            "maxiter": 10**9,
-            "maxfun": 10**9,
-        }
+
+        def ending() -> str | None:
+            if is_stationary(path.point):
+                return CONVERGED
+            return "iteration limit" if path.iterations >= self.max_iterations else None
+
         path.visit(path.point)
-        while not is_stationary(start := path.point):
-            if path.iterations >= self.max_iterations:
-                return "iteration limit"
-            run = _Run(objective, path)
-
-            def accept(_: Array, run: _Run = run) -> None:
-                path.visit(run.trial)
-                if path.iterations >= self.max_iterations or is_stationary(path.point):
-                    raise StopIteration
-
-            scipy.optimize.minimize(
-                run,
-                np.zeros_like(start.theta),
-                method="L-BFGS-B",
-                jac=True,
-                bounds=run.bounds,
-                callback=accept,
-                options=options,
-            )
-            if not start.value - path.point.value > start.round_off:
+        status = ending()
+        while status is None:  # TAO gives up after a failed search, where a fresh run may not
+            start, run = path.point, _Run(objective, path, ending)
+            status = run.solve(int(self.memory))
+            if status is None and not start.value - path.point.value > start.round_off:
                 return status_when_stalled(objective, path.point, self.tolerance, run.obstacle)
-        return CONVERGED
+        return status
 
 
 class _Run:
-    """The objective in scaled steps from a start, in a unit that makes the first step modest."""
+    """One solve of TAO, whose callbacks note any error, since raising would leave it unusable."""
 
-    def __init__(self, objective: Objective, path: Path[Evaluation]) -> None:
-        self._objective, self._path, self._start = objective, path, path.point
-        variables, theta = objective.variables, path.point.theta
-        self._scale, self.trial, self.obstacle = variables.scale, path.point, ""
-        self.bounds = np.column_stack((variables.lower - theta, variables.upper - theta))
-        self.bounds /= self._scale[:, None]
-        free = ~variables.blocks(theta, -path.point.gradient)
-        self._unit = 2 * float(np.abs(path.point.gradient * self._scale * free).max()) or 1.0
+    def __init__(
+        self, objective: Objective, path: Path[Evaluation], ending: Callable[[], str | None]
+    ) -> None:
+        self._objective, self._path, self._ending = objective, path, ending
+        self._variables, self._geometry = objective.variables, objective.geometry
+        self._trial, self.obstacle = path.point, ""
+        self._status: str | None = None
+        self._error: BaseException | None = None
+        self._free = ~self._variables.blocks(path.point.theta, -path.point.gradient)
+        steepest = self._geometry.riesz(path.point.gradient, self._free)
+        self._gamma = _FIRST_REACH / (self._geometry.length(steepest) or 1.0)
 
-    def __call__(self, step: Array) -> tuple[float, Array]:
-        variables, last = self._objective.variables, self._path.point
-        theta = np.clip(self._start.theta + step * self._scale, variables.lower, variables.upper)
-        on_bounds = [step <= self.bounds[:, 0], step >= self.bounds[:, 1]]
-        theta = np.select(on_bounds, [variables.lower, variables.upper], theta)
-        try:
-            trial = (
-                last if np.array_equal(theta, last.theta) else self._objective.solve(theta, last)
+    def solve(self, memory: int) -> str | None:
+        variables, comm = self._variables, self._objective.comm
+        parts = (self._path.point.theta, variables.lower, variables.upper)
+        theta, lower, upper = (
+            PETSc.Vec().createWithArray(
+                np.clip(variables.owned(each), -PETSc.INFINITY, PETSc.INFINITY), comm=comm
             )
-            value, gradient = trial.value, trial.gradient
-            self.trial = trial
-        except SolveError as error:
-            # Its line search cannot handle infinity. A rise like this one makes it step back.
-            value = last.value + abs(float(last.gradient @ (theta - last.theta)))
-            gradient = -3 * last.gradient
-            self.trial, self.obstacle = last, str(error)
-        return value / self._unit, gradient * self._scale / self._unit
+            for each in parts
+        )
+        tao, ksp = PETSc.TAO().create(comm), PETSc.KSP().create(comm)
+        tao.setSolution(theta)
+        tao.setObjectiveGradient(self._evaluate, theta.duplicate())
+        tao.setVariableBounds((lower, upper))
+        options = SolverOptions("pdeflow_lbfgs_").over(
+            tao_type="bqnls",
+            tao_gatol=0,
+            tao_grtol=0,
+            tao_max_it="unlimited",
+            tao_max_funcs="unlimited",
+            tao_bqnls_mat_lmvm_hist_size=memory,
+            tao_ls_stepmax=1e8,
+        )
+        options.configure(tao)
+        tao.setConvergenceTest(self._after_step)
+        with options.active():
+            tao.setUp()
+        ksp.setOperators(shell_jacobian(ksp, theta, self._metric, self._inverse_metric))
+        tao.getLMVMMat().setLMVMJ0KSP(ksp)
+        tao.solve()
+        for each in (tao, ksp, theta, lower, upper):
+            each.destroy()
+        PETSc.garbage_cleanup(comm)
+        if self._error:
+            raise self._error
+        return self._status
+
+    def _metric(self, step: Array) -> Array:
+        variables = self._variables
+        return variables.owned(self._geometry.apply(variables.whole(step))) / self._gamma
+
+    def _inverse_metric(self, dual: Array) -> Array:
+        variables = self._variables
+        return self._gamma * variables.owned(
+            self._geometry.riesz(variables.whole(dual), self._free)
+        )
+
+    def _evaluate(self, _: PETSc.TAO, vector: PETSc.Vec, result: PETSc.Vec) -> float:
+        variables, last = self._variables, self._path.point
+        theta = np.clip(variables.whole(vector.array_r), variables.lower, variables.upper)
+        try:
+            if self._error:
+                raise SolveError("interrupted")
+            moved = variables.anywhere(not np.array_equal(theta, last.theta))
+            trial = self._objective.solve(theta, last) if moved else last
+            value, gradient, self._trial = trial.value, trial.gradient, trial
+        except BaseException as error:
+            self._error = self._error or (None if isinstance(error, SolveError) else error)
+            # The line search cannot handle infinity. A rise like this one makes it step back.
+            value = last.value + abs(variables.dot(last.gradient, theta - last.theta))
+            gradient, self._trial, self.obstacle = -3 * last.gradient, last, str(error)
+        result.setArray(variables.owned(gradient))
+        return value
+
+    def _after_step(self, tao: PETSc.TAO) -> None:
+        before, after = self._path.point, self._trial
+        try:
+            if not self._error and after.value < before.value:
+                self._path.visit(after)
+                self._rescale(before, after)
+                self._status = self._ending()
+        except BaseException as error:
+            self._error = error
+        is_stuck = tao.getIterationNumber() > 0 and self._path.point is before
+        if self._status or self._error or is_stuck:
+            tao.setConvergedReason(PETSc.TAO.ConvergedReason.CONVERGED_USER)
+
+    def _rescale(self, before: Evaluation, after: Evaluation) -> None:
+        """The usual factor on the first inverse Hessian, which TAO omits if it is given one."""
+        self._free = ~self._variables.blocks(after.theta, -after.gradient)
+        change, dot = after.gradient - before.gradient, self._variables.dot
+        curvature = dot(change, after.theta - before.theta)
+        if curvature > 0 and (size := dot(change, self._geometry.riesz(change, self._free))) > 0:
+            self._gamma = curvature / size

@@ -27,7 +27,9 @@ class Trial:
 
 
 class Line:
-    """The objective from a point along a direction of descent, as far as the first bound.
+    """The objective from a point along a direction of descent, as far as a scalar's bound.
+
+    A field has too many bounds to stop at each, so its entries are projected on theirs.
 
     Attributes:
         obstacle: Why the last undefined trial point was undefined.
@@ -35,18 +37,26 @@ class Line:
 
     def __init__(self, objective: Objective, start: Evaluation, direction: Array) -> None:
         self._objective, self._start, self._direction = objective, start, direction
-        self.origin = Trial(0.0, start.value, float(start.gradient @ direction), start)
+        self.origin = Trial(
+            0.0, start.value, objective.variables.dot(start.gradient, direction), start
+        )
         self._walls = np.where(direction > 0, objective.variables.upper, objective.variables.lower)
         self._room = np.where(direction == 0, np.inf, (self._walls - start.theta) / direction)
-        self.longest, self.obstacle = float(self._room.min()), ""
+        self.longest, self.obstacle = (
+            float(self._room[: objective.variables.scalar_count].min(initial=np.inf)),
+            "",
+        )
 
     def _try(self, step: float) -> Trial:
         theta = np.where(
             step >= self._room, self._walls, self._start.theta + step * self._direction
         )
+        moving = self._direction * (step <= self._room)
         try:
             point = self._objective.solve(theta, near=self._start)
-            return Trial(step, point.value, float(point.gradient @ self._direction), point)
+            return Trial(
+                step, point.value, self._objective.variables.dot(point.gradient, moving), point
+            )
         except SolveError as error:
             self.obstacle = str(error)
             return Trial(step)
@@ -75,7 +85,9 @@ class Line:
                 return trial
             else:
                 step = min(_cubic_minimum(before, low, 1.1 * step, 10 * step), self.longest)
-        return None
+        # A minimum may lie on a kink of the projected line, where the slope never gets small.
+        is_bent = self._objective.variables.anywhere(np.any(self._room < step))
+        return low if is_bent and low is not origin else None
 
 
 def _cubic_minimum(first: Trial, second: Trial, near: float, far: float) -> float:

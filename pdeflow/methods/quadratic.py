@@ -1,6 +1,7 @@
 """A quadratic model of the objective in a box, and its damped steps."""
 
 import math
+from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
@@ -62,6 +63,15 @@ class Quadratic:
     def newton_step(self) -> Array:
         """The undamped step."""
         return self.step()
+
+    def newton(self, is_large: Callable[[Array, float], bool]) -> tuple[Array, float]:
+        """That step with its gain; see `Krylov.newton`."""
+        return self.newton_step, self.decrease(self.newton_step)
+
+    def signal(self) -> float:
+        """The curvature along a change of each variable by its own size."""
+        sizes = np.where(self._variables.log, 1.0, self.theta)
+        return float(self.curvature.diagonal() @ sizes**2)
 
     def decrease(self, step: Array) -> float:
         """-m(step)."""

@@ -4,11 +4,15 @@ A small gradient is no evidence: on a plateau it is tiny long before the minimum
 depends on units. The test asks what a Newton step within the bounds would still gain.
 """
 
+from collections.abc import Callable
+from functools import partial
+
 import numpy as np
 
 from pdeflow.core.arrays import Array
 from pdeflow.errors import SolveError
 from pdeflow.methods.base import CONVERGED
+from pdeflow.methods.krylov import Krylov
 from pdeflow.methods.quadratic import Quadratic
 from pdeflow.objective.evaluation import Evaluation
 from pdeflow.objective.landscape import Landscape, Point
@@ -23,53 +27,93 @@ def is_stationary[P: Point](
     objective: Landscape[P], point: P, tolerance: float, slack: float = 1.0
 ) -> bool:
     """Whether a Gauss-Newton step would gain less than `tolerance`, or hardly move."""
-    model = Quadratic(objective.variables, point.theta, point.gradient, point.gauss_newton)
-    return gains_little(objective, point, model, tolerance, slack)
+    return gains_little(objective, point, model_at(objective, point), tolerance, slack)
+
+
+def model_at[P: Point](objective: Landscape[P], point: P) -> Quadratic | Krylov:
+    """The Gauss-Newton model: with a dense matrix, unless there are fields."""
+    if _has_fields(objective):
+        assert isinstance(objective, Objective) and isinstance(point, Evaluation)
+        return Krylov(objective, point)
+    return Quadratic(objective.variables, point.theta, point.gradient, point.gauss_newton)
+
+
+def _has_fields(objective: object) -> bool:
+    return isinstance(objective, Objective) and bool(objective.variables.fields)
+
+
+def negligible_gain[P: Point](objective: Landscape[P], point: P, tolerance: float) -> float:
+    """A log-likelihood has a unit, and any other objective is measured against itself."""
+    return max(
+        tolerance * (1.0 if objective.is_likelihood else 1e-3 * abs(point.value)), point.round_off
+    )
 
 
 def gains_little[P: Point](
-    objective: Landscape[P], point: P, model: Quadratic, tolerance: float, slack: float = 1.0
+    objective: Landscape[P],
+    point: P,
+    model: Quadratic | Krylov,
+    tolerance: float,
+    slack: float = 1.0,
 ) -> bool:
     """The same question for any quadratic model, with tests that are `slack` times looser.
 
-    A log-likelihood has a unit. Any other objective is measured against itself. Where it falls to
-    zero, the step must be short, and change the predictions little beside the data: a variable
-    that starts at zero has no scale, and in a chaotic model every step is short. In a likelihood
-    even a small change may gain much, so there it must be lost in the states' errors.
+    Where the objective falls to zero, the step must be short, and change the predictions little
+    beside the data: a variable that starts at zero has no scale, and in a chaotic model every step
+    is short. In a likelihood even
+    a small change may gain much, so there it must be lost in the states' errors.
     """
     tolerance = max(tolerance, min(tolerance * slack, _LOOSEST))
-    unit = 1.0 if objective.is_likelihood else 1e-3 * abs(point.value)
-    step, shortest = model.newton_step, objective.resolution * slack
+    negligible, shortest = (
+        negligible_gain(objective, point, tolerance),
+        objective.resolution * slack,
+    )
     shortest = shortest if objective.is_likelihood else max(shortest, tolerance / 10)
-    gain = model.decrease(step)
-    if gain <= max(tolerance * unit, point.round_off):
-        return True
-    if model.length(step) > shortest:
-        return False
-    sizes = np.where(objective.variables.log, 1.0, point.theta)
-    signal = point.signal or float(model.curvature.diagonal() @ sizes**2)
-    return gain <= shortest**2 * len(step) * signal
+
+    def is_large(step: Array, gain: float) -> bool:
+        return not gain <= negligible and not model.length(step) <= shortest
+
+    step, gain = model.newton(is_large)
+    if gain <= negligible or is_large(step, gain):
+        return gain <= negligible
+    return gain <= 10 * shortest**2 * (point.signal or model.signal())
 
 
 class LazyTest:
     """`is_stationary` for methods that have only gradients.
 
-    The Gauss-Newton matrix of an earlier point foretells the answer, so a new one is rarely needed.
+    The curvature at an earlier point foretells the answer, so a new test is rarely needed.
     """
 
     def __init__(self, objective: Objective, tolerance: float) -> None:
         self._objective, self._tolerance = objective, tolerance
-        self._matrix: Array | None = None
+        self._may_pass: Callable[[Evaluation], bool] = lambda point: True
         self._calls, self._next_renewal = 0, 1
 
     def __call__(self, point: Evaluation) -> bool:
         self._calls += 1
-        if self._matrix is not None and self._calls < self._next_renewal:
-            model = Quadratic(self._objective.variables, point.theta, point.gradient, self._matrix)
-            if not gains_little(self._objective, point, model, self._tolerance):
-                return False
-        self._matrix, self._next_renewal = point.gauss_newton, 2 * self._calls + 4
-        return is_stationary(self._objective, point, self._tolerance)
+        if self._calls < self._next_renewal and not self._may_pass(point):
+            return False
+        objective, self._next_renewal = self._objective, 2 * self._calls + 4
+        model = model_at(objective, point)
+        if isinstance(model, Quadratic):
+            self._may_pass = partial(self._passes_with, point.gauss_newton)
+        else:
+            size, rate = self._squared_slope(point), model.steepest_rate
+            # The gain is at least that of the best step along the gradient.
+            enough = 2 * rate * negligible_gain(objective, point, self._tolerance)
+            goal = min(size / 10, max(enough, 1e-6 * size))
+            self._may_pass = lambda later: self._squared_slope(later) <= goal
+        return gains_little(objective, point, model, self._tolerance)
+
+    def _passes_with(self, matrix: Array, point: Evaluation) -> bool:
+        model = Quadratic(self._objective.variables, point.theta, point.gradient, matrix)
+        return gains_little(self._objective, point, model, self._tolerance)
+
+    def _squared_slope(self, point: Evaluation) -> float:
+        variables = self._objective.variables
+        free = ~variables.blocks(point.theta, -point.gradient)
+        return variables.dot(point.gradient, self._objective.geometry.riesz(point.gradient, free))
 
 
 def status_when_stalled[P: Point](
@@ -87,6 +131,8 @@ def _is_minimum[P: Point](
     objective: Landscape[P], point: P, tolerance: float, slack: float
 ) -> bool:
     """The test with the exact Hessian, for minima at which the sensitivities vanish."""
+    if _has_fields(objective):
+        return False
     try:
         hessian = point.hessian
     except SolveError:

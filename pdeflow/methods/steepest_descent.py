@@ -32,4 +32,9 @@ class SteepestDescent(FirstOrder):
         return self.backtracking
 
     def _rule(self, objective: Objective, sizes: Array) -> Callable[[Evaluation], Array]:
-        return lambda point: -sizes * point.gradient
+        return lambda point: (
+            -sizes
+            * objective.geometry.representative(
+                point.gradient, ~objective.variables.blocks(point.theta, -point.gradient)
+            )
+        )

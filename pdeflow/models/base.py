@@ -5,6 +5,7 @@ from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
+import numpy as np
 import ufl
 from dolfinx import fem
 from ufl.algorithms.check_arities import ArityMismatch, check_form_arity
@@ -70,6 +71,10 @@ class Solution(ABC):
     @abstractmethod
     def second_adjoint(self, change: Array, seed: Seed, second_seed: SecondSeed) -> Array:
         """The derivative of `adjoint` along a change of the parameters."""
+
+    def push_and_pull(self, change: Array, second_seed: SecondSeed) -> Array:
+        """`adjoint` for the seeds that the states' changes give: a Gauss-Newton product."""
+        return self.second_adjoint(change, lambda each: np.zeros_like(each.state), second_seed)
 
     def diagnosis(self, seed: Seed) -> str | None:
         """What about this solution may defeat a fit."""

@@ -10,6 +10,7 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh, locate_entities_boundary
 
 from pdeflow.core.arrays import Array, Indices, Mask
+from pdeflow.core.field import Field
 from pdeflow.core.inputs import Inputs
 from pdeflow.core.jit import compile_expression
 from pdeflow.core.parallel import anywhere, together, total
@@ -115,7 +116,13 @@ def symbolic_values(conditions: Iterable[Condition], mesh: Mesh) -> list[Expr]:
     found = [
         c.value if isinstance(c, Dirichlet) else parameter_behind(c.g, mesh) for c in conditions
     ]
-    return [value for value in found if value is not None]
+    values = [value for value in found if value is not None]
+    for leaf in (leaf for value in values for leaf in terminals(value) if isinstance(leaf, Field)):
+        raise InputError(
+            f"the field {leaf.name!r} cannot be a Dirichlet value; impose it weakly, by a Robin "
+            "term or by Nitsche's method"
+        )
+    return values
 
 
 class _Interpolated:
@@ -158,7 +165,7 @@ class _Plain:
     def __init__(self, condition: fem.DirichletBC, inputs: Inputs, space: Space) -> None:
         self._condition, self._inputs, self._space = condition, inputs, space
         self.dofs = np.array(condition.dof_indices()[0])
-        self._selection: Array = np.zeros((len(self.dofs), inputs.size + 1))
+        self._selection: Array = np.zeros((len(self.dofs), len(inputs.varying)))
         if (parameter := parameter_behind(condition.g, space.mesh)) is not None:
             slots = positions([parameter], inputs.parameters)
             self._selection[np.arange(len(self.dofs)), slots[self.dofs % len(slots)]] = 1.0
@@ -212,7 +219,7 @@ class BoundaryValues:
 
     def values(self, constants: Array) -> Array:
         """g."""
-        key = constants[self._varies].tobytes()
+        key = self._inputs.numbers(constants)[self._varies].tobytes()
         if self._values_at is None or self._values_at[0] != key:
             self._inputs.load(constants)
             stacked = np.concatenate([np.zeros(0), *(part.values() for part in self._parts)])
@@ -220,20 +227,25 @@ class BoundaryValues:
         return self._values_at[1]
 
     def slopes(self, constants: Array) -> Array:
-        """g_p, of shape (dofs, parameters)."""
+        """g_p, of shape (dofs, scalar parameters)."""
         return self._gather(constants, lambda part: part.slopes())
 
     def pull(self, constants: Array, weights: Array) -> Array:
         """The gradient of weights . g. Collective."""
-        return total(self._comm, weights @ self.slopes(constants))
+        return self._padded(weights @ self.slopes(constants))
 
     def second(self, constants: Array, weights: Array, change: Array) -> Array:
         """The Hessian of weights . g, applied to a change of the parameters. Collective."""
         self._inputs.aim(change)
-        return total(self._comm, weights @ self._gather(constants, lambda p: p.slope_changes()))
+        return self._padded(weights @ self._gather(constants, lambda p: p.slope_changes()))
+
+    def _padded(self, by_scalars: Array) -> Array:
+        gradient = np.zeros(self._inputs.size)
+        gradient[: len(by_scalars)] = total(self._comm, by_scalars)
+        return gradient
 
     def _gather(self, constants: Array, of: Callable[[_Interpolated | _Plain], Array]) -> Array:
         if not self._varies[:-1].any():
-            return np.zeros((len(self.dofs), self._inputs.size))
+            return np.zeros((len(self.dofs), len(self._inputs.symbols)))
         self._inputs.load(constants)
         return np.vstack([of(part) for part in self._parts])[self._rows]

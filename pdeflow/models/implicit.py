@@ -142,7 +142,8 @@ class Implicit:
             rhs -= self._mass.push(at.rate, at.constants, changes)
             for column, change in enumerate(anchor_changes.T):
                 rhs[:, column] += self._mass.value(at.shift * change, at.constants)
-        rhs[self.boundary.dofs] = self.boundary.slopes(at.constants) @ changes
+        slopes = self.boundary.slopes(at.constants)
+        rhs[self.boundary.dofs] = slopes @ changes[: slopes.shape[1]]
         return self.jacobian(at).solve(rhs)
 
     def pull(self, at: Point, seed: Array) -> Pullback:

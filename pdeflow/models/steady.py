@@ -138,6 +138,9 @@ class SteadySolution(Solution):
     def adjoint(self, seed: Seed) -> Array:
         return self.pull(seed(self._snapshot))
 
+    def push_and_pull(self, change: Array, second_seed: SecondSeed) -> Array:
+        return self.pull(second_seed(self._snapshot, self.tangent(change)))
+
     def second_adjoint(self, change: Array, seed: Seed, second_seed: SecondSeed) -> Array:
         seed_change = second_seed(self._snapshot, self.tangent(change))
         return self.second_pull(change, seed(self._snapshot), seed_change)

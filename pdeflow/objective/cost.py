@@ -7,15 +7,19 @@ from functools import partial
 
 from mpi4py import MPI
 
+import dolfinx.fem.petsc
 import numpy as np
 import numpy.typing as npt
 import ufl
 from dolfinx import fem
 from dolfinx.mesh import Mesh
+from petsc4py import PETSc
 
 from pdeflow.core.arrays import Array
-from pdeflow.core.forms import Functional
+from pdeflow.core.field import Field
+from pdeflow.core.forms import Functional, state_derivative
 from pdeflow.core.inputs import Inputs, constants_at
+from pdeflow.core.jit import compile_form
 from pdeflow.core.parallel import total
 from pdeflow.core.point_expressions import PointExpressions
 from pdeflow.core.symbolic import discretize
@@ -57,7 +61,8 @@ class Cost(Term):
         self.mesh = model.space.mesh if model else _mesh_of(form)
         if domain.ufl_cargo() is not self.mesh._cpp_object:
             raise InputError("a Cost must be an integral over its model's mesh")
-        self.model = model
+        self.model, self.form = model, form
+        self._field_hessians: dict[Field, fem.Form | None] = {}
         self._on_change: list[Callable[[], None]] = []
         if isinstance(model, Evolution) and isinstance(when, str | None):
             self.when = when or "integral"
@@ -119,6 +124,20 @@ class Cost(Term):
         part._lay_out()
         return part if len(part.times) else None
 
+    def add_field_hessian(self, matrix: PETSc.Mat, field: Field, parameters: Array) -> None:
+        """Add the second derivative by a field, unless it depends on the state. Collective."""
+        functional = self._functional
+        if field not in self._field_hessians:
+            [own] = (each.function for each in functional.inputs.fields if each.field is field)
+            form = functional.form
+            for argument in (ufl.TestFunction, ufl.TrialFunction):
+                form = state_derivative(form, own, argument(field.function_space))
+            usable = not form.empty() and functional.state not in form.coefficients()
+            self._field_hessians[field] = compile_form(form) if usable else None
+        if (compiled := self._field_hessians[field]) is not None:
+            functional.inputs.load(constants_at(parameters))
+            dolfinx.fem.petsc.assemble_matrix(matrix, compiled)
+
     def integrand(self, parameters: Array, index: int, states: Array, times: Array) -> Array:
         """On an ODE, given the parameters: an `Integrand`."""
         return self._integrand.at(states, parameters, np.full(len(times), index), times).values
@@ -165,7 +184,7 @@ class _CostShare:
     def gradient(self) -> tuple[Array, Array]:
         return self._reading.pull(self._weight)
 
-    def second(self, state_change: Array, change: Array) -> tuple[Array, Array]:
+    def second(self, state_change: Array, change: Array, exact: bool = True) -> tuple[Array, Array]:
         return self._reading.second(self._weight, state_change, change)
 
     def quadratic(self, state_changes: Array) -> tuple[Array, Array]:

@@ -63,17 +63,20 @@ class Evaluation:
         self._shares: dict[tuple[Term, int], list[Share]] = {}
         # The priors and the penalty depend on theta alone.
         self._own, self._prior_gradient = variables.prior(theta)
-        self._own_gradient, self._own_matrix = (
-            self._prior_gradient,
-            np.diag(variables.prior_precision),
-        )
+        self._own_gradient, self._penalty_matrix = self._prior_gradient, None
         if penalty:
             value, gradient, hessian = penalty.at(self.values)
-            self._own, self._own_gradient = (
-                self._own + value,
-                self._own_gradient + gradient * self._stretch,
-            )
-            self._own_matrix += hessian * np.outer(self._stretch, self._stretch)
+            self._own += value
+            self._own_gradient = self._own_gradient + gradient * self._stretch
+            self._penalty_matrix = hessian * np.outer(self._stretch, self._stretch)
+        self.products = 0
+
+    def _own_action(self, directions: Array) -> Array:
+        """Their curvature times a direction, or times the symmetric matrix of several."""
+        action = self._variables.prior_precision * directions
+        return (
+            action if self._penalty_matrix is None else action + self._penalty_matrix @ directions
+        )
 
     def _shares_at(
         self, experiment: Experiment, snapshot: Snapshot
@@ -99,7 +102,7 @@ class Evaluation:
     @cached_property
     def value(self) -> float:
         """J."""
-        return float(_finite(np.array(sum(self.term_values.values(), self._own)), "objective"))
+        return float(self._finite(np.array(sum(self.term_values.values(), self._own)), "objective"))
 
     @cached_property
     def round_off(self) -> float:
@@ -147,7 +150,7 @@ class Evaluation:
         for experiment, solution in self._solved:
             through_state = solution.adjoint(self._seed(experiment, gradient))
             gradient[experiment.slots] += through_state
-        return _finite(gradient * self._stretch + self._own_gradient, "gradient")
+        return self._finite(gradient * self._stretch + self._own_gradient, "gradient")
 
     @cached_property
     def term_matrices(self) -> dict[Term, Array]:
@@ -164,32 +167,47 @@ class Evaluation:
                     gradient += slope @ lift
                     matrices[term] += lift.T @ matrix @ lift
         # The sensitivities give the gradient for free, which saves the adjoint solves.
-        vars(self).setdefault("gradient", _finite(gradient, "gradient"))
+        vars(self).setdefault("gradient", self._finite(gradient, "gradient"))
         return matrices
 
     @cached_property
     def gauss_newton(self) -> Array:
         """The Hessian without the models' curvature; for a likelihood, the Fisher information."""
-        matrix = sum(self.term_matrices.values(), self._own_matrix)
-        return _finite((matrix + matrix.T) / 2, "Gauss-Newton matrix")
+        matrix = sum(self.term_matrices.values(), self._own_action(np.eye(len(self.theta))))
+        return self._finite((matrix + matrix.T) / 2, "Gauss-Newton matrix")
 
-    def _second_seed(self, experiment: Experiment, change: Array, direct: Array) -> SecondSeed:
+    def _second_seed(
+        self, experiment: Experiment, change: Array, direct: Array, exact: bool = True
+    ) -> SecondSeed:
         def second_seed(snapshot: Snapshot, state_change: Array) -> Array:
             by_state = np.zeros_like(snapshot.state)
             for _, slots, share in self._shares_at(experiment, snapshot):
-                state_part, parameter_part = share.second(state_change, change[slots])
+                state_part, parameter_part = share.second(state_change, change[slots], exact)
                 by_state += state_part
                 direct[slots] += parameter_part
             return by_state
 
         return second_seed
 
+    def gauss_newton_action(self, direction: Array) -> Array:
+        """`gauss_newton` times a direction, by a tangent and an adjoint solve for each model."""
+        self.products += 1
+        change, action = direction * self._stretch, np.zeros(len(self.theta))
+        for experiment, solution in self._solved:
+            seed = self._second_seed(experiment, change, action, exact=False)
+            through_state = solution.push_and_pull(change[experiment.slots], seed)
+            action[experiment.slots] += through_state
+        return self._finite(action * self._stretch + self._own_action(direction), "Hessian")
+
     def hessian_action(self, direction: Array) -> Array:
         """The exact Hessian times a direction, by the second-order adjoint if there is one."""
+        self.products += 1
         if not all(solution.has_second_adjoint for _, solution in self._solved):
             accuracy = max(1e-16, *(solution.accuracy for _, solution in self._solved))
             step = (
-                0.1 * accuracy ** (1 / 3) / (np.abs(direction / self._variables.scale).max() or 1.0)
+                0.1
+                * accuracy ** (1 / 3)
+                / (self._largest(direction / self._variables.scale) or 1.0)
             )
             ahead, behind = (self._solve(self.theta + h * direction, self) for h in (step, -step))
             return np.asarray((ahead.gradient - behind.gradient) / (2 * step))
@@ -202,8 +220,8 @@ class Evaluation:
             )
             action[experiment.slots] += through_state
         from_logs = self._variables.log * (self.gradient - self._prior_gradient)
-        own = self._own_matrix @ direction + from_logs * direction
-        return _finite(action * self._stretch + own, "Hessian")
+        own = self._own_action(direction) + from_logs * direction
+        return self._finite(action * self._stretch + own, "Hessian")
 
     @cached_property
     def hessian(self) -> Array:
@@ -211,8 +229,10 @@ class Evaluation:
         matrix = np.array([self.hessian_action(unit) for unit in np.eye(len(self.theta))])
         return (matrix + matrix.T) / 2
 
+    def _largest(self, values: Array) -> float:
+        return float(max(self._variables.comm.allgather(np.abs(values).max(initial=0.0))))
 
-def _finite(values: Array, what: str) -> Array:
-    if not np.isfinite(values).all():
-        raise SolveError(f"the {what} is not finite")
-    return values
+    def _finite(self, values: Array, what: str) -> Array:
+        if self._variables.anywhere(not np.isfinite(values).all()):
+            raise SolveError(f"the {what} is not finite")
+        return values

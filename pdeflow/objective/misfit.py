@@ -82,10 +82,16 @@ class Misfit:
         matrix[sigma_slot, sigma_slot] += np.sum(of.weights * by_sigma)
         return gradient, matrix
 
-    def second(self, state_change: Array, change: Array) -> tuple[Array, Array]:
+    def second(self, state_change: Array, change: Array, exact: bool = True) -> tuple[Array, Array]:
         of, reading = self._of, self._reading
         own_change, sigma_change = change[of.observable_slots], change[of.sigma_slot].sum()
-        moved = (reading.jacobian(state_change[:, None]) @ np.append(1.0, own_change))[of.used]
+        moved = reading.push(state_change, own_change)[of.used]
+        if not exact:
+            by_prediction, by_sigma = of.noise.information(*self._point[:2])
+            by_state, by_observable = reading.pull(self._spread(of.weights * by_prediction * moved))
+            return by_state, self._to_term(
+                by_observable, np.sum(of.weights * by_sigma) * sigma_change
+            )
         by_prediction, mixed, by_sigma = of.noise.curvatures(*self._point)
         outer = reading.pull(
             self._spread(of.weights * (by_prediction * moved + mixed * sigma_change))

@@ -26,6 +26,7 @@ from pdeflow.models.transient.solution import TransientSolution
 from pdeflow.objective.constraint import Constraint, Constraints, Penalty
 from pdeflow.objective.cost import Cost
 from pdeflow.objective.evaluation import Evaluation, Experiment, NoState
+from pdeflow.objective.geometry import Geometry
 from pdeflow.objective.noise import LeastSquares
 from pdeflow.objective.observation import Observation
 from pdeflow.objective.term import Term
@@ -76,7 +77,10 @@ class Objective:
         self._parts: list[Model | Term] = [*self.models, *terms]
         used = [each for part in self._parts for each in part.parameters]
         used += [parameter for each in constraints for parameter in each.parameters]
-        self.variables: Variables = whole.variables if whole else Variables(used)
+        self.variables: Variables = whole.variables if whole else Variables(used, self.comm)
+        self.geometry = Geometry(self.variables, [each for each in terms if isinstance(each, Cost)])
+        if constraints and self.variables.fields:
+            raise InputError("a problem with fields takes no Constraint; use a Cost as a penalty")
         self.constraints: Constraints = (
             whole.constraints if whole else Constraints(terms[0].mesh, constraints, self.variables)
         )
@@ -91,6 +95,7 @@ class Objective:
             for model in dict.fromkeys(term.model for term in terms)
         ]
         self.cautions = list(dict.fromkeys(text for part in self._parts for text in part.cautions))
+        self.cautions += self._unregularized()
         self.resolution = max([1e-10, *(m.accuracy for m in self._ends if isinstance(m, ODE))])
         self.evaluations = 0
         self.adapted_at: Array | None = None
@@ -101,6 +106,15 @@ class Objective:
         own = [term for term in self.terms if term.model is model]
         times = [time for term in own if term.times is not None for time in term.times.tolist()]
         return times, any(term.when for term in own)
+
+    def _unregularized(self) -> list[str]:
+        held = {p.name for term in self.terms if isinstance(term, Cost) for p in term.parameters}
+        bare = [repr(each.name) for each in self.variables.fields if each.name not in held]
+        message = (
+            f"no Cost regularizes the field {', '.join(bare)}. Finitely many measurements cannot "
+            "determine a function, so it fits their noise and depends on its start; add H1 or L2"
+        )
+        return [message] if bare and self.observations else []
 
     def _end_of(self, model: Evolution) -> float:
         end = model.last_time(*self._named_times(model))
@@ -193,7 +207,7 @@ class Objective:
     def values_at(self, theta: Array) -> Array:
         """The parameters in the user's units."""
         values = self.variables.to_values(theta)
-        if not np.isfinite(values).all():
+        if self.variables.anywhere(not np.isfinite(values).all()):
             raise SolveError("a parameter is not finite")
         return values
 
@@ -209,7 +223,8 @@ class Objective:
     def solve_accurately(self, theta: Array) -> Evaluation:
         """The point on the manifold, with time steps that were chosen for it or close by."""
         point, last = self.solve(theta), self.adapted_at
-        if last is not None and np.all(np.abs(theta - last) <= _CLOSE * self.variables.scale):
+        reach = _CLOSE * self.variables.scale
+        if last is not None and not self.variables.anywhere(np.any(np.abs(theta - last) > reach)):
             return point
         return self.adapt(point, afresh=True)
 

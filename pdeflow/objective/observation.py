@@ -162,11 +162,19 @@ class Observation(Term):
         slots = self._observable_slots, self._sigma_slot
         return Comparison(self.noise, selection, data, sigma, weights, *slots)
 
-    def signal(self, parameters: Array) -> float:
+    def _at_data(self, parameters: Array) -> tuple[Array, Array, Array]:
         table, used = self.measurements, self.measurements.used
         sigma = parameters[self._sigma_slot] if len(self._sigma_slot) else table.sigma[used]
-        weights = table.weights[used] * self.noise.information(table.data[used], sigma)[0]
-        return float(weights @ table.data[used] ** 2)
+        return table.weights[used], table.data[used], sigma
+
+    def signal(self, parameters: Array) -> float:
+        weights, data, sigma = self._at_data(parameters)
+        return float(weights * self.noise.information(data, sigma)[0] @ data**2)
+
+    def least(self, parameters: Array) -> float:
+        """What the term adds if every prediction is exact."""
+        weights, data, sigma = self._at_data(parameters)
+        return float(weights @ self.noise.loss(data, sigma, data))
 
     def refresh(self) -> int:
         return self._watch.check(self._observable.refresh)

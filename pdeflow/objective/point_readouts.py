@@ -73,6 +73,9 @@ class PointReading:
         direct[:, self._of.slots] = self._rows.by_parameters()[0]
         return self._sum(np.hstack((self._rows.push(state_changes[self._of.entries])[0], direct)))
 
+    def push(self, state_change: Array, change: Array) -> Array:
+        return np.asarray(self.jacobian(state_change[:, None]) @ np.append(1.0, change))
+
     def _spread(self, weights: Array) -> Array:
         return np.asarray(self._of.weights * weights[self._of.targets])[None]
 

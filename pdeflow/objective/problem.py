@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
+from typing import Any
 
 from mpi4py import MPI
 
@@ -40,7 +41,8 @@ class Problem:
             raise InputError("a Problem has the same term twice; use weights= to count it more")
         self._objective = Objective(terms, [part for part in parts if isinstance(part, Constraint)])
         self.comm, self.models = self._objective.comm, tuple(self._objective.models)
-        used = {parameter.name for parameter in self._objective.variables.parameters}
+        variables = self._objective.variables
+        used = {each.name for each in variables.parameters} | {f.name for f in variables.fields}
         # Noted now, because the function that made a stray parameter is about to drop it.
         self._strays = sorted({name for term in terms for name in never_used(term.mesh)} - used)
         self._last: tuple[object, Evaluation] | None = None
@@ -55,7 +57,7 @@ class Problem:
         with np.errstate(all="ignore"):
             # Optimizers ask for the value and then for the gradient, which need one solve.
             key = (theta.tobytes(), revision)
-            if self._last is None or self._last[0] != key:
+            if self._last is None or objective.variables.anywhere(self._last[0] != key):
                 self._last = key, objective.solve_accurately(theta)
             yield self._last[1]
 
@@ -64,11 +66,17 @@ class Problem:
         with self._at(values) as point:
             return point.value
 
-    def gradient(self, values: Values | None = None) -> dict[str, float | Array]:
-        """The objective's derivative by each parameter in its own units, log scale or not."""
+    def gradient(self, values: Values | None = None) -> dict[str, Any]:
+        """The objective's derivative by each parameter in its own units, log scale or not.
+
+        For a field it is a function: the Riesz representative in the field's inner product.
+        """
         variables = self._objective.variables
         with self._at(values) as point:
-            return variables.to_names(point.gradient / variables.stretch(point.theta))
+            flat = self._objective.geometry.representative(point.gradient) / variables.stretch(
+                point.theta
+            )
+            return variables.to_names(flat) | variables.to_functions(flat)
 
     def predict(self, values: Values | None = None) -> list[Array]:
         """For each observation, the prediction of each of its rows."""
@@ -96,8 +104,10 @@ def objective_of(problem: Problem, fitting: bool = True) -> Objective:
     objective = problem._objective
     if fitting:
         objective.require_data()
-        if not objective.variables.size:
-            raise InputError("the problem has no Parameter, so there is nothing to estimate")
+        if not (objective.variables.parameters or objective.variables.fields):
+            raise InputError(
+                "the problem has no Parameter or Field, so there is nothing to estimate"
+            )
     objective.refresh()
     return objective
 

@@ -28,6 +28,9 @@ class Reading(Protocol):
     def jacobian(self, state_changes: Array) -> Array:
         """Columns of derivatives: along each column of state changes, then by each parameter."""
 
+    def push(self, state_change: Array, change: Array) -> Array:
+        """The change of y along a change of (u, p)."""
+
     def pull(self, weights: Array) -> tuple[Array, Array]:
         """The gradient of weights . y with respect to u and to p."""
 
@@ -50,6 +53,9 @@ class Samples:
         of_state = [leaf.matrix(space.mesh, points) for leaf in expression.state_leaves]
         nothing = scipy.sparse.csr_array((0, space.ghosted_size))
         self._of_state = scipy.sparse.vstack([nothing, *of_state], format="csr")
+        self._of_fields = [
+            (each, leaf.matrix(space.mesh, points)) for each, leaf in expression.field_leaves
+        ]
         self._known = [(leaf, leaf.matrix(space.mesh, points)) for leaf in expression.known_leaves]
         measurement, sample = np.divmod(points.indices, len(weights))
         self._averaging = scipy.sparse.csr_array(
@@ -64,13 +70,22 @@ class Samples:
         self._known_values = [matrix @ leaf.known_values(mesh) for leaf, matrix in self._known]
 
     def __call__(self, state: Array, constants: Array) -> Reading:
-        leaves = np.vstack([self.sample(state), *self._known_values])
+        leaves = np.vstack(
+            [self.sample(state), *self.sample_fields(constants), *self._known_values]
+        )
         return _SampledReading(self, leaves, self.expression.shared(constants))
 
     def sample(self, state: Array) -> Array:
         """The state's leaves, of shape (leaves, points)."""
         sampled: Array = self._of_state @ self.space.with_ghosts(state)
         return sampled.reshape(len(self.expression.state_leaves), self.count)
+
+    def sample_fields(self, parameters: Array) -> list[Array]:
+        """The leaves of the unknown fields."""
+        return [
+            matrix @ each.field.space.with_ghosts(parameters[each.span])
+            for each, matrix in self._of_fields
+        ]
 
     def average(self, *at_points: Array) -> Array:
         """One row of measurements for each array of values at this rank's points."""
@@ -88,7 +103,19 @@ class Samples:
         spread, scatter = self._transposes
         at_points, leaves = spread @ weights, len(self.expression.state_leaves)
         by_state = scatter @ (slopes[:leaves] * at_points).reshape(-1)
-        return self.space.accumulate(by_state), total(self.space.comm, slopes[leaves:] @ at_points)
+        by_parameters, by_scalars = (
+            np.zeros(self.expression.inputs.size),
+            slopes[leaves + len(self._of_fields) :],
+        )
+        by_parameters[: len(by_scalars)] = total(self.space.comm, by_scalars @ at_points)
+        for (each, matrix), row in zip(self._of_fields, slopes[leaves:], strict=False):
+            by_parameters[each.span] += each.field.space.accumulate((row * at_points) @ matrix)
+        return self.space.accumulate(by_state), by_parameters
+
+    def moves(self, state_change: Array, change: Array) -> Array:
+        """The change of each active symbol at each point."""
+        scalars = np.outer(change[: len(self.expression.inputs.symbols)], np.ones(self.count))
+        return np.vstack([self.sample(state_change), *self.sample_fields(change), scalars])
 
 
 class _SampledReading:
@@ -104,6 +131,10 @@ class _SampledReading:
         changes = (np.einsum("lp,lp->p", by_leaf, samples.sample(c)) for c in state_changes.T)
         return samples.average(*changes, *by_parameter).T
 
+    def push(self, state_change: Array, change: Array) -> Array:
+        moves = self._samples.moves(state_change, change)
+        return np.asarray(self._samples.average(np.einsum("ap,ap->p", self._slopes, moves))[0])
+
     def pull(self, weights: Array) -> tuple[Array, Array]:
         return self._samples.pull(weights, self._slopes)
 
@@ -115,7 +146,7 @@ class _SampledReading:
 
     def second(self, weights: Array, state_change: Array, change: Array) -> tuple[Array, Array]:
         samples = self._samples
-        moves = np.vstack([samples.sample(state_change), np.outer(change, np.ones(samples.count))])
+        moves = samples.moves(state_change, change)
         return samples.pull(weights, np.einsum("abp,bp->ap", self._curvature, moves))
 
 
@@ -140,6 +171,13 @@ class IntegralReading:
         by_state, by_parameters = self._gradient
         along = total(self._functional.inputs.mesh.comm, by_state @ state_changes)
         return np.tile(np.concatenate((along, by_parameters)), (self._count, 1))
+
+    def push(self, state_change: Array, change: Array) -> Array:
+        (by_state, by_parameters), inputs = self._gradient, self._functional.inputs
+        count = len(inputs.symbols)
+        local = by_state @ state_change + by_parameters[count:] @ change[count:]
+        shared = by_parameters[:count] @ change[:count]
+        return np.full(self._count, total(inputs.mesh.comm, np.array(local)) + shared)
 
     def pull(self, weights: Array) -> tuple[Array, Array]:
         return weights.sum() * self._gradient[0], weights.sum() * self._gradient[1]

@@ -93,8 +93,8 @@ class SampledExpression:
     """A scalar expression as a compiled function of its leaves and constants.
 
     Attributes:
-        function: Its `local` symbols are `state_leaves`, then `known_leaves`; its `shared` ones
-            are `shared(constants)`; its `active` ones are `state_leaves`, then the parameters.
+        function: Its `local` symbols are `state_leaves`, `field_leaves` and `known_leaves`; its
+            `shared` ones `shared(constants)`; its `active` ones the first two and the scalars.
     """
 
     def __init__(self, expression: Expr, state: fem.Function, inputs: Inputs) -> None:
@@ -118,17 +118,23 @@ class SampledExpression:
                     "it into a function, or observe an integral"
                 )
         of_state = [s for s, leaf in leaves.items() if s in used and leaf.function is state]
-        known = [s for s, leaf in leaves.items() if s in used and leaf.function is not state]
+        self.inputs, fields = inputs, {each.function: each for each in inputs.fields}
+        of_fields = [s for s, leaf in leaves.items() if s in used and leaf.function in fields]
+        self.field_leaves = [(fields[leaves[s].function], leaves[s]) for s in of_fields]
+        moving = [*of_state, *of_fields]
+        known = [symbol for symbol in leaves if symbol in used and symbol not in set(moving)]
         self.state_leaves = [leaves[symbol] for symbol in of_state]
         self.known_leaves = [leaves[symbol] for symbol in known]
         shared = [*inputs.varying, *(symbol for entries in fixed.values() for symbol in entries)]
         self.function = Pointwise(
-            inputs.mesh.comm, [scalar], [*of_state, *known], shared, [*of_state, *inputs.symbols]
+            inputs.mesh.comm, [scalar], [*moving, *known], shared, [*moving, *inputs.symbols]
         )
 
     def shared(self, constants: Array) -> Array:
         """The varying constants, followed by the known ones."""
-        return np.concatenate([constants, *(known.value.ravel() for known in self._constants)])
+        return np.concatenate(
+            [self.inputs.numbers(constants), *(known.value.ravel() for known in self._constants)]
+        )
 
 
 def _pull_back(expression: Expr, mesh: Mesh) -> Expr:

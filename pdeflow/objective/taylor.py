@@ -7,6 +7,7 @@ import numpy as np
 
 from pdeflow.core.arrays import Array
 from pdeflow.errors import SolveError
+from pdeflow.objective.locate import extent
 from pdeflow.objective.problem import Problem, objective_of
 from pdeflow.objective.variables import Values
 
@@ -38,16 +39,23 @@ def taylor_test(problem: Problem, values: Values | None = None, seed: int = 0) -
     objective = objective_of(problem)
     variables, rng = objective.variables, np.random.default_rng(seed)
     theta = variables.from_names(values)
-    direction = (
-        variables.scale * rng.uniform(0.5, 1.0, len(theta)) * rng.choice([-1, 1], len(theta))
-    )
+    direction, count = variables.scale, variables.scalar_count
+    direction[:count] *= rng.uniform(0.5, 1.0, count) * rng.choice([-1, 1], count)
+    for field in variables.fields:  # a wave, since noise would have no limit on finer meshes
+        waves, box = (
+            rng.uniform(2, 5, (field.mesh.geometry.dim, field.function_space.dofmap.bs)),
+            extent(field.mesh),
+        )
+        nodes = field.function_space.tabulate_dof_coordinates()[:, : len(box)] - box[:, 0]
+        phases = nodes / np.ptp(box, axis=1).max() @ waves
+        direction[variables.span(field)] *= np.cos(phases).ravel()[: field.size]
     room_above, room_below = variables.upper - theta, theta - variables.lower
     cramped = np.where(direction > 0, room_above, room_below) < _STEPS[0] * np.abs(direction)
     direction[cramped] = (np.abs(direction) * np.where(room_above > room_below, 1, -1))[cramped]
     with np.errstate(all="ignore"):
         base = objective.solve_accurately(theta)
-        value, slope = base.value, float(base.gradient @ direction)
-        curvature = float(direction @ base.hessian_action(direction))
+        value, slope = base.value, variables.dot(base.gradient, direction)
+        curvature = variables.dot(direction, base.hessian_action(direction))
 
         def change(step: float) -> float:
             try:

@@ -29,8 +29,8 @@ class Share(Protocol):
     def quadratic(self, state_changes: Array) -> tuple[Array, Array]:
         """The gradient and Gauss-Newton matrix along each column of state changes, then in p."""
 
-    def second(self, state_change: Array, change: Array) -> tuple[Array, Array]:
-        """The change of `gradient` along a change of (u, p)."""
+    def second(self, state_change: Array, change: Array, exact: bool = True) -> tuple[Array, Array]:
+        """The change of `gradient` along a change of (u, p), or its Gauss-Newton part."""
 
 
 class Term(ABC):

@@ -3,15 +3,20 @@
 import itertools
 import math
 from collections.abc import Callable, Iterable, Mapping
+from typing import Any
+
+from mpi4py import MPI
 
 import numpy as np
-import numpy.typing as npt
+from dolfinx import fem
 
 from pdeflow.core.arrays import Array, Indices, Mask, as_floats
-from pdeflow.core.parameter import Parameter, distinct, values_of
+from pdeflow.core.field import Field
+from pdeflow.core.parallel import anywhere, total
+from pdeflow.core.parameter import Parameter, Unknown, distinct, values_of
 from pdeflow.errors import InputError, unknown_name
 
-type Values = Mapping[str, npt.ArrayLike]
+type Values = Mapping[str, object]
 
 
 class Box:
@@ -56,79 +61,139 @@ class Box:
 
 
 class Variables(Box):
-    """The box of some parameters, which also converts to and from dicts by name."""
+    """The box of some unknowns, which also converts to and from dicts by name.
 
-    def __init__(self, parameters: Iterable[Parameter]) -> None:
-        self._twins = list(parameters)
-        self.parameters = distinct(self._twins)
+    A flat vector has the scalar components, which all ranks share, then this rank's of each field.
+    With fields, the methods here are collective.
+    """
+
+    def __init__(self, unknowns: Iterable[Unknown], comm: MPI.Comm) -> None:
+        self._twins, self.comm = list(unknowns), comm
+        self._all = distinct(self._twins)
+        self.parameters = [each for each in self._all if isinstance(each, Parameter)]
+        self.fields = [each for each in self._all if isinstance(each, Field)]
+        ends = list(itertools.accumulate((each.size for each in self._all), initial=0))
+        self._spans = {each.name: slice(*ends[i : i + 2]) for i, each in enumerate(self._all)}
+        self.scalar_count = ends[len(self.parameters)]
         declared = [parameter.declaration for parameter in self.parameters]
-        sizes = [parameter.size for parameter in self.parameters]
-        ends = list(itertools.accumulate(sizes, initial=0))
-        self._spans = {d.name: slice(*ends[i : i + 2]) for i, d in enumerate(declared)}
-        log = np.repeat([each.log for each in declared], sizes).astype(bool)
-        bounds = np.hstack([np.zeros((2, 0)), *(each.bounds for each in declared)])
-        super().__init__(bounds, log, lambda: values_of(self.parameters))
+        sizes, rest = (
+            [parameter.size for parameter in self.parameters],
+            (0, ends[-1] - self.scalar_count),
+        )
+        log = np.pad(np.repeat([each.log for each in declared], sizes).astype(bool), rest)
+        limits: list[Any] = [
+            *(each.bounds for each in declared),
+            *(each.limits for each in self.fields),
+        ]
+        super().__init__(np.hstack([np.zeros((2, 0)), *limits]), log, self._typical)
         flat = [[(0.0,) * size, (math.inf,) * size] for size in sizes]
         priors = (each.prior or none for each, none in zip(declared, flat, strict=True))
         self._prior_mean, sd = np.hstack([np.zeros((2, 0)), *priors])
-        self.prior_precision: Array = 1 / sd**2
+        self.prior_precision: Array = np.pad(1 / sd**2, rest)
         self._prior_offset = float(np.log(sd[np.isfinite(sd)] * math.sqrt(2 * math.pi)).sum())
+
+    def _typical(self) -> Array:
+        return np.concatenate(
+            [values_of(self.parameters), *(np.full(f.size, f.scale) for f in self.fields)]
+        )
+
+    @property
+    def scale(self) -> Array:
+        scale = super().scale
+        for field in self.fields:  # whose bounds may even meet somewhere
+            scale[self.span(field)] = field.scale
+        return scale
 
     @property
     def labels(self) -> list[str]:
-        """The name of each component, such as `k[2]` for one of a vector."""
+        """The name of each scalar component, such as `k[2]` for one of a vector."""
         return [
             f"{each.name}{list(index) if index else ''}"
             for each in self.parameters
             for index in np.ndindex(each.ufl_shape)
         ]
 
-    def slots(self, parameters: Iterable[Parameter]) -> Indices:
-        """Where some of the parameters stand in a flat vector."""
-        spans = (self._spans[each.name] for each in parameters)
-        return np.array([slot for s in spans for slot in range(s.start, s.stop)], dtype=np.intp)
+    def span(self, unknown: Unknown) -> slice:
+        """Where an unknown stands in a flat vector."""
+        return self._spans[unknown.name]
+
+    def slots(self, unknowns: Iterable[Unknown]) -> Indices:
+        """Where some of them stand."""
+        spans = (np.arange(each.start, each.stop) for each in map(self.span, unknowns))
+        return np.concatenate([np.zeros(0, np.intp), *spans])
+
+    def dot(self, left: Array, right: Array) -> float:
+        """The Euclidean product over all ranks."""
+        if not self.fields:
+            return float(left @ right)
+        return float(total(self.comm, np.array(self.owned(left) @ self.owned(right))))
+
+    def anywhere(self, condition: bool | np.bool_) -> bool:
+        """Whether a condition on a flat vector holds on any rank."""
+        return anywhere(self.comm, condition) if self.fields else bool(condition)
+
+    def owned(self, flat: Array) -> Array:
+        """This rank's part of a distributed vector, in which rank 0 has the scalars."""
+        return flat[self.scalar_count if self.comm.rank else 0 :]
+
+    def whole(self, owned: Array) -> Array:
+        """The inverse of `owned`, as a new array. Collective."""
+        if self.comm.size == 1:
+            return np.array(owned)
+        scalars = self.comm.bcast(owned[: self.scalar_count])
+        return np.concatenate((scalars, owned[0 if self.comm.rank else self.scalar_count :]))
 
     def start(self) -> Array:
-        """theta at the parameters' own values, which must lie within their bounds."""
+        """theta at the unknowns' own values, which must lie within their bounds."""
         own = {parameter.name: parameter.value for parameter in self.parameters}
+        for each in self._all:
+            each.check_start()
         for twin in self._twins:
-            twin.check_start()
-            if not np.array_equal(twin.value, own[twin.name]):
+            if twin.name in own and not np.array_equal(twin.value, own[twin.name]):
                 raise InputError(
                     f"two parameters are named {twin.name!r}, which makes them one unknown, but "
                     f"they start at {own[twin.name]} and {twin.value}"
                 )
-        return np.clip(self.to_theta(values_of(self.parameters)), self.lower, self.upper)
+        return np.clip(self.to_theta(values_of(self._all)), self.lower, self.upper)
 
     def prior(self, theta: Array) -> tuple[float, Array]:
         """The negative log-density of the priors, and its gradient."""
-        gradient = self.prior_precision * (theta - self._prior_mean)
-        return self._prior_offset + float(gradient @ (theta - self._prior_mean)) / 2, gradient
+        gap, gradient = theta[: self.scalar_count] - self._prior_mean, np.zeros(len(theta))
+        gradient[: len(gap)] = self.prior_precision[: len(gap)] * gap
+        return self._prior_offset + float(gradient[: len(gap)] @ gap) / 2, gradient
 
     def from_names(self, given: Values | None) -> Array:
-        """theta from a dict in the user's units; a parameter that it omits keeps its own value."""
-        by_name = {parameter.name: parameter for parameter in self.parameters}
-        values = values_of(self.parameters)
+        """theta from a dict in the user's units; an unknown that it omits keeps its own value."""
+        by_name, values = {each.name: each for each in self._all}, values_of(self._all)
         if not isinstance(given, Mapping | None):
             raise InputError(f"values are a dict by name, with the names {', '.join(by_name)}")
         for name, entry in (given or {}).items():
             if name not in by_name:
                 raise unknown_name("parameter", name, by_name, "this problem")
-            parameter, value = by_name[name], as_floats(entry, f"the value of {name!r}")
+            if isinstance(parameter := by_name[name], Field):
+                values[self._spans[name]] = parameter.entries_of(entry, "the value")
+                continue
+            value = as_floats(entry, f"the value of {name!r}")
             if value.size != parameter.size:
                 raise InputError(f"{name!r} has {parameter.size} component(s), not {value.size}")
-            if not np.isfinite(value).all() or (parameter.declaration.log and value.min() <= 0):
-                kind = (
-                    "positive, since it is on a log scale" if np.isfinite(value).all() else "finite"
-                )
+            is_finite = np.isfinite(value).all()
+            if not is_finite or (parameter.declaration.log and value.min() <= 0):
+                kind = "positive, since it is on a log scale" if is_finite else "finite"
                 raise InputError(f"the value of {name!r} must be {kind}, not {value}")
             values[self._spans[name]] = value.ravel()
         return self.to_theta(values)
 
     def to_names(self, flat: Array) -> dict[str, float | Array]:
-        """A flat vector as a dict of floats and arrays."""
+        """The scalar part of a flat vector as a dict of floats and arrays."""
         named: dict[str, float | Array] = {}
         for parameter in self.parameters:
-            value = flat[self._spans[parameter.name]].copy().reshape(parameter.ufl_shape)
+            value = flat[self.span(parameter)].copy().reshape(parameter.ufl_shape)
             named[parameter.name] = value if value.ndim else float(value)
         return named
+
+    def to_functions(self, flat: Array) -> dict[str, fem.Function]:
+        """The rest, as a dict of functions."""
+        functions = {f.name: fem.Function(f.function_space, name=f.name) for f in self.fields}
+        for field in self.fields:
+            field.space.write(functions[field.name], flat[self.span(field)])
+        return functions

@@ -68,5 +68,9 @@ class BiLevel(Method):
     def first_stage(self, objective: Objective) -> Callable[[Array], Guess]:
         return FirstStage(objective, self)
 
+    @property
+    def _against_fields(self) -> str | None:
+        return "BiLevel, which fits ODE models only"
+
     def minimize(self, objective: Objective, path: Path[Evaluation]) -> str:
         return GaussNewton(self.tolerance, self.max_iterations).minimize(objective, path)

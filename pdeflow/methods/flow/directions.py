@@ -5,16 +5,17 @@ from abc import ABC, abstractmethod
 import numpy as np
 
 from pdeflow.core.arrays import Array
+from pdeflow.methods.flow.motion import DenseMotion, FieldMotion, Motion
 from pdeflow.methods.quadratic import Quadratic, convexified
 from pdeflow.objective.evaluation import Evaluation
-from pdeflow.objective.variables import Variables
+from pdeflow.objective.objective import Objective
 
 
 class Direction(ABC):
     """One start's direction field."""
 
-    def __init__(self, variables: Variables) -> None:
-        self._variables = variables
+    def __init__(self, objective: Objective) -> None:
+        self._objective, self._variables = objective, objective.variables
 
     @abstractmethod
     def _curvature(self, point: Evaluation) -> Array:
@@ -33,6 +34,13 @@ class Direction(ABC):
     def metric_at(self, point: Evaluation) -> Array:
         """B, for a caller that has no use for the model."""
         return self.metric(self.model(point))
+
+    def motion(self, point: Evaluation) -> Motion:
+        """That of a step from a point."""
+        if self._variables.fields:
+            return FieldMotion(self._objective, point)
+        model = self.model(point)
+        return DenseMotion(point, model, self.metric(model), self.metric_at)
 
     def learn(self, before: Evaluation, after: Evaluation) -> None:  # noqa: B027
         """Take note of an accepted step."""

@@ -5,14 +5,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pdeflow.errors import SolveError
+from pdeflow.errors import InputError, SolveError
 from pdeflow.methods.base import CONVERGED, Method, Path
 from pdeflow.methods.flow.bound import retraction_bound
 from pdeflow.methods.flow.directions import DIRECTIONS
 from pdeflow.methods.flow.integrator import Integrator
 from pdeflow.methods.flow.modes import MODES
 from pdeflow.methods.flow.retraction import FAR, ON_MANIFOLD
-from pdeflow.methods.flow.system import FlowSystem, Frame, fastest_rate
+from pdeflow.methods.flow.system import FlowSystem, Frame
 from pdeflow.methods.stationarity import gains_little, is_stationary, status_when_stalled
 from pdeflow.objective.evaluation import Evaluation
 from pdeflow.objective.objective import Objective
@@ -61,17 +61,26 @@ class Flow(Method):
             monotonicity: gamma_c in the H1 norm; by default, its value along u less the solution.
         """
         objective = objective_of(problem)
-        direction = DIRECTIONS[self.direction](objective.variables)
+        if objective.variables.fields:
+            raise InputError("the bound for lambda is for problems without fields")
+        direction = DIRECTIONS[self.direction](objective)
         theta = objective.variables.from_names(values)
         with np.errstate(all="ignore"):
             return retraction_bound(objective, direction, theta, monotonicity)
 
+    @property
+    def _against_fields(self) -> str | None:
+        return (
+            None
+            if self.direction == "gradient"
+            else f"the direction {self.direction}, which needs a dense matrix of its size"
+        )
+
     def minimize(self, objective: Objective, path: Path[Evaluation]) -> str:
-        solved, direction = path.point, DIRECTIONS[self.direction](objective.variables)
+        solved, direction = path.point, DIRECTIONS[self.direction](objective)
         if path.history or not objective.steady_models:
             return self._integrate(objective, Frame(solved, direction, self.retraction), path)
-        model = direction.model(solved)
-        rate = fastest_rate(model, direction.metric(model))
+        rate = direction.motion(solved).fastest_rate
         states = [model.space.read(model.state) for model in objective.steady_models]
         try:
             first = objective.off_manifold(solved.theta, states)
@@ -114,5 +123,8 @@ class Flow(Method):
         return (
             frame.distance <= ON_MANIFOLD
             and gains_little(objective, frame.point, frame.model, self.tolerance)
-            and is_stationary(objective, frame.point, self.tolerance)
+            and (
+                bool(objective.variables.fields)
+                or is_stationary(objective, frame.point, self.tolerance)
+            )
         )

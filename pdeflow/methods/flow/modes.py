@@ -50,11 +50,11 @@ class PseudoTransient(Mode):
 
     def advance(self) -> bool:
         frame, trust = self._system.frame, self._trust
-        duration = self._duration or 1 / frame.model.damping_factor(frame.metric, trust.radius)
+        duration = self._duration or frame.motion.duration_within(trust.radius)
         self._duration = None
         if frame.distance > FAR:
             duration = min(duration, self._relaxation / frame.relaxation_rate)
-        length = frame.model.length(frame.model.step(frame.metric / duration))
+        length = frame.motion.reach(duration)
         try:
             accepted = self._attempt(duration)
         except SolveError as error:
@@ -71,7 +71,7 @@ class PseudoTransient(Mode):
         step = self._integrator.attempt(duration)
         along = self._system.tangents(frame.point, step.theta - model.theta)
         retracted = [state - tangent for state, tangent in zip(step.states, along, strict=True)]
-        theta = model.landing(step.theta - model.theta, frame.metric / duration)
+        theta = frame.motion.landing(step.theta - model.theta, duration)
         trial, move = self._correct(theta, retracted), theta - model.theta
         if frame.distance > FAR:
             self._relaxation *= 3
@@ -155,12 +155,12 @@ class Trajectory(Mode):
             local = max(np.abs(state).max(initial=1e-300), np.abs(state - gap).max(initial=0.0))
             size = self._objective.comm.allreduce(local, MPI.MAX)
             states.append(np.full_like(state, self._tolerance * size))
-        self._integrator.set_tolerances(0.0, self._tolerance * frame.model.scale, states)
+        self._integrator.set_tolerances(0.0, self._tolerance * frame.motion.scale, states)
 
     def _within_bounds(self, step: Step) -> Evaluation:
         variables = self._objective.variables
         theta = np.clip(step.theta, variables.lower, variables.upper)
-        if not np.array_equal(theta, step.theta):
+        if variables.anywhere(not np.array_equal(theta, step.theta)):
             self._integrator.ts.restartStep()
         return self._objective.off_manifold(theta, step.states)
 

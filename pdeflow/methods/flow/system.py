@@ -4,8 +4,8 @@
     W (du/dr - S0 g) + lambda P(theta, u) = 0       for each steady model
 
 In the variable w = du - S0 dtheta its Jacobian is block triangular, once the derivatives of S0 and
-of g across the manifold are dropped. So a linear solve is one sparse solve per model and one small
-dense solve.
+of g across the manifold are dropped. So a linear solve is one sparse solve per model and one in
+theta.
 """
 
 import itertools
@@ -16,17 +16,11 @@ from pdeflow.core.arrays import Array
 from pdeflow.errors import SolveError
 from pdeflow.methods.flow.directions import Direction
 from pdeflow.methods.flow.retraction import FAR, NewtonRetraction, choose_retraction
-from pdeflow.methods.quadratic import Quadratic, solve_on
 from pdeflow.objective.evaluation import Evaluation
 from pdeflow.objective.objective import Objective, steady_solutions
 
 # The automatic lambda makes the state relax this much faster than any parameter moves.
 _SEPARATION = 1e6
-
-
-def fastest_rate(model: Quadratic, metric: Array) -> float:
-    """Roughly the rate of the stiffest combination of parameters."""
-    return float(np.sum(model.curvature.diagonal() / metric.diagonal()))
 
 
 class Frame:
@@ -48,14 +42,14 @@ class Frame:
     ) -> None:
         self.point, self.value = point, point.value
         self.direction, self._given_factor = direction, factor
-        self.model = direction.model(point)
-        self.metric = direction.metric(self.model)
+        self.motion = direction.motion(point)
+        self.model = self.motion.model
         solutions = steady_solutions(point).values()
         earlier = before.retractions if before else [None] * len(solutions)
         self.retractions: list[NewtonRetraction] = list(map(choose_retraction, solutions, earlier))
         self.distance = max((solution.distance for solution in solutions), default=0.0)
         # Far from the manifold the curvature may even vanish, so what it was on it counts too.
-        own_rate = fastest_rate(self.model, self.metric)
+        own_rate = self.motion.fastest_rate
         self.fastest_rate = max(own_rate, least_rate) if self.distance > FAR else own_rate
         rate = min((retraction.rate for retraction in self.retractions), default=1.0)
         self.factor = factor or _SEPARATION * self.fastest_rate / rate
@@ -80,24 +74,24 @@ class Frame:
 
 
 class FlowSystem:
-    """The residual and Jacobian on this rank's part of (theta, u); rank 0 has theta. Collective."""
+    """The residual and Jacobian on this rank's part of (theta, u). Collective."""
 
     def __init__(self, objective: Objective, frame: Frame) -> None:
         self.objective, self.frame = objective, frame
-        self._comm, self._variables = objective.comm, objective.variables
+        self._variables = objective.variables
         self._slots = [objective.slots[model] for model in objective.steady_models]
-        own = self._variables.size if self._comm.rank == 0 else 0
+        own = len(self._variables.owned(self._variables.lower))
         sizes = [own, *(model.space.size for model in objective.steady_models)]
         self._ranges = list(itertools.pairwise(itertools.accumulate(sizes, initial=0)))
 
     def pack(self, theta: Array, states: list[Array]) -> Array:
         """One local vector from the parts."""
-        return np.concatenate([theta[: self._ranges[0][1]], *states])
+        return np.concatenate([self._variables.owned(theta), *states])
 
     def unpack(self, vector: Array) -> tuple[Array, list[Array]]:
         """The parts of a local vector, with theta on every rank."""
         theta, *states = (np.array(vector[start:stop]) for start, stop in self._ranges)
-        return (theta if self._comm.size == 1 else self._comm.bcast(theta)), states
+        return self._variables.whole(theta), states
 
     def tangents(self, point: Evaluation, change: Array) -> list[Array]:
         """S0 times a change of theta, for each steady model."""
@@ -109,14 +103,13 @@ class FlowSystem:
         """The left-hand sides at a point and its rate of change."""
         frame = self.frame
         if at_frame:
-            point, metric = frame.point, frame.metric
+            point = frame.point
         else:
             theta, states = self.unpack(vector)
             # A stage may overshoot a bound, but the model is never evaluated beyond one.
             theta = np.clip(theta, self._variables.lower, self._variables.upper)
             point = self.objective.off_manifold(theta, states)
-            metric = frame.direction.metric_at(point)
-        velocity = solve_on(frame.model.free, metric, -point.gradient)
+        velocity = frame.motion.velocity(point)
         theta_rate, state_rates = self.unpack(rates)
         parts = zip(
             frame.retractions,
@@ -138,11 +131,8 @@ class FlowSystem:
 
     def apply(self, shift: float, vector: Array) -> Array:
         """The Jacobian at a shift, times a vector."""
-        frame, model = self.frame, self.frame.model
-        step, state_steps = self.unpack(vector)
-        head = shift * step + solve_on(
-            model.free, frame.metric, model.curvature @ (step * model.free)
-        )
+        frame, (step, state_steps) = self.frame, self.unpack(vector)
+        head = shift * step + frame.motion.response(step)
         along, border = self.tangents(frame.point, step), self.tangents(frame.point, head)
         rows = [
             (shift + frame.factor) * each.apply(shift / frame.factor, du - tangent) + each.weigh(b)
@@ -156,9 +146,7 @@ class FlowSystem:
         """The inverse of `apply`."""
         frame, model = self.frame, self.frame.model
         head, rows = self.unpack(vector)
-        damped = model.curvature + shift * frame.metric
-        step = solve_on(model.free, damped, frame.metric @ (head * model.free))
-        step += np.where(model.free, 0.0, head / shift)
+        step = frame.motion.implicit(shift, head) + np.where(model.free, 0.0, head / shift)
         along, border = self.tangents(frame.point, step), self.tangents(frame.point, head)
         state_steps = [
             each.solve(shift / frame.factor, row - each.weigh(b)) / (shift + frame.factor) + tangent

@@ -229,6 +229,10 @@ class ODESolution(Solution):
         by_first, gradient = self._backward(self.model.dynamics, self._experiments, seeds)
         return total(self._comm, gradient) + self._outset.pull(by_first)
 
+    def push_and_pull(self, change: Array, second_seed: SecondSeed) -> Array:
+        parts = [second_seed(batch, each @ change) @ each for batch, each in self.sensitivities()]
+        return total(self._comm, np.sum(parts, axis=0))
+
     def second_adjoint(self, change: Array, seed: Seed, second_seed: SecondSeed) -> Array:
         # The gradient of the directional derivative, by the adjoint of the system for (x, dx).
         count, dynamics = self._count, self.model.tangent_dynamics

@@ -184,6 +184,10 @@ class RecurrenceSolution(Solution):
         for checkpoint in reversed(checkpoints):
             yield self._window(*checkpoint)
 
+    def push_and_pull(self, change: Array, second_seed: SecondSeed) -> Array:
+        parts = [second_seed(batch, each @ change) @ each for batch, each in self.sensitivities()]
+        return total(self._comm, np.sum(parts, axis=0))
+
     def second_adjoint(self, change: Array, seed: Seed, second_seed: SecondSeed) -> Array:
         raise SolveError("a Recurrence has no second adjoint")
 

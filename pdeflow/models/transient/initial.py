@@ -8,6 +8,7 @@ from pdeflow.core.arrays import Array
 from pdeflow.core.forms import LinearForm
 from pdeflow.core.inputs import Inputs, constants_at
 from pdeflow.core.linear import LinearSystem
+from pdeflow.core.parallel import total
 from pdeflow.core.parameter import distinct, positions
 from pdeflow.core.residual import SAME_PATTERN
 from pdeflow.core.symbolic import discretize, nodes
@@ -42,7 +43,7 @@ class InitialState:
         rule = {"degree": _DEGREE_FOR_JUMPS.get(space.mesh.topology.dim)} if jumps else {}
         form = ufl.inner(expression, ufl.TestFunction(space.V)) * ufl.dx(domain=space.mesh, **rule)
         self._load = LinearForm(inputs.bind(discretize(form)), space, steady_state, inputs)
-        self._gram = equation.gram
+        self._gram, self._comm = equation.gram, space.comm
         self._system = LinearSystem(space, self._gram, np.zeros(0, np.int32), equation.options)
         self._watch = Watch(space.comm, [*inputs.data, equation.options])
 
@@ -69,7 +70,7 @@ class InitialState:
     def push(self, parameters: Array, steady: SteadySolution | None, changes: Array) -> Array:
         """The change of u0 for each column of changes of the parameters."""
         result = np.zeros((self._gram.getLocalSize()[0], changes.shape[1]))
-        for column in np.flatnonzero(changes.any(axis=0)):
+        for column in np.flatnonzero(total(self._comm, np.abs(changes).sum(axis=0))):
             change = changes[:, column]
             moved = steady.tangent(change[self._upstream]) if steady else None
             self._load.load(*self._point(parameters, steady))
@@ -79,7 +80,7 @@ class InitialState:
     def pull(self, parameters: Array, steady: SteadySolution | None, seed: Array) -> Array:
         """The transpose of `push`, applied to a dual vector."""
         gradient = np.zeros(len(parameters))
-        if len(parameters):
+        if self.parameters:
             weighted = self._load.weighted(*self._point(parameters, steady), self._project(seed))
             gradient[self._own] = weighted.gradient.parameters()
             if steady:
@@ -96,7 +97,7 @@ class InitialState:
     ) -> Array:
         """The derivative of `pull(seed)` along a change of the parameters and of the seed."""
         result = self.pull(parameters, steady, seed_change)
-        if len(parameters):
+        if self.parameters:
             moved = steady.tangent(change[self._upstream]) if steady else np.zeros(0)
             weighted = self._load.weighted(*self._point(parameters, steady), self._project(seed))
             by_state, by_parameters = weighted.second(moved, change[self._own])

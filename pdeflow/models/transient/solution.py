@@ -58,7 +58,16 @@ class TransientSolution(Solution):
             yield self.grid.snapshot(index + 1, stages.after)
 
     def sensitivities(self) -> Iterator[tuple[Snapshot, Array]]:
-        model, units = self.model, np.eye(len(self.parameters))
+        return self._tangents(np.eye(len(self.parameters)))
+
+    def push_and_pull(self, change: Array, second_seed: SecondSeed) -> Array:
+        if 3 * len(self.grid) >= self.model.vector_budget:
+            return super().push_and_pull(change, second_seed)
+        changes = {each.time: moved[:, 0] for each, moved in self._tangents(change[:, None])}
+        return self.adjoint(lambda each: second_seed(each, changes[each.time]))
+
+    def _tangents(self, units: Array) -> Iterator[tuple[Snapshot, Array]]:
+        model = self.model
         moved = model.initial.push(*self._origin, units[model.initial_slots])
         yield self.grid.snapshot(0, self.initial_state), moved
         for index, stages in self._forward():
