@@ -21,6 +21,8 @@ bench: .venv-bench/ready
 	.venv-bench/bin/python benchmarks/checkpoint_memory.py
 	.venv-bench/bin/python benchmarks/ode_speed.py
 	.venv-bench/bin/python benchmarks/recurrence_speed.py
+	.venv-bench/bin/python benchmarks/field_speed.py
+	.venv-bench/bin/python benchmarks/field_scaling.py
 	.venv-bench/bin/python benchmarks/bilevel_table.py
 	.venv-bench/bin/python benchmarks/bilevel_scaling.py
 	.venv-bench/bin/python benchmarks/ccl21_starts.py --only flow gauss-newton

@@ -17,7 +17,7 @@ def code_of(page):
 @pytest.mark.parametrize("demo", DEMOS, ids=lambda path: path.stem)
 def test_demo_fits_and_draws_its_figures(demo, tmp_path):
     printed = succeeded(python(demo, "--small", "--out", tmp_path))
-    assert "std. error" in printed
+    assert "std. error" in printed or "a field of" in printed
     assert "no start converged" not in printed
     recovered = [float(each) for each in re.findall(r"(\S+) standard errors from truth", printed)]
     assert len(recovered) == 8 * (demo.stem == "ccl21_transient")

@@ -6,7 +6,7 @@ with quadratic elements on a mesh of their own, so they are the same for every n
 n: cells per side.
 sensors: per side of their grid.
 noise, seed: the standard deviation of the errors in u, and their seed.
-weight: of the H1 regularization; `choose_weight` finds about this one.
+weight: of the H1 regularization.
 grading: above 1, cells shrink towards the origin, as this power of the coordinates.
 """
 
