@@ -28,7 +28,7 @@ from ufl import dx, grad, inner
 import pdeflow as pf
 from pdeflow.examples import conductivity, poisson_control
 
-COMM, NOISE, WEIGHT, PATIENCE = MPI.COMM_SELF, 1e-3, 3.0, 40.0
+COMM, NOISE, WEIGHT, PATIENCE = MPI.COMM_SELF, 1e-3, 3.0, 20.0
 METHODS = {
     "NewtonCG": pf.NewtonCG(),
     "LBFGS": pf.LBFGS(),

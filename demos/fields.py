@@ -76,7 +76,8 @@ figure.colorbar(picture, ax=[left, middle], label="log-conductivity")
 right.loglog(curve.misfits, curve.sizes, "o-")
 for name, each, marker in (("corner", curve, "s"), ("discrepancy", choice, "D")):
     at = each.weights == each.weight
-    right.plot(each.misfits[at], each.sizes[at], marker, ms=9, label=f"{name}: {each.weight:.2g}")
+    right.plot(each.misfits[at], each.sizes[at], marker, ms=9, label=f"{name}: {each.weight:.3g}")
 right.set(xlabel="misfit", ylabel="H1 size", title="the L-curve")
+right.xaxis.set_minor_formatter(plt.NullFormatter())
 right.legend()
 save(figure, "fields-conductivity")
