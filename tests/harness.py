@@ -9,19 +9,27 @@ from pathlib import Path
 ROOT = Path(__file__).parents[1]
 
 
-def python(*arguments, ranks=1, cwd=None, timeout=300, **environment):
-    """Runs Python, under mpiexec if there are several ranks."""
+def launch(*arguments, ranks=1, cwd=None, **environment):
+    """Starts Python, under mpiexec if there are several ranks."""
     beside = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
     launcher = [shutil.which("mpiexec", path=beside), "-n", str(ranks)] if ranks > 1 else []
-    return subprocess.run(
+    return subprocess.Popen(
         [*launcher, sys.executable, *map(str, arguments)],
-        capture_output=True,
+        stdout=subprocess.PIPE,
+        stderr=subprocess.PIPE,
         text=True,
-        timeout=timeout,
         cwd=cwd,
         env=os.environ | {"PYTHONPATH": str(ROOT / "tests"), "MPLBACKEND": "Agg"} | environment,
-        check=False,
     )
+
+
+def python(*arguments, timeout=300, **options):
+    with launch(*arguments, **options) as job:
+        try:
+            printed = job.communicate(timeout=timeout)
+        finally:
+            job.kill()
+    return subprocess.CompletedProcess(job.args, job.returncode, *printed)
 
 
 def pdeflow(*arguments, **options):

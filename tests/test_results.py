@@ -57,7 +57,7 @@ def test_only_the_same_fit_may_replace_a_saved_one(tmp_path):
     assert (tmp_path / "result.json").read_bytes() == saved
 
 
-@pytest.mark.parametrize("name", ["result.json", "history.npz"])
+@pytest.mark.parametrize("name", ["result.json", "arrays-1.npz"])
 def test_a_damaged_folder_is_reported(tmp_path, name):
     pf.estimate(cases.reaction(), out=tmp_path)
     (tmp_path / name).write_bytes((tmp_path / name).read_bytes()[:200])

@@ -69,7 +69,10 @@ def parser() -> argparse.ArgumentParser:
         "--ranks-per-start",
         type=int,
         metavar="K",
-        help="MPI ranks that share a mesh (default: all)",
+        help="MPI ranks that share a mesh (default: by the problem's size)",
+    )
+    fit.add_argument(
+        "--max-time", type=float, metavar="SECONDS", help="then end with a partial result"
     )
     fit.add_argument("--out", type=Path, metavar="DIR", help="the folder to save the fit in")
     fit.add_argument("--quiet", action="store_true", help="print no progress and no summary")

@@ -20,7 +20,7 @@ from pdeflow.core.points import is_point_mesh
 from pdeflow.errors import InputError, unknown_name
 from pdeflow.estimation.fit import flattened
 from pdeflow.estimation.output import observation_tables, write_model_states
-from pdeflow.estimation.store import make_folder
+from pdeflow.estimation.store import RESULT, RUN, make_folder
 from pdeflow.methods.base import Method
 from pdeflow.models.transient.model import Transient
 from pdeflow.objective.objective import Objective
@@ -50,8 +50,9 @@ def fit(arguments: argparse.Namespace) -> int:
             settings=file.settings,
             ranks_per_start=arguments.ranks_per_start,
             progress=not arguments.quiet,
+            max_time=arguments.max_time,
         )
-    if not (arguments.quiet and result.converged):
+    if not (arguments.quiet and result.converged and not result.unfinished):
         _say(
             result, "", f"saved in {arguments.out}" if arguments.out else "not saved: use --out DIR"
         )
@@ -142,7 +143,7 @@ def simulate(arguments: argparse.Namespace) -> int:
 
 
 def _claim_for_simulation(folder: Path) -> None:
-    if (folder / "result.json").exists():
+    if (folder / RESULT).exists() or (folder / RUN).exists():
         raise InputError(f"{folder} holds a fit, whose states would be lost; choose another folder")
     make_folder(folder)
 

@@ -3,19 +3,14 @@
 import importlib
 import os
 import sys
-import time
-import traceback
 from collections.abc import Sequence
 
 from pdeflow.cli.arguments import parser
 from pdeflow.cli.problem_file import examples, summary_of
-from pdeflow.errors import InputError, SolveError, unknown_name
+from pdeflow.errors import InputError, unknown_name
 from pdeflow.stack import MissingStackError, require_stack
 
-_FAILED, _BAD_INPUT, _INTERRUPTED = 1, 2, 130
-
-# How long a rank that has failed waits for the others to fail too.
-_GRACE_SECONDS = 3.0
+_BAD_INPUT = 2
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -33,27 +28,15 @@ def main(argv: Sequence[str] | None = None) -> int:
 
     from mpi4py import MPI
 
-    world = MPI.COMM_WORLD.Dup()  # kept apart from whatever the failure interrupted
-    try:
-        command = getattr(importlib.import_module("pdeflow.cli.commands"), arguments.command)
-        return int(command(arguments))
-    except InputError as error:
-        status, message = _BAD_INPUT, f"pdeflow: {error}"
-    except SolveError as error:
-        status, message = _FAILED, f"pdeflow: {error}"
-    except KeyboardInterrupt:
-        status, message = _INTERRUPTED, "pdeflow: interrupted"
-    except Exception:
-        status, message = _FAILED, traceback.format_exc()
+    from pdeflow.core.failure import describe, failing_together
 
-    everyone, deadline = world.Ibarrier(), time.monotonic() + _GRACE_SECONDS
-    while not everyone.Test():
-        if time.monotonic() > deadline:  # the others wait for this rank in a collective call
-            print(f"{message} (on rank {world.rank})", file=sys.stderr, flush=True)
-            time.sleep(0.2)  # lets the launcher forward the message
-            MPI.COMM_WORLD.Abort(status)
-        time.sleep(0.01)
-    if world.rank == 0:
+    try:
+        with failing_together(MPI.COMM_WORLD):
+            command = getattr(importlib.import_module("pdeflow.cli.commands"), arguments.command)
+            return int(command(arguments))
+    except (Exception, KeyboardInterrupt) as error:
+        status, message = describe(error)
+    if MPI.COMM_WORLD.rank == 0:
         print(message, file=sys.stderr)
     return status
 

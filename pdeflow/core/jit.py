@@ -17,15 +17,9 @@ import ufl
 from dolfinx import fem, jit
 
 from pdeflow.core.arrays import Array
+from pdeflow.core.cache import cache_folder, compiled
 from pdeflow.core.symbolic import Expr
 from pdeflow.errors import InputError
-
-# Seconds to wait for another process that is compiling the same form; FFCx's 10 are too few.
-_PATIENCE = 300
-
-
-def _options() -> dict[str, int]:
-    return {"timeout": max(_PATIENCE, jit.get_options()["timeout"])}
 
 
 def compile_form(form: ufl.Form) -> fem.Form | None:
@@ -42,18 +36,21 @@ def compile_form(form: ufl.Form) -> fem.Form | None:
             )
     # DOLFINx reads the tags from the first integral of each type, even if that one has none.
     tagged = [i.reconstruct(subdomain_data=tags.get(i.integral_type())) for i in form.integrals()]
-    return fem.form(ufl.Form(tagged), jit_options=_options())
+    comm = form.ufl_domain().ufl_cargo().comm
+    return compiled(comm, lambda options: fem.form(ufl.Form(tagged), jit_options=options))
 
 
 def compile_expression(expression: Expr, points: Array, comm: MPI.Comm) -> fem.Expression:
     """An expression compiled for some points of the reference cell. Collective."""
-    return fem.Expression(expression, points, comm=comm, jit_options=_options())
+    return compiled(comm, lambda o: fem.Expression(expression, points, comm=comm, jit_options=o))
 
 
 def compile_kernel(expression: Expr, points: Array, comm: MPI.Comm) -> int:
     """The address of FFCx's C function for an expression of abstract UFL terms. Collective."""
-    compiled, module, _ = jit.ffcx_jit(comm, (expression, points), jit_options=_options())
-    return int(module.ffi.cast("uintptr_t", compiled.tabulate_tensor_float64))
+    code, module, _ = compiled(
+        comm, lambda o: jit.ffcx_jit(comm, (expression, points), jit_options=o)
+    )
+    return int(module.ffi.cast("uintptr_t", code.tabulate_tensor_float64))
 
 
 @functools.cache
@@ -68,9 +65,8 @@ def load_library(name: str, *linked: str) -> ctypes.CDLL:
     identity = repr((command, linked, platform.machine(), platform.libc_ver())).encode()
     texts = (file.read_bytes() for file in (source, *sorted(source.parent.glob("*.h"))))
     digest = hashlib.sha256(b"".join(texts) + identity).hexdigest()[:20]
-    library = Path(jit.get_options()["cache_dir"], f"libpdeflow_{source.stem}_{digest}.so")
+    library = cache_folder() / f"libpdeflow_{source.stem}_{digest}.so"
     if not library.exists():
-        library.parent.mkdir(parents=True, exist_ok=True)
         # Built aside and renamed, so that ranks need no lock and a kill leaves no torn file.
         with tempfile.TemporaryDirectory(dir=library.parent) as folder:
             built = Path(folder, library.name)

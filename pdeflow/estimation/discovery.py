@@ -14,7 +14,7 @@ from pdeflow.errors import InputError, SolveError
 from pdeflow.estimation.fit import Named, flattened
 from pdeflow.estimation.horizons import Horizons, shortened
 from pdeflow.estimation.pruning import parameters_in, pruned, zeros_for
-from pdeflow.estimation.starts import Plan, run_start
+from pdeflow.estimation.starts import Attempt, Plan
 from pdeflow.methods.base import CONVERGED, Method
 from pdeflow.methods.bilevel.method import BiLevel
 from pdeflow.methods.bilevel.stage import FirstStage, Outcome
@@ -138,7 +138,7 @@ class _ByShooting:
         known = {name: self._values[name] for name in names if name in self._values}
         shorter = shortened(objective, None if dropped else self._horizons)
         plan = Plan(objective, self._method, shorter=shorter)
-        start, end = run_start(plan, 0, variables.from_names(known))
+        start, end = Attempt(plan, 0, variables.from_names(known)).run()
         if end is None:
             raise SolveError(f"the fit {start.status}")
         self._values, self.warnings = start.values, start.warnings

@@ -1,32 +1,36 @@
 """`estimate`: runs a method from many starts, and says how well the data determine the answer."""
 
+import math
 import numbers
 from collections.abc import Callable, Mapping
+from contextlib import ExitStack, closing
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from mpi4py import MPI
 
 import numpy as np
-from tqdm import tqdm
 
-from pdeflow.core.arrays import Array
+from pdeflow.core.failure import failing_together
 from pdeflow.core.parallel import on_root, together
-from pdeflow.errors import InputError, SolveError
+from pdeflow.errors import InputError
 from pdeflow.estimation import store
+from pdeflow.estimation.conclusion import fit_of, point_of
 from pdeflow.estimation.fit import Fit, Start, merit
+from pdeflow.estimation.groups import limited_threads, on_groups
 from pdeflow.estimation.horizons import Horizons, shortened
-from pdeflow.estimation.output import observation_tables, write_model_states
+from pdeflow.estimation.journal import Entry, Journal
+from pdeflow.estimation.output import write_model_states
 from pdeflow.estimation.provenance import describe_run, describe_source
-from pdeflow.estimation.starts import Plan, best_cells, bounded, draw_starts, run_start
-from pdeflow.estimation.uncertainty import covariance_at
+from pdeflow.estimation.runner import Runner
+from pdeflow.estimation.schedule import Progress, Schedule, Stop
+from pdeflow.estimation.starts import INTERRUPTED, Plan, best_cells, draw_starts, with_fields
 from pdeflow.io.files import PathLike
-from pdeflow.io.nodal import FieldValues
 from pdeflow.methods.base import Method
 from pdeflow.methods.flow.flow import Flow
-from pdeflow.objective.evaluation import Evaluation
 from pdeflow.objective.objective import Objective
-from pdeflow.objective.problem import Problem, build_problem, objective_of, refuse_unused_parameters
+from pdeflow.objective.problem import Problem, objective_of
 
 
 def estimate(
@@ -42,6 +46,7 @@ def estimate(
     ranks_per_start: int | None = None,
     comm: MPI.Intracomm = MPI.COMM_WORLD,
     progress: bool = True,
+    max_time: float | None = None,
 ) -> Fit:
     """Fit a problem's parameters. Collective, and every rank gets the fit.
 
@@ -51,63 +56,108 @@ def estimate(
         starts: The first begins at the parameters' own values, the others on a Latin hypercube
             over the bounds.
         seed: Of that hypercube.
-        out: A folder to save the fit in. One that holds a different fit is refused.
+        out: A folder to save the fit in. The same call continues a run in it, and a different
+            one is refused.
         grid: Instead, cut each side of the bounds into this many cells, and start from the
             centres with the lowest objective.
         horizons: Fit the record up to each of these times first; `auto` doubles them.
         settings: Arguments for the problem function.
-        ranks_per_start: How many ranks share a mesh; each such group takes its share of the
-            starts. By default all. Fewer need a problem function.
+        ranks_per_start: How many ranks share a mesh; each such group takes a start when it is
+            free. By default one for a small problem function, and all for a `Problem`.
         comm: The ranks that work on a problem function.
-        progress: Show a progress bar on a terminal.
+        progress: Show a bar on a terminal, or else log lines.
+        max_time: End after this many seconds with the starts that are finished, as SIGTERM and
+            Ctrl-C do.
     """
     if not isinstance(method, Method | None):
         raise InputError(f"method must be an object such as pdeflow.Flow(), not {method!r}")
+    if max_time is not None and not (
+        isinstance(max_time, numbers.Real) and 0 < max_time < math.inf
+    ):
+        raise InputError(f"max_time must be a positive number of seconds, not {max_time!r}")
     starts, seed = _whole("starts", starts, least=1), _whole("seed", seed, least=0)
-    world, built = _build(problem, settings or {}, ranks_per_start, comm)
-    objective, folder = objective_of(built), None if out is None else Path(out).expanduser()
-    method = method or Flow()
-    with np.errstate(all="ignore"):  # undefined trial points are routine, and are checked for
+    grid = None if grid is None else _whole("grid", grid, least=1)
+    size = None if ranks_per_start is None else _whole("ranks per start", ranks_per_start, least=1)
+    method, stop, settings = method or Flow(), Stop(max_time), settings or {}
+    world = problem.comm if isinstance(problem, Problem) else comm
+    journal = None if out is None else Journal(Path(out).expanduser())
+
+    with failing_together(world), limited_threads(world), ExitStack() as stack:
+        objective = objective_of(on_groups(problem, settings, size, starts, world))
+        stack.enter_context(np.errstate(all="ignore"))  # undefined trials are routine, and checked
         method.check(objective)
         plan = Plan(
             objective, method, method.first_stage(objective), shortened(objective, horizons)
         )
-        record = describe_run(objective, method) | {"starts": starts, "seed": seed, "grid": grid}
-        record["horizons"] = horizons
-        record |= world.bcast(on_root(world, lambda: describe_source(problem, settings or {})))
-        if folder:
-            on_root(world, lambda: store.claim(folder, record))
-
-        group, groups = world.rank // objective.comm.size, world.size // objective.comm.size
+        record: dict[str, Any] = describe_run(objective, method)
+        record |= {"starts": starts, "seed": seed, "grid": grid}
+        record |= {"horizons": horizons, "batches": [starts]}
+        record |= world.bcast(on_root(world, lambda: describe_source(problem, settings)))
+        draw_starts(objective.variables, [1], seed)  # refuses a bad start before the folder is made
+        earlier: list[Start] = []
+        warnings: list[str] = []
+        if journal:
+            on_root(world, lambda: stack.enter_context(journal.locked()))
+            record["batches"] = world.bcast(on_root(world, lambda: journal.claim(record)))
+            record["starts"] = starts = record["batches"][-1]
+            earlier, warnings = world.bcast(on_root(world, lambda: journal.finished(starts)))
         if grid is None:
-            thetas = draw_starts(objective.variables, starts, seed)
+            scalars = draw_starts(objective.variables, record["batches"], seed)
         else:
-            thetas = best_cells(objective, _whole("grid", grid, least=1), starts, world)
-        mine: list[Start] = []
-        best_point = None
-        hidden = None if progress and world.rank == 0 else True  # None: only on a terminal
-        with tqdm(total=starts, desc=method.name, unit="start", disable=hidden, leave=False) as bar:
-            for index in range(group, starts, groups):
-                start, point = run_start(plan, index, thetas[index])
-                mine.append(start)
-                if min(mine, key=merit) is start:
-                    best_point = point
-                bar.set_postfix_str(f"best {min(mine, key=merit).objective:.8g}", refresh=False)
-                bar.update(min(groups, starts - bar.n))
+            scalars = best_cells(objective, grid, starts, world)
 
-        shares = world.allgather(mine if objective.comm.rank == 0 else [])
-        finished = sorted((start for share in shares for start in share), key=lambda s: s.index)
-        owner = min(finished, key=merit).index % groups
+        stack.enter_context(stop.listening())
+        pending = sorted(set(range(starts)) - {start.index for start in earlier})
+        schedule, meter = Schedule(world, objective.comm, pending), None
+        if progress and world.rank == 0:
+            meter = stack.enter_context(closing(Progress(method.name, starts, len(earlier))))
+        runner = Runner(plan, schedule, stop, journal, meter)
+        runner.run(lambda index: with_fields(objective.variables, scalars[index]))
+        reasons = world.allgather(stop.reason)
+        schedule.close()
+        finished = objective.comm.rank == 0 and sum(s.status != INTERRUPTED for s in runner.starts)
+        if world.allreduce(int(finished)) < len(pending):
+            reason = next(filter(None, reasons))
+            again = (
+                "the same command continues the run" if journal else "nothing is saved without out"
+            )
+            warnings.append(f"{reason} ended the run early; {again}")
+        return _conclude(objective, world, runner, earlier, journal, record, warnings)
 
-        def conclude() -> Fit:
-            fit = _fit(objective, finished, best_point, store.plain(record))
-            if folder:
-                files = write_model_states(objective, best_point, folder) if best_point else []
-                on_root(objective.comm, lambda: store.save(fit, folder, files))
-            return fit
 
-        fit = together(world, lambda: conclude() if group == owner else None)
-    shared: Fit = world.bcast(fit, root=owner * objective.comm.size)
+def _conclude(
+    objective: Objective,
+    world: MPI.Comm,
+    runner: Runner,
+    earlier: list[Start],
+    journal: Journal | None,
+    record: dict[str, Any],
+    warnings: list[str],
+) -> Fit:
+    """The group that ran the best start, or else the first, makes and saves the fit."""
+    group = objective.comm
+    shares = world.allgather(runner.starts if group.rank == 0 else [])
+    starts = sorted(
+        [*earlier, *(each for share in shares for each in share)], key=lambda s: s.index
+    )
+    best = min(starts, key=merit)
+    root = next((rank for rank, share in enumerate(shares) if any(s is best for s in share)), 0)
+
+    def conclude() -> Fit:
+        entry: Entry | None = runner.best
+        if journal and any(each is best for each in earlier):
+            entry = group.bcast(on_root(group, lambda: journal.read(best.index, finished=True)))
+        assert entry
+        point = point_of(objective, entry)
+        fit = fit_of(objective, starts, point, entry.fields, store.plain(record))
+        fit = replace(fit, warnings=[*warnings, *fit.warnings])
+        if journal:
+            files = write_model_states(objective, point, journal.folder) if point else []
+            on_root(group, lambda: store.save(fit, journal.folder, files))
+        return fit
+
+    fit = together(world, lambda: conclude() if world.rank - group.rank == root else None)
+    shared: Fit = world.bcast(fit, root=root)
     return shared
 
 
@@ -115,93 +165,3 @@ def _whole(name: str, value: object, least: int) -> int:
     if not isinstance(value, numbers.Integral) or int(value) < least:
         raise InputError(f"{name} must be a whole number, at least {least}, not {value!r}")
     return int(value)
-
-
-def _build(
-    problem: Problem | Callable[..., Problem],
-    settings: Mapping[str, object],
-    ranks_per_start: int | None,
-    comm: MPI.Intracomm,
-) -> tuple[MPI.Comm, Problem]:
-    """All the ranks that take part, and the problem on this rank's group of them."""
-    if isinstance(problem, Problem):
-        if settings or ranks_per_start not in (None, problem.comm.size):
-            raise InputError(
-                "settings and ranks_per_start need a function problem(comm), since a Problem "
-                "is already built"
-            )
-        refuse_unused_parameters(problem)
-        return problem.comm, problem
-    if not callable(problem):
-        raise InputError(f"estimate needs a Problem or a function, not {type(problem).__name__}")
-    size = comm.size if ranks_per_start is None else _whole("ranks per start", ranks_per_start, 1)
-    if comm.size % size:
-        raise InputError(f"{size} ranks per start do not divide the {comm.size} that are running")
-    group = comm if size == comm.size else comm.Split(comm.rank // size)
-    return comm, build_problem(problem, group, settings)
-
-
-def _agreement(objective: Objective, best: Start, errors: Array) -> Callable[[Start], bool]:
-    """A test of whether a start has found the same minimum as the best."""
-    variables = objective.variables
-    # A likelihood that differs by 0.01 means nothing.
-    margin = 0.01 if objective.is_likelihood else 1e-5 * abs(best.objective)
-    # An exact fit has no relative error, and each start has time steps of its own.
-    resolution = max([1e-6, *(10 * model.accuracy for model in objective.adaptive_models)])
-
-    def agrees(start: Start) -> bool:
-        if variables.fields:  # a start keeps no field to compare
-            return abs(start.objective - best.objective) <= margin
-        optimum = variables.from_names(best.values)
-        reach = np.fmax(resolution * variables.scale, 0.1 * errors / variables.stretch(optimum))
-        is_close = np.all(np.abs(variables.from_names(start.values) - optimum) <= reach)
-        return abs(start.objective - best.objective) <= margin or bool(is_close)
-
-    return agrees
-
-
-def _fit(
-    objective: Objective, starts: list[Start], point: Evaluation | None, record: dict[str, Any]
-) -> Fit:
-    variables, best = objective.variables, min(starts, key=merit)
-    covariance = np.full((variables.scalar_count,) * 2, np.nan)
-    warnings = ["no start converged, so these values are no estimates"]
-    if best.converged and not best.history:
-        warnings = ["this estimate does not minimize the objective, so it has no standard errors"]
-    elif best.converged and point:
-        try:
-            covariance, warnings = covariance_at(objective, point)
-        except SolveError as error:
-            warnings = [f"there are no standard errors, because {error}"]
-
-    errors = np.sqrt(covariance.diagonal())
-    agrees = _agreement(objective, best, errors)
-    warnings += [*objective.cautions, *best.warnings]
-    lowest = min(starts, key=lambda start: merit(start)[1:])
-    if best.converged and not agrees(lowest):
-        warnings.append(
-            f"start {lowest.index} reached the lower objective {lowest.objective:.10g}, but did "
-            f"not converge ({lowest.status})"
-        )
-    if len(starts) > 1 and not bounded(variables).any():
-        warnings.append("no parameter has both bounds, so every start began at the same values")
-    for number, each in enumerate(objective.observations, 1):
-        if missing := int(np.isnan(each.measurements.data).sum()):
-            warnings.append(f"observation {number} leaves out {missing} missing value(s)")
-    fields = {
-        each.name: FieldValues.gathered(each.function_space, point.values[variables.span(each)])
-        for each in variables.fields
-        if point
-    }
-    return Fit(
-        method=record["method"],
-        objective=best.objective,
-        values=best.values | fields,
-        stderr=variables.to_names(errors),
-        covariance=covariance,
-        starts=starts,
-        agreeing=sum(start.converged and agrees(start) for start in starts),
-        observations=observation_tables(objective, point) if point else [],
-        warnings=warnings,
-        settings=record,
-    )

@@ -75,6 +75,7 @@ class Fit:
         observations: For each observation, its `coordinates`, `data` and `prediction`.
         warnings: What to know before trusting the numbers.
         settings: What the fit was made from.
+        unfinished: How many starts an interruption has left.
     """
 
     method: str
@@ -87,6 +88,7 @@ class Fit:
     observations: list[dict[str, Numbers]]
     warnings: list[str]
     settings: dict[str, Any]
+    unfinished: int
 
     @property
     def converged(self) -> bool:
@@ -105,6 +107,9 @@ class Fit:
             f"{self.method}: {converged} of {count} start{'s' * (count > 1)} converged, "
             f"{self.agreeing} to the best objective ({seconds:.2f} s)"
         ]
+        lines += [f"  {self.unfinished} of {self.settings['starts']} starts are unfinished"] * bool(
+            self.unfinished
+        )
         failures = Counter(start.status for start in self.starts if not start.converged)
         lines += [f"  {times} x {status}" for status, times in failures.most_common(3)]
         if math.isfinite(self.objective) or self.first_estimate:

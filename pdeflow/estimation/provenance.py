@@ -1,5 +1,6 @@
 """What a fit was made from."""
 
+import contextlib
 import dataclasses
 import hashlib
 import inspect
@@ -41,12 +42,27 @@ def describe_run(objective: Objective, method: Method) -> dict[str, Any]:
         },
         "fields": {each.name: each.space.global_size for each in objective.variables.fields},
         "probe": _probe(objective),
+        "checksums": _checksums(objective),
         "versions": {
             "python": platform.python_version(),
             "petsc": ".".join(map(str, PETSc.Sys.getVersion())),
             **{each.__name__: each.__version__ for each in (pdeflow, dolfinx, ufl, np, scipy)},
         },
     }
+
+
+def _checksums(objective: Objective) -> list[float]:
+    """Sums over the data and the constraints, which see changes that are lost in the objective."""
+    tables = []
+    for each in objective.observations:
+        table, times = each.measurements, np.zeros(0) if each.times is None else each.times
+        tables += [each.coordinates, times, table.data, table.sigma, table.weights]
+    with contextlib.suppress(SolveError):
+        tables += objective.constraints.linearize(objective.values_at(objective.variables.start()))[
+            :1
+        ]
+    flats = (np.nan_to_num(np.ravel(each), nan=0.0, posinf=0.0, neginf=0.0) for each in tables)
+    return [float((np.abs(flat) + flat / 2) @ (2 + np.cos(np.arange(len(flat))))) for flat in flats]
 
 
 def _probe(objective: Objective) -> float:
@@ -67,14 +83,14 @@ def describe_source(problem: object, settings: Mapping[str, object]) -> dict[str
         return {"file": None, "arguments": dict(settings), "inputs": {}}
     bound = inspect.signature(problem).bind_partial(**settings)
     bound.apply_defaults()
-    source = Path(inspect.unwrap(problem).__code__.co_filename)
+    source = Path(inspect.unwrap(problem).__code__.co_filename).resolve()
     named = [each for each in bound.arguments.values() if isinstance(each, str | os.PathLike)]
     paths = [source, *(Path(each) for each in named if os.path.exists(each))]  # noqa: PTH110
     files = [
         file for path in paths for file in (sorted(path.iterdir()) if path.is_dir() else [path])
     ]
     return {
-        "file": str(source.resolve()) if source.is_file() else None,
+        "file": str(source) if source.is_file() else None,
         "arguments": dict(settings),
         "inputs": {str(file): _digest(file) for file in files if file.is_file()},
     }

@@ -8,7 +8,7 @@ from pdeflow.methods.stationarity import model_at
 from pdeflow.objective.evaluation import Evaluation
 from pdeflow.objective.objective import Objective
 
-_MOST_ROUNDS, _MOST_HALVINGS = 10, 4
+_MOST_ROUNDS, MOST_HALVINGS = 10, 4
 
 # Halved steps may move the estimates by a tenth of a standard error, which gains this much.
 _HARMLESS_GAIN = 0.1**2 / 2
@@ -35,7 +35,7 @@ def _on_accurate_steps(objective: Objective, method: Method, path: Path[Evaluati
             continue
         if not objective.adaptive_models or not (finer := _if_halving_matters(objective, end)):
             return _verdict(objective, end)
-        if halvings == _MOST_HALVINGS:
+        if halvings == MOST_HALVINGS:
             path.warnings.append(
                 "halving the time steps still moves the estimates by more than a tenth of their "
                 "standard errors; give the model a smaller accuracy or dt"

@@ -1,6 +1,7 @@
 """Where starts begin, and the running of one of them."""
 
 import contextlib
+import itertools
 import math
 import time
 from collections.abc import Callable, Sequence
@@ -15,7 +16,7 @@ from pdeflow.core.arrays import Array, Mask
 from pdeflow.errors import InputError, SolveError
 from pdeflow.estimation.fit import FirstEstimate, Start
 from pdeflow.estimation.refinement import minimize_accurately
-from pdeflow.methods.base import CONVERGED, Guess, Method, Path
+from pdeflow.methods.base import CONVERGED, Guess, Method, Path, Stage
 from pdeflow.methods.constrained import within_constraints
 from pdeflow.objective.evaluation import Evaluation
 from pdeflow.objective.objective import Objective
@@ -28,6 +29,7 @@ _RETREAT = (0.0, 0.25, 0.5, 0.75, 1.0)
 _ROUGH = 1e-2
 
 _MOST_CELLS = 10**6
+INTERRUPTED = "interrupted"
 
 
 def bounded(variables: Variables) -> Mask:
@@ -36,15 +38,28 @@ def bounded(variables: Variables) -> Mask:
     return np.asarray(np.isfinite(variables.upper - variables.lower) & is_scalar)
 
 
-def draw_starts(variables: Variables, count: int, seed: int) -> Array:
-    """theta for each start: the parameters' own values, then a Latin hypercube over the bounds."""
-    starts, drawn = np.tile(variables.start(), (count, 1)), bounded(variables)
-    if count > 1 and drawn.any():
-        from scipy.stats import qmc  # slow to import, and one start does not need it
+def draw_starts(variables: Variables, batches: Sequence[int], seed: int) -> Array:
+    """The scalars of theta for each start: their own values, then Latin hypercubes in the bounds.
 
-        unit = qmc.LatinHypercube(int(drawn.sum()), rng=seed).random(count - 1)
-        starts[1:, drawn] = qmc.scale(unit, variables.lower[drawn], variables.upper[drawn])
+    `batches` has the number of starts after each hypercube.
+    """
+    own, drawn = variables.start()[: variables.scalar_count], np.flatnonzero(bounded(variables))
+    starts = np.tile(own, (batches[-1], 1))
+    for batch, (first, last) in enumerate(itertools.pairwise([1, *batches])):
+        if last > first and len(drawn):
+            from scipy.stats import qmc  # slow to import, and one start does not need it
+
+            rng = np.random.default_rng([seed, batch] if batch else seed)
+            unit = qmc.LatinHypercube(len(drawn), rng=rng).random(last - first)
+            starts[first:last, drawn] = qmc.scale(
+                unit, variables.lower[drawn], variables.upper[drawn]
+            )
     return starts
+
+
+def with_fields(variables: Variables, scalars: Array) -> Array:
+    """theta with these scalars, and the fields at their own values."""
+    return np.append(scalars, variables.start()[len(scalars) :]) if variables.fields else scalars
 
 
 def best_cells(objective: Objective, cells: int, count: int, world: MPI.Comm) -> Array:
@@ -57,12 +72,14 @@ def best_cells(objective: Objective, cells: int, count: int, world: MPI.Comm) ->
             f"cells; it needs bounds, and from {count} (the starts) to {_MOST_CELLS} cells"
         )
     fractions = (np.indices((cells,) * sides).reshape(sides, -1).T + 0.5) / cells
-    centres = np.tile(variables.start(), (len(fractions), 1))
-    centres[:, cut] = variables.lower[cut] + fractions * (variables.upper - variables.lower)[cut]
+    centres = np.tile(variables.start()[: variables.scalar_count], (len(fractions), 1))
+    centres[:, np.flatnonzero(cut)] = (
+        variables.lower[cut] + fractions * (variables.upper - variables.lower)[cut]
+    )
     values, size = np.full(len(centres), np.inf), objective.comm.size
     for index in range(world.rank // size, len(centres), world.size // size):
         with contextlib.suppress(SolveError):
-            values[index] = _roughly(objective, centres[index]).value
+            values[index] = _roughly(objective, with_fields(variables, centres[index])).value
     world.Allreduce(MPI.IN_PLACE, values, MPI.MIN)
     return centres[np.argsort(values, kind="stable")[:count]]
 
@@ -93,7 +110,7 @@ class Plan:
 
     objective: Objective
     method: Method
-    first_stage: Callable[[Array], Guess] | None = None
+    first_stage: Stage | None = None
     shorter: Sequence[Objective] = ()
 
     @property
@@ -102,63 +119,90 @@ class Plan:
         return sum(each.evaluations for each in (*self.shorter, self.objective))
 
 
-def _through_horizons(plan: Plan, theta: Array) -> Array:
-    """A stage that fails is passed over, since only the whole record decides."""
-    for stage in plan.shorter:
-        with contextlib.suppress(SolveError):
-            path = Path(defined_near(stage, theta)[0], recorded=slice(0))
-            within_constraints(stage, path, partial(plan.method.minimize, stage, path))
-            theta = path.point.theta
-    return theta
+class Interrupted(Exception):
+    """The job must stop. It is raised on all ranks of a group, between two steps."""
 
 
-def run_start(plan: Plan, index: int, theta: Array) -> tuple[Start, Evaluation | None]:
-    """Run the method from one start. The point is its end, on the manifold. Collective."""
-    objective, method, first_stage = plan.objective, plan.method, plan.first_stage
-    began, evaluations, variables = time.perf_counter(), plan.evaluations, objective.variables
-    path, guess, first_estimate, moved = None, None, None, 0.0
-    try:
-        if first_stage:
-            guess = first_stage(theta)
-            first_estimate = _recorded(guess, variables, time.perf_counter() - began)
-        if guess and guess.is_final:
-            status, end = guess.status, _if_defined(objective, guess.theta)
-        else:
-            first, moved = defined_near(
-                objective, _through_horizons(plan, guess.theta if guess else theta)
-            )
-            theta, path = (
-                theta if guess or plan.shorter else first.theta,
-                Path(first, recorded=objective.geometry.scalars),
-            )
-            status, end = minimize_accurately(objective, method, path), path.point
-            # A first estimate can mislead, and the result must never be worse than the start.
-            if guess and (own := _if_defined(objective, theta)) and own.value < end.value:
-                path = Path(own, warnings=["the first estimate misled, so this is from the start"])
-                status, end = minimize_accurately(objective, method, path), path.point
-        value = end.value if end else math.nan
-        if end and path and status == CONVERGED:
-            path.warnings += end.diagnoses()
-        elif end:
-            status = "; ".join([status, *end.diagnoses()])
-    except SolveError as error:
-        status, end, value = f"failed: {error}", None, math.nan
-    last = path.point.values if path else variables.to_values(guess.theta if guess else theta)
-    start = Start(
-        index=index,
-        status=status,
-        objective=value,
-        iterations=path.iterations if path else 0,
-        evaluations=plan.evaluations - evaluations,
-        seconds=time.perf_counter() - began,
-        values=variables.to_names(last),
-        initial=variables.to_names(variables.to_values(theta)),
-        moved=moved,
-        warnings=[*(guess.warnings if guess else ()), *(path.warnings if path else ())],
-        first_estimate=first_estimate,
-        history={name: np.array(rows) for name, rows in (path.history if path else {}).items()},
-    )
-    return start, end
+class Attempt:
+    """The run of one start. Collective.
+
+    Args:
+        watch: Called after each step; it may raise `Interrupted`.
+
+    Attributes:
+        path: That on the whole objective, once it has begun.
+    """
+
+    def __init__(
+        self, plan: Plan, index: int, theta: Array, watch: Callable[[], None] = lambda: None
+    ) -> None:
+        self._plan, self._index, self._first, self._watch = plan, index, theta, watch
+        self._began, self._evaluations = time.perf_counter(), plan.evaluations
+        self.path: Path[Evaluation] | None = None
+        self._guess: Guess | None = None
+        self._first_estimate: FirstEstimate | None = None
+        self._moved, self._value = 0.0, math.nan
+
+    def run(self) -> tuple[Start, Evaluation | None]:
+        """The record, and the end if the objective is defined there."""
+        try:
+            status, end = self._minimize()
+            self._value = end.value if end else math.nan
+            if end and self.path and status == CONVERGED:
+                self.path.warnings += end.diagnoses()
+            elif end:
+                status = "; ".join([status, *end.diagnoses()])
+        except SolveError as error:
+            status, end, self._value = f"failed: {error}", None, math.nan
+        except Interrupted:
+            status, end = INTERRUPTED, self.path.point if self.path else None
+        return self.record(status), end
+
+    def _minimize(self) -> tuple[str, Evaluation | None]:
+        plan, objective, theta = self._plan, self._plan.objective, self._first
+        if plan.first_stage:
+            self._guess = guess = plan.first_stage(theta, self._watch)
+            seconds, theta = time.perf_counter() - self._began, guess.theta
+            self._first_estimate = _recorded(guess, objective.variables, seconds)
+            if guess.is_final:
+                return guess.status, _if_defined(objective, theta)
+        for stage in plan.shorter:
+            with contextlib.suppress(SolveError):  # only the whole record decides
+                path = Path(defined_near(stage, theta)[0], recorded=slice(0), watch=self._watch)
+                within_constraints(stage, path, partial(plan.method.minimize, stage, path))
+                theta = path.point.theta
+        first, self._moved = defined_near(objective, theta)
+        if theta is self._first:
+            self._first = first.theta
+        status, end = self._from(first, [])
+        # A first estimate can mislead, and the result must never be worse than the start.
+        if self._guess and (own := _if_defined(objective, self._first)) and own.value < end.value:
+            return self._from(own, ["the first estimate misled, so this is from the start"])
+        return status, end
+
+    def _from(self, first: Evaluation, warnings: list[str]) -> tuple[str, Evaluation]:
+        objective = self._plan.objective
+        self.path = Path(first, {}, warnings, objective.geometry.scalars, self._watch)
+        return minimize_accurately(objective, self._plan.method, self.path), self.path.point
+
+    def record(self, status: str) -> Start:
+        """The start as it stands."""
+        variables, path, guess = self._plan.objective.variables, self.path, self._guess
+        last = path.point.theta if path else guess.theta if guess else self._first
+        return Start(
+            index=self._index,
+            status=status,
+            objective=path.point.value if path and status == INTERRUPTED else self._value,
+            iterations=path.iterations if path else 0,
+            evaluations=self._plan.evaluations - self._evaluations,
+            seconds=time.perf_counter() - self._began,
+            values=variables.to_names(variables.to_values(last)),
+            initial=variables.to_names(variables.to_values(self._first)),
+            moved=self._moved,
+            warnings=[*(guess.warnings if guess else ()), *(path.warnings if path else ())],
+            first_estimate=self._first_estimate,
+            history={name: np.array(rows) for name, rows in (path.history if path else {}).items()},
+        )
 
 
 def _if_defined(objective: Objective, theta: Array) -> Evaluation | None:

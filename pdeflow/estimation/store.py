@@ -2,12 +2,14 @@
 
 import json
 import math
+import os
 import tempfile
 import zipfile
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
 from dataclasses import fields
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import numpy as np
 
@@ -18,7 +20,7 @@ from pdeflow.io.nodal import FieldValues
 
 FORMAT = 1
 
-_RESULT, _HISTORY, _OBSERVATIONS = "result.json", "history.npz", "observations.npz"
+RESULT, RUN = "result.json", "run.json"
 
 
 def plain(value: object) -> Any:
@@ -45,89 +47,110 @@ def make_folder(folder: Path) -> None:
         raise InputError(f"cannot write to the folder {folder}: {error.strerror}") from None
 
 
-def claim(folder: Path, settings: Mapping[str, Any]) -> None:
-    """Make sure that a fit with these settings can be saved, and replaces no other."""
-    make_folder(folder)
-    if not (folder / _RESULT).exists():
-        return
-    old, new = load(folder).settings, plain(settings)
-    keys = ("method", "options", "starts", "seed", "grid", "horizons", "parameters", "fields")
-    differences = [key for key in keys if old.get(key) != new[key]]
-    probes = np.array([old.get("probe"), new["probe"]], dtype=float)
-    if not np.isclose(probes[0], probes[1], rtol=1e-8, atol=0, equal_nan=True):
-        differences.append("model or data")
-    if differences:
+def _write(path: Path, fill: Callable[[IO[bytes]], object]) -> None:
+    """Write a file beside its place and move it there, so that it is never torn."""
+    draft = path.with_name(f".{path.name}.draft")
+    try:
+        path.parent.mkdir(exist_ok=True)
+        with draft.open("wb") as file:
+            fill(file)
+            file.flush()
+            os.fsync(file.fileno())
+        draft.replace(path)
+    except OSError as error:
+        with suppress(OSError):
+            draft.unlink()
         raise InputError(
-            f"{folder} holds another fit, which differs in its {', '.join(differences)}; "
-            "choose another folder, or remove that one"
-        )
+            f"cannot write {path}: {error.strerror}. What was saved before is intact, and the "
+            "same command continues from there"
+        ) from None
+
+
+def write_json(path: Path, document: object) -> None:
+    """Write strict JSON, whole or not at all."""
+    text = json.dumps(plain(document), indent=1, allow_nan=False) + "\n"
+    _write(path, lambda file: file.write(text.encode()))
+
+
+def write_arrays(path: Path, arrays: Mapping[str, Any]) -> None:
+    """Write a NumPy archive, whole or not at all."""
+    _write(path, lambda file: np.savez(file, **arrays))
+
+
+@contextmanager
+def reading(path: Path) -> Iterator[None]:
+    """Report whatever goes wrong with a file's contents as damage."""
+    try:
+        yield
+    except InputError:
+        raise
+    except (OSError, EOFError, ValueError, LookupError, TypeError, zipfile.BadZipFile) as error:
+        raise InputError(f"{path} is damaged ({type(error).__name__}: {error})") from None
+
+
+def start_record(start: Start) -> Any:
+    """A start in JSON's types, less its history."""
+    return plain(
+        {each.name: getattr(start, each.name) for each in fields(Start) if each.name != "history"}
+    )
 
 
 def save(fit: Fit, folder: Path, state_files: Sequence[Path]) -> None:
-    """Write a fit. `result.json` comes last and whole, so a folder that has it is complete."""
-    scalars = [each.name for each in fields(Start) if each.name != "history"]
-    fitted = {k: v for k, v in fit.values.items() if isinstance(v, FieldValues)}
-    files = {name: f"fields/{number}.npz" for number, name in enumerate(fitted, 1)}
+    """Write a fit. Its arrays get new files and `result.json` comes last, so one always opens."""
+    older = list(folder.glob("arrays-*.npz")) + list(folder.glob("fields/values-*.npz"))
+    numbers = (each.stem.split("-")[1] for each in older)
+    edition = 1 + max((int(each) for each in numbers if each.isdecimal()), default=0)
+    tables = [*(start.history for start in fit.starts), *fit.observations]
+    arrays = {f"{i}/{key}": array for i, table in enumerate(tables) for key, array in table.items()}
+    write_arrays(folder / (arrays_file := f"arrays-{edition}.npz"), arrays)
+    parameters: dict[str, object] = {}
+    for number, (name, value) in enumerate(fit.values.items(), 1):
+        if isinstance(value, FieldValues):
+            parameters[name] = {"file": (file := f"fields/values-{edition}-{number}.npz")}
+            write_arrays(folder / file, {"points": value.points, "values": value.values})
+        else:
+            parameters[name] = {"value": value, "stderr": fit.stderr[name]}
     document = {
         "format": FORMAT,
         "method": fit.method,
         "objective": fit.objective,
-        "parameters": {
-            name: {"file": files[name]}
-            if name in files
-            else {"value": value, "stderr": fit.stderr[name]}
-            for name, value in fit.values.items()
-        },
+        "parameters": parameters,
         "agreeing": fit.agreeing,
+        "unfinished": fit.unfinished,
         "warnings": fit.warnings,
         "covariance": fit.covariance,
+        "arrays": arrays_file,
         "states": [path.relative_to(folder).as_posix() for path in state_files],
         "settings": fit.settings,
-        "starts": [{name: getattr(start, name) for name in scalars} for start in fit.starts],
+        "starts": list(map(start_record, fit.starts)),
     }
-    histories = [start.history for start in fit.starts]
-    try:
-        for name, tables in ((_HISTORY, histories), (_OBSERVATIONS, fit.observations)):
-            arrays: dict[str, Any] = {
-                f"{index}/{key}": array
-                for index, table in enumerate(tables)
-                for key, array in table.items()
-            }
-            np.savez(folder / f".{name}", **arrays)
-        for name, each in fitted.items():
-            (folder / "fields").mkdir(exist_ok=True)
-            np.savez(folder / files[name], points=each.points, values=each.values)
-        text = json.dumps(plain(document), indent=1, allow_nan=False)
-        (folder / f".{_RESULT}").write_text(text + "\n", encoding="utf-8")
-        for name in (_HISTORY, _OBSERVATIONS, _RESULT):
-            (folder / f".{name}").replace(folder / name)
-    except OSError as error:
-        raise InputError(f"cannot save the fit in {folder}: {error}\n{fit}") from None
+    write_json(folder / RESULT, document)
+    for each in older:
+        each.unlink()
 
 
 def load(folder: PathLike) -> Fit:
     """Open the fit that `estimate` saved in a folder."""
     path = Path(folder).expanduser()
-    path = path.parent if path.name == _RESULT else path
-    if not (path / _RESULT).is_file():
-        raise InputError(f"{path} holds no fit: it has no {_RESULT}")
-    try:
-        document = json.loads((path / _RESULT).read_text(encoding="utf-8"))
+    path = path.parent if path.name == RESULT else path
+    if not (path / RESULT).is_file():
+        done = len(list(path.glob("starts/" + "[0-9]" * 6 + ".npz")))
+        advice = f"; its run has {done} finished start(s), and the same command continues it"
+        raise InputError(f"{path} holds no fit: it has no {RESULT}{advice * (path / RUN).exists()}")
+    with reading(path / RESULT):
+        document = json.loads((path / RESULT).read_text(encoding="utf-8"))
         if document["format"] != FORMAT:
             raise InputError(
                 f"the fit in {path} has the format {document['format']!r}, and this pdeflow reads "
                 f"format {FORMAT}; a newer pdeflow opens it"
             )
-        return _fit(path, document, _tables(path / _HISTORY), _tables(path / _OBSERVATIONS))
-    except InputError:
-        raise
-    except (OSError, EOFError, ValueError, LookupError, TypeError, zipfile.BadZipFile) as error:
-        raise InputError(f"the fit in {path} is damaged: {error!r}") from None
+        return _fit(path, document, read_tables(path / document["arrays"]))
 
 
-def _tables(path: Path) -> dict[int, dict[str, Numbers]]:
+def read_tables(path: Path) -> dict[int, dict[str, Numbers]]:
+    """An archive whose keys are a number and a name."""
     tables: dict[int, dict[str, Numbers]] = {}
-    with path.open("rb") as file, np.load(file, allow_pickle=False) as archive:
+    with reading(path), path.open("rb") as file, np.load(file, allow_pickle=False) as archive:
         for key in archive.files:
             index, name = key.split("/")
             tables.setdefault(int(index), {})[name] = archive[key]
@@ -151,26 +174,20 @@ def _first_estimate(entry: dict[str, Any] | None) -> FirstEstimate | None:
 
 
 def _field(path: Path) -> FieldValues:
-    with path.open("rb") as file, np.load(file, allow_pickle=False) as archive:
+    with reading(path), path.open("rb") as file, np.load(file, allow_pickle=False) as archive:
         return FieldValues(archive["points"], archive["values"])
 
 
-def _fit(
-    folder: Path,
-    document: dict[str, Any],
-    histories: dict[int, dict[str, Numbers]],
-    observations: dict[int, dict[str, Numbers]],
-) -> Fit:
-    starts = [
-        Start(
-            **entry
-            | {"objective": _number(entry["objective"])}
-            | {"first_estimate": _first_estimate(entry["first_estimate"])}
-            | {key: _named(entry[key]) for key in ("values", "initial")},
-            history=histories.get(entry["index"], {}),
-        )
-        for entry in document["starts"]
-    ]
+def start_from(record: dict[str, Any], history: dict[str, Numbers]) -> Start:
+    """The inverse of `start_record`."""
+    parsed: dict[str, Any] = {key: _named(record[key]) for key in ("values", "initial")}
+    parsed["objective"] = _number(record["objective"])
+    parsed["first_estimate"] = _first_estimate(record["first_estimate"])
+    return Start(**record | parsed, history=history)
+
+
+def _fit(folder: Path, document: dict[str, Any], tables: dict[int, dict[str, Numbers]]) -> Fit:
+    starts = [start_from(each, tables.pop(i, {})) for i, each in enumerate(document["starts"])]
     parameters = document["parameters"].items()
     return Fit(
         method=document["method"],
@@ -183,7 +200,8 @@ def _fit(
         covariance=_number(document["covariance"]),
         starts=starts,
         agreeing=document["agreeing"],
-        observations=list(observations.values()),
+        observations=list(tables.values()),
         warnings=document["warnings"],
         settings=document["settings"],
+        unfinished=document["unfinished"],
     )

@@ -9,7 +9,7 @@ import numpy.typing as npt
 
 from pdeflow.core.arrays import Array, as_floats
 from pdeflow.errors import InputError, SolveError, unknown_name
-from pdeflow.estimation.starts import Plan, run_start
+from pdeflow.estimation.starts import Attempt, Plan
 from pdeflow.methods.base import Method
 from pdeflow.methods.newton_cg import NewtonCG
 from pdeflow.objective.evaluation import Evaluation
@@ -67,7 +67,7 @@ def choose_weight(
         nonlocal theta
         regularization.weight = weight
         objective.refresh()
-        start, end = run_start(Plan(objective, method), 0, theta)
+        start, end = Attempt(Plan(objective, method), 0, theta).run()
         if end is None or not start.converged:
             raise SolveError(f"the fit at the weight {weight:.3g} ended with: {start.status}")
         theta, found[weight] = (

@@ -23,12 +23,14 @@ class Path[P: Point]:
 
     Attributes:
         recorded: Which of their values the history keeps.
+        watch: Called at each of them.
     """
 
     point: P
     history: dict[str, list[float | Array]] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
     recorded: slice = field(default=slice(None))
+    watch: Callable[[], None] | None = None
 
     def visit(self, point: P, **measures: float) -> None:
         """Move to a point, and record it with whatever else the method measures there.
@@ -44,6 +46,8 @@ class Path[P: Point]:
         }
         for name, entry in (row | measures).items():
             self.history.setdefault(name, []).append(entry)
+        if self.watch:
+            self.watch()
 
     @property
     def iterations(self) -> int:
@@ -72,6 +76,10 @@ class Guess:
     is_final: bool
 
 
+type Stage = Callable[[Array, Callable[[], None]], Guess]
+"""Takes a start, and what to call after each step."""
+
+
 class Method(ABC):
     """A local minimizer. Subclasses are frozen dataclasses whose fields are their options."""
 
@@ -89,7 +97,7 @@ class Method(ABC):
     def _against_fields(self) -> str | None:
         return None
 
-    def first_stage(self, objective: Objective) -> Callable[[Array], Guess] | None:
+    def first_stage(self, objective: Objective) -> Stage | None:
         """What improves each start before the model is solved, if anything does. Collective."""
         return None
 

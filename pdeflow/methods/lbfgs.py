@@ -59,7 +59,7 @@ class LBFGS(Method):
 
 
 class _Run:
-    """One solve of TAO, whose callbacks note any error, since raising would leave it unusable."""
+    """One solve of TAO, from the end of a path."""
 
     def __init__(
         self, objective: Objective, path: Path[Evaluation], ending: Callable[[], str | None]
@@ -68,7 +68,6 @@ class _Run:
         self._variables, self._geometry = objective.variables, objective.geometry
         self._trial, self.obstacle = path.point, ""
         self._status: str | None = None
-        self._error: BaseException | None = None
         self._free = ~self._variables.blocks(path.point.theta, -path.point.gradient)
         steepest = self._geometry.riesz(path.point.gradient, self._free)
         self._gamma = _FIRST_REACH / (self._geometry.length(steepest) or 1.0)
@@ -105,8 +104,6 @@ class _Run:
         for each in (tao, ksp, theta, lower, upper):
             each.destroy()
         PETSc.garbage_cleanup(comm)
-        if self._error:
-            raise self._error
         return self._status
 
     def _metric(self, step: Array) -> Array:
@@ -123,13 +120,10 @@ class _Run:
         variables, last = self._variables, self._path.point
         theta = np.clip(variables.whole(vector.array_r), variables.lower, variables.upper)
         try:
-            if self._error:
-                raise SolveError("interrupted")
             moved = variables.anywhere(not np.array_equal(theta, last.theta))
             trial = self._objective.solve(theta, last) if moved else last
             value, gradient, self._trial = trial.value, trial.gradient, trial
-        except BaseException as error:
-            self._error = self._error or (None if isinstance(error, SolveError) else error)
+        except SolveError as error:
             # The line search cannot handle infinity. A rise like this one makes it step back.
             value = last.value + abs(variables.dot(last.gradient, theta - last.theta))
             gradient, self._trial, self.obstacle = -3 * last.gradient, last, str(error)
@@ -138,15 +132,12 @@ class _Run:
 
     def _after_step(self, tao: PETSc.TAO) -> None:
         before, after = self._path.point, self._trial
-        try:
-            if not self._error and after.value < before.value:
-                self._path.visit(after)
-                self._rescale(before, after)
-                self._status = self._ending()
-        except BaseException as error:
-            self._error = error
+        if after.value < before.value:
+            self._path.visit(after)
+            self._rescale(before, after)
+            self._status = self._ending()
         is_stuck = tao.getIterationNumber() > 0 and self._path.point is before
-        if self._status or self._error or is_stuck:
+        if self._status or is_stuck:
             tao.setConvergedReason(PETSc.TAO.ConvergedReason.CONVERGED_USER)
 
     def _rescale(self, before: Evaluation, after: Evaluation) -> None:

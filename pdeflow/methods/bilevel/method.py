@@ -1,11 +1,9 @@
 """`BiLevel`: its options, and the shooting fit that follows its first stage."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
-from pdeflow.core.arrays import Array
 from pdeflow.errors import InputError
-from pdeflow.methods.base import Guess, Method, Path
+from pdeflow.methods.base import Method, Path, Stage
 from pdeflow.methods.bilevel.stage import FirstStage
 from pdeflow.methods.gauss_newton import GaussNewton
 from pdeflow.objective.evaluation import Evaluation
@@ -65,7 +63,7 @@ class BiLevel(Method):
             [name for slot, name in enumerate(labels) if live[slot] and not linear[slot]],
         )
 
-    def first_stage(self, objective: Objective) -> Callable[[Array], Guess]:
+    def first_stage(self, objective: Objective) -> Stage:
         return FirstStage(objective, self)
 
     @property

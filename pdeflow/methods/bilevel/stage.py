@@ -1,6 +1,7 @@
 """The first stage of `BiLevel`: from a problem to its interpolation, and a start to a guess."""
 
 import zlib
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
@@ -55,6 +56,7 @@ class FirstStage:
         self._variables, self._options, comm = objective.variables, options, objective.comm
         self.start, self.warnings = values_of(self._variables.parameters), list[str]()
         self.live = np.zeros(len(self.start), dtype=bool)
+        self._watch: Callable[[], None] | None = None
         models = [each for each in objective.models if isinstance(each, ODE)]
         if not models or objective.grids:
             raise InputError("BiLevel fits ODE models only; use Flow or GaussNewton")
@@ -155,6 +157,7 @@ class FirstStage:
         path = Path(
             reduced.solve(np.clip(box.to_theta(values[reduced.outer]), box.lower, box.upper))
         )
+        path.watch = self._watch
 
         def minimize() -> str:
             limits = _TOLERANCE, most or min(options.max_iterations, _MOST_STEPS)
@@ -186,7 +189,8 @@ class FirstStage:
             raise failures[0]
         return min(outcomes, key=lambda each: ("constraints" in each.status, each.objective))
 
-    def __call__(self, theta: Array) -> Guess:
+    def __call__(self, theta: Array, watch: Callable[[], None]) -> Guess:
+        self._watch = watch
         variables, start = self._variables, self.start.copy()
         start[: variables.size] = variables.to_values(theta)
         found = self.best(start, np.zeros(len(start)))

@@ -1,6 +1,5 @@
 """`Flow`: its options, its start and its stopping test."""
 
-from contextlib import closing
 from dataclasses import dataclass
 
 import numpy as np
@@ -94,7 +93,7 @@ class Flow(Method):
         system = FlowSystem(objective, frame)
         options = MODES[self.mode].ts_options | {"ts_max_steps": int(self.max_iterations)}
         time = float(path.history.get("time", [0.0])[-1])
-        with closing(Integrator(system, options, time, path.iterations)) as integrator:
+        with Integrator(system, options, time, path.iterations) as integrator:
             mode = MODES[self.mode](integrator, self.accuracy)
             moved, has_equilibrated = True, False
             while not mode.stalled:

@@ -59,8 +59,13 @@ class Integrator:
         self.step_was_given = "ts_dt" in self.options or "ts_time_step" in self.options
         ts.monitor(steps, time, self._vector)
 
-    def close(self) -> None:
-        """Free the PETSc objects now, while all ranks are here."""
+    def __enter__(self) -> "Integrator":
+        return self
+
+    def __exit__(self, _: object, error: BaseException | None, traceback: object) -> None:
+        """Free the PETSc objects now, if all ranks are sure to be here."""
+        if not isinstance(error, SolveError | None):
+            return
         self.ts.viewFromOptions("-ts_view")
         self.ts.destroy()
         self._vector.destroy()

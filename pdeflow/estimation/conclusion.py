@@ -1,0 +1,122 @@
+"""From the finished starts to a `Fit`."""
+
+import contextlib
+import math
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+
+from pdeflow.core.arrays import Array
+from pdeflow.errors import SolveError
+from pdeflow.estimation.fit import Fit, Start, merit
+from pdeflow.estimation.journal import Entry
+from pdeflow.estimation.output import observation_tables
+from pdeflow.estimation.refinement import MOST_HALVINGS
+from pdeflow.estimation.starts import INTERRUPTED, bounded
+from pdeflow.estimation.uncertainty import covariance_at
+from pdeflow.io.nodal import FieldValues
+from pdeflow.objective.evaluation import Evaluation
+from pdeflow.objective.objective import Objective
+
+
+def point_of(objective: Objective, best: Entry) -> Evaluation | None:
+    """The end of a start, solved again, so that it does not matter which job ran it. Collective."""
+    start, variables = best.start, objective.variables
+    if math.isnan(start.objective):
+        return None
+    theta = variables.from_names(start.values | best.fields)
+
+    def on_chosen_steps() -> Iterator[Evaluation]:
+        yield (point := objective.adapt(objective.solve(theta), afresh=True))
+        for _ in range(MOST_HALVINGS if objective.adaptive_models else 0):
+            yield (point := objective.with_halved_steps(point))
+
+    def along_the_path() -> Iterator[Evaluation]:
+        # Newton's method may fail from the first guess, or find another branch.
+        rows, point = start.history.get("values", np.zeros((0, variables.scalar_count))), None
+        first = variables.start()
+        for fraction, row in zip(np.linspace(0, 1, len(rows)), rows, strict=True):
+            values = variables.to_values(first + fraction * (theta - first))
+            values[: len(row)] = row
+            point = objective.solve(variables.to_theta(values), point)
+        yield objective.adapt(objective.solve(theta, point), afresh=True)
+
+    margin = 0.05 if objective.is_likelihood else 1e-2 * abs(start.objective)
+    misses: dict[Evaluation, float] = {}
+    for route in (on_chosen_steps, along_the_path):
+        with contextlib.suppress(SolveError):
+            for point in route():
+                misses[point] = abs(point.value - start.objective)
+                if misses[point] <= margin + 1e-8 * point.signal * (not objective.is_likelihood):
+                    return point
+    return min(misses, key=misses.__getitem__, default=None)
+
+
+def _agreement(objective: Objective, best: Start, errors: Array) -> Callable[[Start], bool]:
+    """A test of whether a start has found the same minimum as the best."""
+    variables = objective.variables
+    # A likelihood that differs by 0.01 means nothing.
+    margin = 0.01 if objective.is_likelihood else 1e-5 * abs(best.objective)
+    # An exact fit has no relative error, and each start has time steps of its own.
+    resolution = max([1e-6, *(10 * model.accuracy for model in objective.adaptive_models)])
+
+    def agrees(start: Start) -> bool:
+        if variables.fields:  # a start keeps no field to compare
+            return abs(start.objective - best.objective) <= margin
+        optimum = variables.from_names(best.values)
+        reach = np.fmax(resolution * variables.scale, 0.1 * errors / variables.stretch(optimum))
+        is_close = np.all(np.abs(variables.from_names(start.values) - optimum) <= reach)
+        return abs(start.objective - best.objective) <= margin or bool(is_close)
+
+    return agrees
+
+
+def fit_of(
+    objective: Objective,
+    starts: list[Start],
+    point: Evaluation | None,
+    fields: dict[str, FieldValues],
+    record: dict[str, Any],
+) -> Fit:
+    """The fit, given the end of the best start and its fields. Collective."""
+    variables, best = objective.variables, min(starts, key=merit)
+    covariance = np.full((variables.scalar_count,) * 2, np.nan)
+    warnings = ["no start converged, so these values are no estimates"]
+    if best.converged and not best.history:
+        warnings = ["this estimate does not minimize the objective, so it has no standard errors"]
+    elif best.converged and not point:
+        warnings = ["there are no standard errors, because the estimate cannot be solved again"]
+    elif best.converged and point:
+        try:
+            covariance, warnings = covariance_at(objective, point)
+        except SolveError as error:
+            warnings = [f"there are no standard errors, because {error}"]
+
+    errors = np.sqrt(covariance.diagonal())
+    agrees = _agreement(objective, best, errors)
+    warnings += [*objective.cautions, *best.warnings]
+    lowest = min(starts, key=lambda start: merit(start)[1:])
+    if best.converged and not agrees(lowest):
+        warnings.append(
+            f"start {lowest.index} reached the lower objective {lowest.objective:.10g}, but did "
+            f"not converge ({lowest.status})"
+        )
+    if len(starts) > 1 and not bounded(variables).any():
+        warnings.append("no parameter has both bounds, so every start began at the same values")
+    for number, each in enumerate(objective.observations, 1):
+        if missing := int(np.isnan(each.measurements.data).sum()):
+            warnings.append(f"observation {number} leaves out {missing} missing value(s)")
+    return Fit(
+        method=record["method"],
+        objective=best.objective,
+        values=best.values | fields,
+        stderr=variables.to_names(errors),
+        covariance=covariance,
+        starts=starts,
+        agreeing=sum(start.converged and agrees(start) for start in starts),
+        observations=observation_tables(objective, point) if point else [],
+        warnings=warnings,
+        settings=record,
+        unfinished=record["starts"] - sum(start.status != INTERRUPTED for start in starts),
+    )

@@ -1,0 +1,138 @@
+"""Hands out starts to groups as they become free, and says when to stop and how far it is."""
+
+import math
+import signal
+import sys
+import threading
+import time
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from types import FrameType
+
+from mpi4py import MPI
+
+import numpy as np
+from tqdm import tqdm
+
+from pdeflow.core.parallel import anywhere
+
+_TAKEN, _FINISHED, _BEST = range(3)
+_LOG_SECONDS = 5.0
+
+
+class Stop:
+    """Notes SIGTERM, Ctrl-C and the time limit. A second Ctrl-C acts at once."""
+
+    def __init__(self, max_time: float | None) -> None:
+        self._deadline, self._signal = time.monotonic() + (max_time or math.inf), ""
+
+    @property
+    def reason(self) -> str:
+        """Why this rank wants to stop; empty if it does not."""
+        return self._signal or "the time limit" * (time.monotonic() > self._deadline)
+
+    def _note(self, number: int, _: FrameType | None) -> None:
+        if self._signal and number == signal.SIGINT:
+            raise KeyboardInterrupt
+        self._signal = signal.Signals(number).name
+
+    @contextmanager
+    def listening(self) -> Iterator[None]:
+        """Take over those signals for a while, which only the main thread can."""
+        is_main = threading.current_thread() is threading.main_thread()
+        before = {
+            n: signal.signal(n, self._note) for n in (signal.SIGINT, signal.SIGTERM) if is_main
+        }
+        try:
+            yield
+        finally:
+            for number, handler in before.items():
+                signal.signal(number, signal.SIG_DFL if handler is None else handler)
+
+
+class Schedule:
+    """Counters on rank 0, which each group's first rank changes by one-sided MPI. Collective.
+
+    So rank 0 runs starts like any other. With one group it is plain memory.
+    """
+
+    def __init__(self, world: MPI.Comm, group: MPI.Comm, pending: Sequence[int]) -> None:
+        self._world, self._group, self._pending = world, group, pending
+        self._counters, self._window = np.array([0.0, 0.0, math.inf]), None
+        if world.size > group.size:
+            assert isinstance(world, MPI.Intracomm)
+            self._window = MPI.Win.Allocate(
+                self._counters.nbytes * (world.rank == 0), 8, comm=world
+            )
+            if world.rank == 0:
+                for slot, value in enumerate(self._counters):
+                    self._update(slot, value, MPI.REPLACE)
+            world.Barrier()
+
+    def _update(self, slot: int, value: float, operation: MPI.Op) -> float:
+        """Change a counter, and return what it was."""
+        before = self._counters[[slot]]
+        if self._window is None:
+            self._counters[slot] = operation(before[0], value)
+        else:
+            self._window.Lock(0, MPI.LOCK_SHARED)
+            self._window.Fetch_and_op(np.array([float(value)]), before, 0, slot, operation)
+            self._window.Unlock(0)
+        return float(before[0])
+
+    def take(self) -> int | None:
+        """The group's next start, if one is left. Collective on the group."""
+        turn = self._group.bcast(self._update(_TAKEN, 1, MPI.SUM) if self._group.rank == 0 else 0)
+        return self._pending[int(turn)] if turn < len(self._pending) else None
+
+    def withhold(self) -> None:
+        """Give no group another start."""
+        self._update(_TAKEN, len(self._pending), MPI.SUM)
+
+    def note(self, objective: float) -> None:
+        """Count a start that this group has finished."""
+        if self._group.rank == 0:
+            self._update(_FINISHED, 1, MPI.SUM)
+            self._update(_BEST, objective if math.isfinite(objective) else math.inf, MPI.MIN)
+
+    def progress(self) -> tuple[int, float]:
+        """How many starts all groups have finished, and their lowest objective."""
+        return int(self._update(_FINISHED, 0, MPI.SUM)), self._update(_BEST, math.inf, MPI.MIN)
+
+    def agrees(self, condition: bool) -> bool:
+        """Whether any rank of the group has the condition. It also serves the other groups."""
+        if self._window is not None and self._world.rank == 0:
+            self._world.Iprobe()  # between nodes, one-sided calls may advance only inside MPI
+        return anywhere(self._group, condition)
+
+    def close(self) -> None:
+        """Collective, and not for the error path."""
+        if self._window is not None:
+            self._window.Free()
+
+
+class Progress:
+    """A bar on a terminal, and otherwise a plain line now and then."""
+
+    def __init__(self, name: str, total: int, done: int) -> None:
+        self._name, self._total, self._done, self._logged = name, total, done, -math.inf
+        self._bar = tqdm(
+            total=total, initial=done, desc=name, unit="start", disable=None, leave=False
+        )
+
+    def show(self, finished: int, best: float) -> None:
+        """`finished` and `best` are those of this job."""
+        count = self._done + finished
+        if not self._bar.disable:
+            self._bar.set_postfix_str(f"best {best:.8g}", refresh=False)
+            self._bar.update(count - self._bar.n)
+        elif self._total > 1 and (
+            time.monotonic() > self._logged + _LOG_SECONDS or count == self._total
+        ):
+            self._logged = time.monotonic()
+            line = f"{self._name}: {count} of {self._total} starts done, best {best:.8g}"
+            print(line, file=sys.stderr, flush=True)
+
+    def close(self) -> None:
+        """Take the bar away."""
+        self._bar.close()
