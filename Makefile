@@ -23,6 +23,7 @@ bench: .venv-bench/ready
 	.venv-bench/bin/python benchmarks/recurrence_speed.py
 	.venv-bench/bin/python benchmarks/field_speed.py
 	.venv-bench/bin/python benchmarks/field_scaling.py
+	.venv-bench/bin/python benchmarks/two_ranks.py
 	.venv-bench/bin/python benchmarks/bilevel_table.py
 	.venv-bench/bin/python benchmarks/bilevel_scaling.py
 	.venv-bench/bin/python benchmarks/ccl21_starts.py --only flow gauss-newton

@@ -47,11 +47,11 @@ def measure(n: int) -> None:
 def main() -> None:
     print("| unknowns | seconds | growth | MiB | growth |\n|---|---|---|---|---|")
     last = None
-    for n in (2, 21, 46, 100):  # the first one compiles
+    for n in (8, 21, 46, 100):  # the first one compiles
         printed = subprocess.check_output([sys.executable, __file__, str(n)], text=True)
         figures = np.array(printed.split(), dtype=float)
         growth = ["", ""] if last is None else [f"{each:.1f}" for each in figures / last]
-        if n > 2:
+        if n > 8:
             last = figures
             print(
                 f"| {(n + 1) ** 3:,} | {figures[0]:.2f} | {growth[0]} "

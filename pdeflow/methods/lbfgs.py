@@ -100,7 +100,10 @@ class _Run:
             tao.setUp()
         ksp.setOperators(shell_jacobian(ksp, theta, self._metric, self._inverse_metric))
         tao.getLMVMMat().setLMVMJ0KSP(ksp)
-        tao.solve()
+        try:
+            tao.solve()
+        except PETSc.Error as error:  # which wraps whatever a callback raises
+            raise error.__cause__ or error from None
         for each in (tao, ksp, theta, lower, upper):
             each.destroy()
         PETSc.garbage_cleanup(comm)
