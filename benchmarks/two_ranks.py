@@ -3,7 +3,7 @@
     python benchmarks/two_ranks.py
 
 Two cores of a virtual machine may be one core's two threads. So the last column is what they give
-two one-rank jobs that run side by side, which no parallel code can beat.
+two one-rank jobs that run side by side.
 """
 
 import contextlib
@@ -50,7 +50,7 @@ def main() -> None:
             "46",
         ],
     }
-    print("| case | one rank, s | two ranks, s | gain | ceiling |\n|---|---|---|---|---|")
+    print("| case | one rank, s | two ranks, s | gain | side by side |\n|---|---|---|---|---|")
     for name, arguments in cases.items():
         rounds = [
             [seconds(arguments, *each) for each in ((1,), (2,), (1, 2))] for _ in range(REPEATS)

@@ -25,7 +25,8 @@ def cache_folder() -> Path:
         with contextlib.suppress(OSError):
             folder.mkdir(0o700 if folder is spare else 0o777, parents=True, exist_ok=True)
             # Code is loaded from it, so one that another user has planted is no good.
-            is_safe = folder is usual or folder.lstat().st_uid == os.getuid()
+            is_public = folder.is_relative_to(tempfile.gettempdir())
+            is_safe = not is_public or folder.lstat().st_uid == os.getuid()
             if is_safe and os.access(folder, os.W_OK):
                 return folder
     raise InputError(f"neither {usual} nor {spare} can take compiled code; set XDG_CACHE_HOME")

@@ -12,6 +12,8 @@ from pdeflow.objective.geometry import Operator
 from pdeflow.objective.objective import Objective
 
 _MOST_PRODUCTS = 1000
+ACCURACY = 1e-2
+"""That of a solve, unless another is asked for."""
 
 
 class Krylov:
@@ -76,7 +78,7 @@ class Krylov:
         self,
         rhs: Array,
         shift: float = 0.0,
-        accuracy: float = 1e-2,
+        accuracy: float = ACCURACY,
         is_enough: Callable[[Array, float], bool] = lambda step, gain: False,
     ) -> tuple[Array, float]:
         """s with (H + shift B) s = rhs in the free variables, and rhs . s / 2.

@@ -8,7 +8,7 @@ import numpy as np
 from pdeflow.core.arrays import Array
 from pdeflow.errors import SolveError
 from pdeflow.methods.base import CONVERGED, Method, Path
-from pdeflow.methods.krylov import Krylov
+from pdeflow.methods.krylov import ACCURACY, Krylov
 from pdeflow.methods.line_search import DECREASE
 from pdeflow.methods.stationarity import gains_little, negligible_gain, status_when_stalled
 from pdeflow.objective.evaluation import Evaluation
@@ -45,8 +45,10 @@ class NewtonCG(Method):
             model = Krylov(objective, point, exact=self.hessian == "exact")
             before = point.products
             step, gain = model.solve(-point.gradient, accuracy=accuracy)
-            may_be_done = gain <= negligible_gain(objective, point, self.tolerance)
-            may_be_done = may_be_done or model.length(step) <= self.tolerance
+            is_small = gain <= negligible_gain(objective, point, self.tolerance)
+            if is_small and self.hessian == "gauss-newton" and accuracy <= ACCURACY:
+                return CONVERGED  # this solve was the stationarity test's own
+            may_be_done = is_small or model.length(step) <= self.tolerance
             if may_be_done and gains_little(
                 objective, point, Krylov(objective, point), self.tolerance
             ):
