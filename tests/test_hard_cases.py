@@ -96,6 +96,13 @@ def test_a_tiny_parameter_that_starts_at_zero_is_fitted(method):
     assert values == pytest.approx({"offset": 2e-12, "slope": 3e-12}, rel=1e-6, abs=0)
 
 
+def test_the_trajectory_leaves_a_state_and_parameters_of_zero():
+    model, u = line(slope=0.0, offset=0.0)
+    problem = pf.Problem(pf.Observation(model, u, pf.Points([0.0, 1.0]), data=[2, 5]))
+    fit = pf.estimate(problem, pf.Flow(mode="trajectory"))
+    assert fit.values == pytest.approx({"offset": 2, "slope": 3})
+
+
 def boundary_fit(value_of):
     domain = unit_mesh(1, 4)
     u, v = state_and_test(domain)

@@ -14,7 +14,7 @@ import pdeflow as pf
 from pdeflow.core import cache
 from pdeflow.estimation import runner
 from pdeflow.estimation.groups import group_size
-from pdeflow.examples import conductivity
+from pdeflow.examples import conductivity, poisson_control
 
 import cases
 from cases import WORLD
@@ -162,6 +162,14 @@ def test_one_changed_datum_is_another_fit(tmp_path):
     fit(1.5)
     with pytest.raises(pf.InputError, match="differs in its model or data"):
         fit(1.501)
+
+
+@pytest.mark.parametrize("change", [{"weight": 1e-3}, {"upper": 50.0}, {"n": 5}])
+def test_a_changed_field_problem_is_another_fit(tmp_path, change):
+    pf.estimate(poisson_control.problem(WORLD, n=4, upper=40.0), pf.NewtonCG(), out=tmp_path)
+    changed = poisson_control.problem(WORLD, **{"n": 4, "upper": 40.0} | change)
+    with pytest.raises(pf.InputError, match="holds another fit"):
+        pf.estimate(changed, pf.NewtonCG(), out=tmp_path)
 
 
 def test_a_truncated_start_is_named_and_run_again(tmp_path):

@@ -57,6 +57,9 @@ def test_a_field_that_two_ranks_saved_loads_on_one(tmp_path):
         )
     )
     fit = pf.load(tmp_path)
+    succeeded(
+        pdeflow("fit", "conductivity", "--set", "n=8", "--out", tmp_path)
+    )  # it is the same fit
     assert conductivity.problem(WORLD, n=8).value(fit.values) == pytest.approx(
         fit.objective, rel=1e-10
     )

@@ -108,6 +108,11 @@ class Journal:
 
 def _differences(old: Mapping[str, Any], new: Mapping[str, Any]) -> list[str]:
     differences = [key for key in _SAME if old[key] != new[key]]
+    # Text may be a path, which may move; its file has a hash.
+    both = (
+        name for name in old["arguments"] if not isinstance(new["arguments"].get(name, ""), str)
+    )
+    differences += [f"setting {k}" for k in both if old["arguments"][k] != new["arguments"][k]]
     # Simulated data and objectives differ by round-off between numbers of ranks.
     for key, tolerance in (("probe", 1e-8), ("checksums", 1e-11)):
         before, now = (np.array(each[key], dtype=float) for each in (old, new))

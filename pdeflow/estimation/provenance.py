@@ -22,6 +22,7 @@ from pdeflow.errors import SolveError
 from pdeflow.estimation.starts import defined_near
 from pdeflow.methods.base import Method
 from pdeflow.objective.objective import Objective
+from pdeflow.objective.taylor import random_direction
 
 
 def describe_run(objective: Objective, method: Method) -> dict[str, Any]:
@@ -40,7 +41,13 @@ def describe_run(objective: Objective, method: Method) -> dict[str, Any]:
             }
             for each in objective.variables.parameters
         },
-        "fields": {each.name: each.space.global_size for each in objective.variables.fields},
+        "fields": {
+            each.name: [
+                each.space.global_size,
+                each.inner if isinstance(each.inner, str | None) else "a form",
+            ]
+            for each in objective.variables.fields
+        },
         "probe": _probe(objective),
         "checksums": _checksums(objective),
         "versions": {
@@ -52,7 +59,7 @@ def describe_run(objective: Objective, method: Method) -> dict[str, Any]:
 
 
 def _checksums(objective: Objective) -> list[float]:
-    """Sums over the data and the constraints, which see changes that are lost in the objective."""
+    """Sums over data, constraints and fields, which see changes that the objective does not."""
     tables = []
     for each in objective.observations:
         table, times = each.measurements, np.zeros(0) if each.times is None else each.times
@@ -61,6 +68,13 @@ def _checksums(objective: Objective) -> list[float]:
         tables += objective.constraints.linearize(objective.values_at(objective.variables.start()))[
             :1
         ]
+    if (variables := objective.variables).fields:
+        weights = 2 + random_direction(variables, seed=0) / variables.scale
+        sides = (variables.start(), variables.lower, variables.upper)
+        tables += [
+            np.array(variables.dot(weights, 2 + np.arctan(each / variables.scale)))
+            for each in sides
+        ]
     flats = (np.nan_to_num(np.ravel(each), nan=0.0, posinf=0.0, neginf=0.0) for each in tables)
     return [float((np.abs(flat) + flat / 2) @ (2 + np.cos(np.arange(len(flat))))) for flat in flats]
 
@@ -68,8 +82,7 @@ def _checksums(objective: Objective) -> list[float]:
 def _probe(objective: Objective) -> float:
     """The objective at a fixed, unremarkable point, which tells models and data apart."""
     variables = objective.variables
-    nudge = 0.01 * np.cos(np.arange(1, variables.size + 1)) * variables.scale
-    nudge[variables.scalar_count :] = 0.0
+    nudge = 0.03 * random_direction(variables, seed=0)
     theta = np.clip(variables.start() + nudge, variables.lower, variables.upper)
     try:
         return defined_near(objective, theta)[0].value

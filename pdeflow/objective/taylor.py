@@ -9,7 +9,7 @@ from pdeflow.core.arrays import Array
 from pdeflow.errors import SolveError
 from pdeflow.objective.locate import extent
 from pdeflow.objective.problem import Problem, objective_of
-from pdeflow.objective.variables import Values
+from pdeflow.objective.variables import Values, Variables
 
 type Rate = float | Literal["exact"]
 
@@ -37,18 +37,9 @@ class TaylorRates:
 def taylor_test(problem: Problem, values: Values | None = None, seed: int = 0) -> TaylorRates:
     """Test the adjoint gradient and the Hessian along a seeded random direction. Collective."""
     objective = objective_of(problem)
-    variables, rng = objective.variables, np.random.default_rng(seed)
+    variables = objective.variables
     theta = variables.from_names(values)
-    direction, count = variables.scale, variables.scalar_count
-    direction[:count] *= rng.uniform(0.5, 1.0, count) * rng.choice([-1, 1], count)
-    for field in variables.fields:  # a wave, since noise would have no limit on finer meshes
-        waves, box = (
-            rng.uniform(2, 5, (field.mesh.geometry.dim, field.function_space.dofmap.bs)),
-            extent(field.mesh),
-        )
-        nodes = field.function_space.tabulate_dof_coordinates()[:, : len(box)] - box[:, 0]
-        phases = nodes / np.ptp(box, axis=1).max() @ waves
-        direction[variables.span(field)] *= np.cos(phases).ravel()[: field.size]
+    direction = random_direction(variables, seed)
     room_above, room_below = variables.upper - theta, theta - variables.lower
     cramped = np.where(direction > 0, room_above, room_below) < _STEPS[0] * np.abs(direction)
     direction[cramped] = (np.abs(direction) * np.where(room_above > room_below, 1, -1))[cramped]
@@ -75,6 +66,22 @@ def taylor_test(problem: Problem, values: Values | None = None, seed: int = 0) -
     )
     linear = changes - _STEPS * slope
     return TaylorRates(_rate(linear, floor), _rate(linear - _STEPS**2 * curvature / 2, floor))
+
+
+def random_direction(variables: Variables, seed: int) -> Array:
+    """A change of about each variable's scale, the same on any number of ranks. Collective."""
+    rng = np.random.default_rng(seed)
+    direction, count = variables.scale, variables.scalar_count
+    direction[:count] *= rng.uniform(0.5, 1.0, count) * rng.choice([-1, 1], count)
+    for field in variables.fields:  # a wave, since noise would have no limit on finer meshes
+        waves, box = (
+            rng.uniform(2, 5, (field.mesh.geometry.dim, field.function_space.dofmap.bs)),
+            extent(field.mesh),
+        )
+        nodes = field.function_space.tabulate_dof_coordinates()[:, : len(box)] - box[:, 0]
+        phases = nodes / np.ptp(box, axis=1).max() @ waves
+        direction[variables.span(field)] *= np.cos(phases).ravel()[: field.size]
+    return direction
 
 
 def _rate(remainders: Array, floor: float) -> Rate:

@@ -149,11 +149,18 @@ class Trajectory(Mode):
     def _set_tolerances(self, frame: Frame) -> None:
         if "ts_atol" in self._integrator.options or "ts_rtol" in self._integrator.options:
             return
+
+        def largest(*vectors: Array) -> float:
+            local = np.abs(vectors).max(initial=0.0)
+            return float(self._objective.comm.allreduce(local, MPI.MAX))
+
         states = []
-        for retraction in frame.retractions:
+        for index, retraction in enumerate(frame.retractions):
             state, gap = retraction.base.state, retraction.base.correction
-            local = max(np.abs(state).max(initial=1e-300), np.abs(state - gap).max(initial=0.0))
-            size = self._objective.comm.allreduce(local, MPI.MAX)
+            if not (size := largest(state, state - gap)):  # then take the size that it will have
+                velocity = frame.motion.velocity(frame.point)
+                unit = velocity / (frame.model.length(velocity) or 1.0)
+                size = largest(self._system.tangents(frame.point, unit)[index]) or 1.0
             states.append(np.full_like(state, self._tolerance * size))
         self._integrator.set_tolerances(0.0, self._tolerance * frame.motion.scale, states)
 

@@ -54,7 +54,7 @@ class Recurrence(PointModel):
         if gradient not in _GRADIENTS:
             raise unknown_name("gradient", gradient, _GRADIENTS)
         if not isinstance(inputs, Mapping | None):
-            raise InputError("inputs must be a dict from each fem.Constant to its values by step")
+            raise InputError("inputs must be a dict, as in {u: rows} or {u: [rows0, rows1]}")
         self.dt, self._gradient = number_above(0.0, "dt", dt), gradient
         if self.end is not None:
             self.end = float(self.on_grid(np.array([self.end]))[0])
