@@ -63,11 +63,9 @@ def collocation(name: str, problem: pf.Problem, limit: float) -> Result:
     [model], [observed], variables = objective.models, objective.observations, objective.variables
     if model.rates.lags:
         return "has no delays", 0, 0.0, {}
-    count, f, stride = (
-        len(model.rates.states),
-        as_casadi(model.rates),
-        10 if name == "mendes" else 1,
-    )
+    count = len(model.rates.states)
+    f = as_casadi(model.rates)
+    stride = 10 if name == "mendes" else 1
     tables = (observed.measurements.data, observed.measurements.weights, observed.times[:, None])
     data, weights, times = (
         t.reshape(model.experiment_count, -1, t.shape[1])[:, ::stride] for t in tables
@@ -98,10 +96,8 @@ def collocation(name: str, problem: pf.Problem, limit: float) -> Result:
         misfit += casadi.sumsqr(
             (ends[measured, :] - data[index, 1:].T) * np.sqrt(weights[index, 1:].T)
         )
-        guess, when = (
-            np.tile(initial[index], (3 * elements, 1)),
-            np.add.outer(range(elements), points).ravel(),
-        )
+        guess = np.tile(initial[index], (3 * elements, 1))
+        when = np.add.outer(range(elements), points).ravel()
         guess[:, measured] = np.transpose(
             [np.interp(when, range(elements + 1), y) for y in data[index].T]
         )

@@ -77,10 +77,8 @@ class Peer:
         gram = gram.to_scipy().tocoo()
         width = int((gram.col - gram.row).max())
         bands = np.array([np.pad(gram.diagonal(k), (k, 0)) for k in range(width, -1, -1)])
-        self._root, self.size = (
-            np.asfortranarray(scipy.linalg.cholesky_banded(bands)),
-            gram.shape[0],
-        )
+        self._root = np.asfortranarray(scipy.linalg.cholesky_banded(bands))
+        self.size = gram.shape[0]
 
     def _through(self, vector: np.ndarray, h1: bool, transposed: str) -> np.ndarray:
         return (

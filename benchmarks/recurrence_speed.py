@@ -68,10 +68,8 @@ def numpy_loop(applied: np.ndarray, data: np.ndarray) -> np.ndarray:
             extra[axis, 3 + 7 * axis : 10 + 7 * axis] += terms
         slopes = slopes + H * ((d1 + 2 * (d2 + d3) + d4) / 6 + extra)
         w = w + H * ((k1 + 2 * (k2 + k3) + k4) / 6 + WEIGHTS @ terms)
-        value, gradient = (
-            value + (w - measured) @ (w - measured) / 2,
-            gradient + (w - measured) @ slopes,
-        )
+        value = value + (w - measured) @ (w - measured) / 2
+        gradient = gradient + (w - measured) @ slopes
     return np.append(value, gradient)
 
 

@@ -232,11 +232,9 @@ def chain(
 def records(comm=WORLD, steps=30, **options):
     """Every part of the multi-step cost, on two records with their own inputs."""
     point, x = point_state(2, 2, comm)
-    t, u, target = (
-        fem.Constant(point, 0.0),
-        fem.Constant(point, [0.0, 0.0]),
-        fem.Constant(point, 0.0),
-    )
+    t = fem.Constant(point, 0.0)
+    u = fem.Constant(point, [0.0, 0.0])
+    target = fem.Constant(point, 0.0)
     k, gain = (pf.Parameter(point, name, 0.8, log=True) for name in ("k", "gain"))
     first = pf.per_experiment(point, pf.Parameter(point, "first", [0.3, 0.5]))
     control = pf.Input(point, [0, 1, 2.5], pf.Parameter(point, "control", [0.5, 1.0, 0.2]))

@@ -151,10 +151,8 @@ def test_inner_and_outer_constraints_against_slsqp_and_through_the_shooting(hess
         return [p["feed"] ** 2 + p["vmax"] ** 2 - 3, p["half"] * p["power"] ** 2 - 0.8]
 
     problem, _ = chain(conditions=lambda p: [each <= 0 for each in excess(p)])
-    fit, objective = (
-        pf.estimate(problem, pf.BiLevel(tries=1, hessian=hessian)),
-        by_scipy(problem, True),
-    )
+    fit = pf.estimate(problem, pf.BiLevel(tries=1, hessian=hessian))
+    objective = by_scipy(problem, True)
 
     def named(values):
         return dict(zip(CHAIN_TRUTH, values, strict=True))
@@ -228,10 +226,8 @@ def test_an_unknown_control_is_linear():
 @pytest.mark.parametrize(("samples", "warns"), [(9, True), (60, False)])
 def test_coarse_sampling_gets_a_warning(samples, warns):
     point, x = point_state(2)
-    model, times = (
-        pf.ODE([x[1], -pf.Parameter(point, "k", 2.0) * x[0]], x, (0, 1)),
-        np.linspace(0, 12, samples),
-    )
+    model = pf.ODE([x[1], -pf.Parameter(point, "k", 2.0) * x[0]], x, (0, 1))
+    times = np.linspace(0, 12, samples)
     data = np.column_stack((np.sin(times), np.cos(times)))
     fit = pf.estimate(pf.Problem(pf.Observation(model, x, times=times, data=data)), pf.BiLevel())
     assert any("too coarse" in each for each in fit.warnings) == warns

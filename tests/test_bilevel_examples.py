@@ -60,10 +60,8 @@ def short(example):
 
 @pytest.mark.parametrize("example", ESTIMATION, ids=short)
 def test_check_values_and_recovery_from_exact_data(example):
-    problem, (time, experiment, initial, expected) = (
-        example.problem(WORLD, **ESTIMATION[example]),
-        CHECKS[example],
-    )
+    problem = example.problem(WORLD, **ESTIMATION[example])
+    (time, experiment, initial, expected) = CHECKS[example]
     [model] = problem._objective.models
     if initial:
         model = pf.ODE(model.rate, model.state, initial)

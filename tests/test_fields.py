@@ -96,10 +96,8 @@ def test_the_gauss_newton_action_is_that_of_the_matrix(make):
 @pytest.mark.parametrize(("product", "factor"), [("L2", 1), ("H1", 1 + np.pi**2), ("own", 3)])
 def test_a_gradient_is_the_riesz_representative(product, factor):
     domain = unit_mesh(1, 16)
-    V, wave = (
-        fem.functionspace(domain, ("Lagrange", 3)),
-        ufl.cos(np.pi * ufl.SpatialCoordinate(domain)[0]),
-    )
+    V = fem.functionspace(domain, ("Lagrange", 3))
+    wave = ufl.cos(np.pi * ufl.SpatialCoordinate(domain)[0])
     own = 3 * ufl.TrialFunction(V) * ufl.TestFunction(V) * dx
     f = pf.Field(V, "f", inner=own if product == "own" else product)
     assert (
@@ -162,10 +160,8 @@ def test_a_misfit_that_no_weight_reaches_is_said_and_the_weight_kept():
 
 def test_the_conductivity_is_recovered_saved_and_loaded(tmp_path):
     problem = conductivity.problem(WORLD)
-    fit, V = (
-        pf.estimate(problem, conductivity.METHOD, out=tmp_path),
-        problem.models[0].state.function_space,
-    )
+    fit = pf.estimate(problem, conductivity.METHOD, out=tmp_path)
+    V = problem.models[0].state.function_space
     loaded, truth = pf.load(tmp_path).values["m"].function(V), conductivity.simulated_map(V.mesh)
     assert integral((loaded - truth) ** 2) < 0.2 * integral(truth**2)
     assert problem.value({"m": loaded}) == pytest.approx(fit.objective, rel=1e-12)
@@ -182,10 +178,8 @@ def test_a_scalar_beside_a_field_with_its_standard_error(method):
     # A constant field with the prior variance 1/4 adds that to the variance of the offset.
     domain = unit_mesh(1, 1)
     u, v = state_and_test(domain)
-    f, offset = (
-        pf.Field(fem.functionspace(domain, ("DG", 0)), "f", 1.0),
-        pf.Parameter(domain, "offset", 1.0),
-    )
+    f = pf.Field(fem.functionspace(domain, ("DG", 0)), "f", 1.0)
+    offset = pf.Parameter(domain, "offset", 1.0)
     model = pf.Steady((u - f - offset) * v * dx, u)
     observed = pf.Observation(model, u, cases.MIDDLE, data=[3.0], noise=pf.Normal(0.2))
     fit = pf.estimate(pf.Problem(observed, pf.L2(f, 4.0)), method)
@@ -197,10 +191,8 @@ def test_a_scalar_beside_a_field_with_its_standard_error(method):
 def test_an_initial_state_from_its_final_one(method):
     domain = unit_mesh(1, 32)
     u, v = state_and_test(domain)
-    first, wave = (
-        pf.Field(u.function_space, "first"),
-        ufl.cos(np.pi * ufl.SpatialCoordinate(domain)[0]),
-    )
+    first = pf.Field(u.function_space, "first")
+    wave = ufl.cos(np.pi * ufl.SpatialCoordinate(domain)[0])
     model = pf.Transient(inner(grad(u), grad(v)) * dx, u, first, end=0.1)
     problem = pf.Problem(pf.Cost((u - wave) ** 2 / 2 * dx, model, when="final"), pf.L2(first, 0.01))
     decay, found = np.exp(-0.1 * np.pi**2), pf.estimate(problem, method).values["first"]

@@ -208,10 +208,8 @@ def test_the_satellite_keeps_its_three_drag_terms_and_predicts_a_new_input(seed)
     errors = []
     for library in (False, True):
         problem = satellite.problem(WORLD, library=library, seed=seed)
-        fit, [model] = (
-            pf.estimate(problem, satellite.METHOD, horizons="auto"),
-            problem._objective.models,
-        )
+        fit = pf.estimate(problem, satellite.METHOD, horizons="auto")
+        [model] = problem._objective.models
         values = {name: value for name, value in fit.values.items() if name != "w0"}
         other = model.with_inputs(dict.fromkeys(model.inputs, new), initial=satellite.FIRST)
         miss = satellite.predicted(other, 500, values) - satellite.true_spin(WORLD, new)

@@ -70,10 +70,8 @@ def choose_weight(
         start, end = Attempt(Plan(objective, method), 0, theta).run()
         if end is None or not start.converged:
             raise SolveError(f"the fit at the weight {weight:.3g} ended with: {start.status}")
-        theta, found[weight] = (
-            end.theta,
-            (_misfit(objective, end), end.term_values[regularization] / weight),
-        )
+        theta = end.theta
+        found[weight] = (_misfit(objective, end), end.term_values[regularization] / weight)
         return found[weight][0]
 
     chosen = given

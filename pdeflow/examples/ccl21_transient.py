@@ -55,10 +55,8 @@ def problem(
     binding = k1 * u * s - km1 * c
     F = (D * ufl.inner(ufl.grad(u), ufl.grad(test_u)) + gamma * u * test_u) * ufl.dx
     F += binding * (test_u + test_s - test_c) * ufl.dx - alpha * test_u * tissue.dx("vessel")
-    model, noise = (
-        pf.Transient(F, state, initial=(0.0, s0, 0.0), accuracy=1e-3),
-        pf.LogNormal(sigma),
-    )
+    model = pf.Transient(F, state, initial=(0.0, s0, 0.0), accuracy=1e-3)
+    noise = pf.LogNormal(sigma)
 
     if data:
         images = pf.read_table(data)

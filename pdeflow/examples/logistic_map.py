@@ -38,10 +38,8 @@ def problem(
     point = pf.point_mesh(comm)
     x = fem.Function(fem.functionspace(point, ("DG", 0)), name="x")
     theta = pf.Parameter(point, "theta", start)
-    model, times = (
-        pf.Recurrence(theta * x * (1 - x), x, fem.Constant(point, first)),
-        np.arange(1, steps + 1),
-    )
+    model = pf.Recurrence(theta * x * (1 - x), x, fem.Constant(point, first))
+    times = np.arange(1, steps + 1)
 
     if MPI.COMM_WORLD.rank == 0:
         print(f"No data given: simulating some with {SIMULATED} and noise {noise:g}")

@@ -51,11 +51,9 @@ class Adam(FirstOrder):
 
         def propose(point: Evaluation) -> Array:
             nonlocal sizes, mean, spread, best, count, idle
-            count, idle, best = (
-                count + 1,
-                (idle + 1) * (point.value >= best),
-                min(best, point.value),
-            )
+            count = count + 1
+            idle = (idle + 1) * (point.value >= best)
+            best = min(best, point.value)
             if idle == _PATIENCE:
                 sizes, idle = sizes / 2, 0
             mean = self.beta1 * mean + (1 - self.beta1) * point.gradient

@@ -66,10 +66,8 @@ class Krylov:
                 free[span], lambda cost: values[self._objective.slots[cost]], shift
             )
             if solve is None:
-                riesz, factor = (
-                    part.riesz(free[span]),
-                    part.unit / (self.steepest_rate + shift or 1.0),
-                )
+                riesz = part.riesz(free[span])
+                factor = part.unit / (self.steepest_rate + shift or 1.0)
                 solve = _scaled(riesz, factor)
             blocks.append((span, solve))
         return lambda dual: free * np.concatenate([solve(dual[span]) for span, solve in blocks])

@@ -42,10 +42,8 @@ class Line:
         )
         self._walls = np.where(direction > 0, objective.variables.upper, objective.variables.lower)
         self._room = np.where(direction == 0, np.inf, (self._walls - start.theta) / direction)
-        self.longest, self.obstacle = (
-            float(self._room[: objective.variables.scalar_count].min(initial=np.inf)),
-            "",
-        )
+        self.longest = float(self._room[: objective.variables.scalar_count].min(initial=np.inf))
+        self.obstacle = ""
 
     def _try(self, step: float) -> Trial:
         theta = np.where(

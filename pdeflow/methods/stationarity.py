@@ -60,14 +60,12 @@ def gains_little[P: Point](
 
     Where the objective falls to zero, the step must be short, and change the predictions little
     beside the data: a variable that starts at zero has no scale, and in a chaotic model every step
-    is short. In a likelihood even
-    a small change may gain much, so there it must be lost in the states' errors.
+    is short. In a likelihood even a small change may gain much, so there it must be lost in the
+    states' errors.
     """
     tolerance = max(tolerance, min(tolerance * slack, _LOOSEST))
-    negligible, shortest = (
-        negligible_gain(objective, point, tolerance),
-        objective.resolution * slack,
-    )
+    negligible = negligible_gain(objective, point, tolerance)
+    shortest = objective.resolution * slack
     shortest = shortest if objective.is_likelihood else max(shortest, tolerance / 10)
 
     def is_large(step: Array, gain: float) -> bool:

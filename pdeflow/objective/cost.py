@@ -100,10 +100,8 @@ class Cost(Term):
     def _lay_out(self) -> None:
         self._counts = Counter[object]([0.0] if self.times is None else self.times.tolist())
         if isinstance(self.model, PointModel):
-            times, local = (
-                np.zeros(0) if self.times is None else self.times,
-                np.arange(len(self.model.experiments)),
-            )
+            times = np.zeros(0) if self.times is None else self.times
+            local = np.arange(len(self.model.experiments))
             windows = {0: np.zeros(0, dtype=int)} if self.when else self.model.windows(times)
             self.requests = [
                 Request(

@@ -80,10 +80,8 @@ class _FieldGeometry:
                 defaults = {"ksp_type": "cg", "pc_type": "jacobi"}
             elif space.global_size > _DIRECT_LIMIT.get(space.mesh.topology.dim, np.inf):
                 defaults = {"ksp_type": "cg", "pc_type": "gamg", "ksp_rtol": 1e-9}
-            held, options = (
-                np.flatnonzero(~free).astype(np.int32),
-                SolverOptions("pdeflow_field_", defaults),
-            )
+            held = np.flatnonzero(~free).astype(np.int32)
+            options = SolverOptions("pdeflow_field_", defaults)
             known = self._systems[regularized] = (
                 free.copy(),
                 LinearSystem(space, self.gram, held, options),

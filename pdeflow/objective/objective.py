@@ -23,6 +23,7 @@ from pdeflow.models.transient.adaptation import adapted
 from pdeflow.models.transient.grid import TimeGrid
 from pdeflow.models.transient.model import Transient
 from pdeflow.models.transient.solution import TransientSolution
+from pdeflow.objective.checks import require_inputs, unregularized
 from pdeflow.objective.constraint import Constraint, Constraints, Penalty
 from pdeflow.objective.cost import Cost
 from pdeflow.objective.evaluation import Evaluation, Experiment, NoState
@@ -70,7 +71,7 @@ class Objective:
         self._ends = {
             model: self._end_of(model) for model in self.models if isinstance(model, PointModel)
         }
-        self._check_inputs()
+        require_inputs(terms, self._ends)
         self.adaptive_models = [model for model in transients if model.dt is None]
         self.observations = [term for term in terms if isinstance(term, Observation)]
         self.is_likelihood = any(not isinstance(o.noise, LeastSquares) for o in self.observations)
@@ -95,7 +96,7 @@ class Objective:
             for model in dict.fromkeys(term.model for term in terms)
         ]
         self.cautions = list(dict.fromkeys(text for part in self._parts for text in part.cautions))
-        self.cautions += self._unregularized()
+        self.cautions += unregularized(terms, self.variables.fields)
         self.resolution = max([1e-10, *(m.accuracy for m in self._ends if isinstance(m, ODE))])
         self.evaluations = 0
         self.adapted_at: Array | None = None
@@ -107,15 +108,6 @@ class Objective:
         times = [time for term in own if term.times is not None for time in term.times.tolist()]
         return times, any(term.when for term in own)
 
-    def _unregularized(self) -> list[str]:
-        held = {p.name for term in self.terms if isinstance(term, Cost) for p in term.parameters}
-        bare = [repr(each.name) for each in self.variables.fields if each.name not in held]
-        message = (
-            f"no Cost regularizes the field {', '.join(bare)}. Finitely many measurements cannot "
-            "determine a function, so it fits their noise and depends on its start; add H1 or L2"
-        )
-        return [message] if bare and self.observations else []
-
     def _end_of(self, model: Evolution) -> float:
         end = model.last_time(*self._named_times(model))
         return end if end <= self._horizon else model.no_later_than(max(self._horizon, model.start))
@@ -124,18 +116,6 @@ class Objective:
     def last_time(self) -> float:
         """When the last model ends."""
         return max(self._end_of(each) for each in self.models if isinstance(each, Evolution))
-
-    def _check_inputs(self) -> None:
-        for term in self.terms:
-            if isinstance(model := term.model, Recurrence):
-                last = np.full(
-                    model.experiment_count, self._ends[model] if term.when else model.start
-                )
-                if isinstance(term, Observation):
-                    np.maximum.at(last, term.coordinates[:, 0].astype(int), np.asarray(term.times))
-                elif term.times is not None:
-                    last[:] = term.times.max()
-                model.require_inputs(term.expression, last)
 
     def until(self, horizon: float) -> "Objective | None":
         """The same up to a time, in the same variables; None if no model has a term there."""

@@ -87,10 +87,8 @@ class _Sampled(Observable):
         self._space, self._noun, mesh = model.space, at.noun, model.space.mesh
         inputs = Inputs(mesh, [expression], [model.state], model.time)
         self.parameters, self.data = inputs.parameters, inputs.data
-        self.places, self._stencil = (
-            at.coordinates(mesh.geometry.dim),
-            at.stencil(mesh.geometry.dim),
-        )
+        self.places = at.coordinates(mesh.geometry.dim)
+        self._stencil = at.stencil(mesh.geometry.dim)
         self._expressions = [
             SampledExpression(e, model.state, inputs) for e in components(expression)
         ]

@@ -55,8 +55,6 @@ class Sparsity(Cost):
             fem.assemble_scalar(compile_form(fem.Constant(mesh, 1.0) * measure))
         )
         # Constants, so that another weight compiles nothing.
-        factor, floor = (
-            fem.Constant(mesh, weight / volume),
-            fem.Constant(mesh, float(smoothing) ** 2),
-        )
+        factor = fem.Constant(mesh, weight / volume)
+        floor = fem.Constant(mesh, float(smoothing) ** 2)
         super().__init__(factor * sum(ufl.sqrt(c**2 + floor) for c in self.coefficients) * measure)

@@ -103,10 +103,8 @@ class Samples:
         spread, scatter = self._transposes
         at_points, leaves = spread @ weights, len(self.expression.state_leaves)
         by_state = scatter @ (slopes[:leaves] * at_points).reshape(-1)
-        by_parameters, by_scalars = (
-            np.zeros(self.expression.inputs.size),
-            slopes[leaves + len(self._of_fields) :],
-        )
+        by_parameters = np.zeros(self.expression.inputs.size)
+        by_scalars = slopes[leaves + len(self._of_fields) :]
         by_parameters[: len(by_scalars)] = total(self.space.comm, by_scalars @ at_points)
         for (each, matrix), row in zip(self._of_fields, slopes[leaves:], strict=False):
             by_parameters[each.span] += each.field.space.accumulate((row * at_points) @ matrix)

@@ -42,11 +42,9 @@ class Leaf:
         """The map from the function's local array, ghosts included, to the leaf at the points."""
         if self.function is None:
             element = mesh.ufl_domain().ufl_coordinate_element()
-            blocks, width, length = (
-                mesh.geometry.dofmaps[0],
-                mesh.geometry.dim,
-                len(mesh.geometry.x),
-            )
+            blocks = mesh.geometry.dofmaps[0]
+            width = mesh.geometry.dim
+            length = len(mesh.geometry.x)
             length *= width
         else:
             V = self.function.function_space

@@ -76,10 +76,8 @@ class Variables(Box):
         self._spans = {each.name: slice(*ends[i : i + 2]) for i, each in enumerate(self._all)}
         self.scalar_count = ends[len(self.parameters)]
         declared = [parameter.declaration for parameter in self.parameters]
-        sizes, rest = (
-            [parameter.size for parameter in self.parameters],
-            (0, ends[-1] - self.scalar_count),
-        )
+        sizes = [parameter.size for parameter in self.parameters]
+        rest = (0, ends[-1] - self.scalar_count)
         log = np.pad(np.repeat([each.log for each in declared], sizes).astype(bool), rest)
         limits: list[Any] = [
             *(each.bounds for each in declared),

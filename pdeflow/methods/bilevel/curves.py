@@ -59,10 +59,8 @@ class Curves:
         initial, local = model.initial, np.arange(len(model.experiments))
         unknown = {*initial.active, *initial.states}
         self.known_start = np.array([unknown.isdisjoint(terminals(e)) for e in initial.outputs])
-        at_rest, start = (
-            np.zeros((len(initial.states), len(local))),
-            np.full(len(local), model.start),
-        )
+        at_rest = np.zeros((len(initial.states), len(local)))
+        start = np.full(len(local), model.start)
         self.first_states = initial.at(at_rest, values[model.initial_slots], local, start).values
         largest = comm.allreduce(np.abs(self.first_states).max(axis=1, initial=0.0), np.maximum)
         self.scale = np.array(

@@ -77,11 +77,9 @@ def solve_inner(
     `gram` is its Hessian. Solvers find the active set, and Newton's method on that set then
     regains the digits that normal equations lose.
     """
-    values, held, active = (
-        values.copy(),
-        np.zeros(len(linear), bool),
-        np.zeros(len(constraints), bool),
-    )
+    values = values.copy()
+    held = np.zeros(len(linear), bool)
+    active = np.zeros(len(constraints), bool)
     matrix, (lower, upper) = gram[np.ix_(linear, linear)], bounds[:, linear]
     if len(linear):
         convex = convexified(matrix)
@@ -104,14 +102,10 @@ def solve_inner(
         matrix = (gram + constraints.curvature(values, multipliers))[np.ix_(free, free)]
         rhs = -gradient_at(values)[free, None], -excess[:, None]
         step, pull = _solve_kkt(matrix, normals[:, free], *rhs)
-        values[free], multipliers[active] = (
-            np.clip(values[free] + step[:, 0], *bounds[:, free]),
-            pull[:, 0],
-        )
-    normals, bend = (
-        constraints.linearize(values)[1][active],
-        constraints.curvature(values, multipliers),
-    )
+        values[free] = np.clip(values[free] + step[:, 0], *bounds[:, free])
+        multipliers[active] = pull[:, 0]
+    normals = constraints.linearize(values)[1][active]
+    bend = constraints.curvature(values, multipliers)
     return Inner(values, free, normals, multipliers[active], bend)
 
 

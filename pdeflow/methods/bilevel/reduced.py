@@ -47,10 +47,8 @@ class Reduced:
 
     def __init__(self, of: Interpolation, values: Array, live: Mask, ridge: Array) -> None:
         self.of, self.live, self.ridge, self.fixed = of, live, ridge, np.where(of.linear, 0, values)
-        self.linear, self.outer = (
-            np.flatnonzero(live & of.linear),
-            np.flatnonzero(live & ~of.linear),
-        )
+        self.linear = np.flatnonzero(live & of.linear)
+        self.outer = np.flatnonzero(live & ~of.linear)
         box, scale = of.box, of.box.scale[self.outer]
         self.variables = Box(box.bounds[:, self.outer], box.log[self.outer], lambda: scale)
         self.constraints = of.outer

@@ -21,10 +21,8 @@ def _with_slopes(
     expressions: PointExpressions, slots: Indices, parameters: Array, times: Array
 ) -> tuple[Array, Array]:
     """Values (experiments, times, outputs) at a row of times each, and their slopes."""
-    experiments, no_state = (
-        np.repeat(np.arange(len(times)), times.shape[1]),
-        np.zeros((0, times.size)),
-    )
+    experiments = np.repeat(np.arange(len(times)), times.shape[1])
+    no_state = np.zeros((0, times.size))
     rows = expressions.at(no_state, parameters[slots], experiments, times.ravel())
     slopes = rows.by_parameters() @ np.eye(len(parameters))[slots]
     shape = (*times.shape, len(rows.values))

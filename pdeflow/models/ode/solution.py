@@ -55,10 +55,8 @@ class ODESolution(Solution):
         longest = (self.end - model.start) / _LEAST_PANELS if "integral" in whens else 1e300
         relative = any(request.relative for request in self._requests)
         # These are collective, and a rank may have no experiment to enter the loop with.
-        firsts, pasts = (
-            self._outset.states,
-            pasts_of(model, self._parameters, self._outset) if model.rates.lags else [],
-        )
+        firsts = self._outset.states
+        pasts = pasts_of(model, self._parameters, self._outset) if model.rates.lags else []
         model.dynamics.compile()
         experiments = []
         for index, end in enumerate(model.ends(self._requests, self.end)):

@@ -104,10 +104,8 @@ class Recurrence(PointModel):
             Input(self.space.mesh, times, c if is_per_experiment else c[0], hold=True)
             for c in columns
         ]
-        self._signals[symbol], self._lengths[symbol] = (
-            tensor(held, shape),
-            np.broadcast_to(lengths, count),
-        )
+        self._signals[symbol] = tensor(held, shape)
+        self._lengths[symbol] = np.broadcast_to(lengths, count)
 
     def bind(self, expression: Expr) -> Expr:
         return ufl.replace(expression, self._signals)

@@ -208,10 +208,8 @@ class RecurrenceSolution(Solution):
         early = first + (self._last - first) // 4
         if not running[-1] > _EXPLOSION * running[early] > 0:
             return None
-        last, left = (
-            f"{running[-1]:.2g}" if np.isfinite(running[-1]) else "overflow",
-            _escape(sizes[:, None]),
-        )
+        last = f"{running[-1]:.2g}" if np.isfinite(running[-1]) else "overflow"
+        left = _escape(sizes[:, None])
         has_left = sizes[-1] > _EXPLOSION * sizes[max(left - 1, 0)]
         course = f"escapes at step {left}" if has_left else "stays bounded"
         return (
@@ -221,10 +219,8 @@ class RecurrenceSolution(Solution):
 
     def states_at(self, times: Array) -> Array:
         """The states of shape (this rank's experiments, times, components); NaN past a record."""
-        steps, states = (
-            self.model.steps_at(times),
-            np.full((len(self._ends), len(times), self._count), np.nan),
-        )
+        steps = self.model.steps_at(times)
+        states = np.full((len(self._ends), len(times), self._count), np.nan)
         for window in self._windows():
             for index, stretch in window.stretches.items():
                 inside = (window.first_step <= steps) & (

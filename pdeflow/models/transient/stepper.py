@@ -37,7 +37,7 @@ class Step:
     def __init__(
         self, equation: Implicit, parameters: Array, end: float, size: float, at_switch: bool
     ) -> None:
-        self._equation, self._end, self._shift = equation, end, 1 / (_GAMMA * size)
+        self._equation, self._shift = equation, 1 / (_GAMMA * size)
         # A step that ends on a switch must see the model as it was just before.
         last = end - max(1e-9 * size, 4 * math.ulp(end)) if at_switch else end
         times = (end - (1 - _GAMMA) * size, last)
