@@ -141,8 +141,8 @@ def test_total_variation_keeps_an_edge_that_h1_blurs():
 def test_the_corner_of_the_l_curve_is_near_the_best_weight():
     problem, term, truth = denoising(pf.H1, 1.0, truth=lambda x: np.sin(6 * x))
     choice, errors = pf.choose_weight(problem, term, "l-curve"), {}
-    assert np.all(np.diff(choice.misfits) >= 0)
-    assert np.all(np.diff(choice.sizes) <= 0)
+    assert np.all(np.diff(choice.misfits) > 0)
+    assert np.all(np.diff(choice.sizes) < 0)
     for weight in choice.weights:
         term.weight = weight
         errors[weight] = np.std(

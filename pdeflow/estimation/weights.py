@@ -54,7 +54,7 @@ def choose_weight(
         weights: Those of the L-curve; by default half decades, three decades to each side.
         method: By default `NewtonCG()`.
     """
-    objective, method = objective_of(problem), method or NewtonCG(tolerance=1e-3)
+    objective, method = objective_of(problem), method or NewtonCG()
     if not isinstance(regularization, Regularization) or regularization not in objective.terms:
         raise InputError("choose_weight needs an L2, H1 or TotalVariation term of this problem")
     if rule not in _RULES:
