@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from pdeflow.estimation.discovery import discover as discover
     from pdeflow.estimation.estimate import estimate as estimate
     from pdeflow.estimation.fit import Fit as Fit
+    from pdeflow.estimation.profiling import profile as profile
     from pdeflow.estimation.store import load as load
     from pdeflow.estimation.weights import choose_weight as choose_weight
     from pdeflow.io.mesh import read_mesh as read_mesh
@@ -89,6 +90,7 @@ _NEEDS_DOLFINX = {
     "library": "core.library",
     "per_experiment": "core.points",
     "point_mesh": "core.points",
+    "profile": "estimation.profiling",
     "read_mesh": "io.mesh",
     "runge_kutta": "models.recurrence.runge_kutta",
     "taylor_test": "objective.taylor",
