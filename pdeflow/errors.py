@@ -1,6 +1,7 @@
 """The two ways in which pdeflow fails on purpose."""
 
 import difflib
+import numbers
 from collections.abc import Iterable
 
 
@@ -13,6 +14,13 @@ class SolveError(RuntimeError):
 
     It is raised on every rank together. Methods treat it as a rejected trial point.
     """
+
+
+def whole_number(name: str, value: object, least: int) -> int:
+    """The value of an argument that counts something."""
+    if not isinstance(value, numbers.Integral) or int(value) < least:
+        raise InputError(f"{name} must be a whole number, at least {least}, not {value!r}")
+    return int(value)
 
 
 def unknown_name(kind: str, name: object, known: Iterable[object], where: str = "") -> InputError:

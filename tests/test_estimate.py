@@ -10,29 +10,13 @@ import pdeflow as pf
 
 import cases
 from cases import state_and_test, unit_mesh
+from regression import DATA, DESIGN, LINE, SPREAD, SQUARES, X, pair, regression
 
 METHODS = pytest.mark.parametrize(
     "method",
     [pf.Flow(), pf.Flow(mode="trajectory"), pf.GaussNewton()],
     ids=["flow", "trajectory", "gauss-newton"],
 )
-
-X = np.linspace(0, 1, 12)
-DATA = 1 + 2 * X + np.random.default_rng(0).normal(0, 0.1, len(X))
-DESIGN = np.column_stack((np.ones(len(X)), X))
-LINE, (SQUARES,), *_ = np.linalg.lstsq(DESIGN, DATA)
-SPREAD = np.sqrt(np.diag(np.linalg.inv(DESIGN.T @ DESIGN)))
-
-
-def regression(noise=lambda domain: None, **declared):
-    model, u = cases.line(**declared)
-    return pf.Problem(
-        pf.Observation(model, u, pf.Points(X), data=DATA, noise=noise(model.space.mesh))
-    )
-
-
-def pair(named):
-    return [named["offset"], named["slope"]]
 
 
 @METHODS

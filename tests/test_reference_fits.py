@@ -47,6 +47,8 @@ def test_pom1_profile(reference_data, tmp_path):
         "b": (0.050003, 1.7),
     }
     assert_matches(result, reference, 5e-3, 0.06)  # 0.9 is rounded by up to 5.6%
+    assert result.goodness.chi_square == pytest.approx(61.28, abs=0.02)
+    assert not result.warnings
 
 
 @pytest.mark.parametrize("method", ["flow", "gauss-newton"])
@@ -65,6 +67,9 @@ def test_pom1_with_both_recoveries(reference_data, tmp_path, method):
         "s3": (2.9764e-4, 4.3),
     }
     assert_matches(result, reference, 0.01, 0.05)
+    assert result.goodness.chi_square == pytest.approx(321.73, abs=0.2)
+    assert result.goodness.freedom == 91 - 9
+    assert result.warnings[0].startswith("poor fit")
 
 
 @pytest.mark.parametrize(

@@ -47,6 +47,23 @@ def parser() -> argparse.ArgumentParser:
     def pairs(sub: argparse.ArgumentParser, flag: str, meaning: str) -> None:
         sub.add_argument(flag, action="append", default=[], metavar="KEY=VALUE", help=meaning)
 
+    def on_a_fit(name: str, purpose: str) -> argparse.ArgumentParser:
+        sub = commands.add_parser(name, help=purpose, description=purpose, allow_abbrev=False)
+        sub.add_argument("folder", type=Path, metavar="DIR", help="the folder of the fit")
+        return sub
+
+    def job_flags(sub: argparse.ArgumentParser) -> None:
+        sub.add_argument(
+            "--ranks-per-start",
+            type=int,
+            metavar="K",
+            help="MPI ranks that share a mesh (default: by the problem's size)",
+        )
+        sub.add_argument(
+            "--max-time", type=float, metavar="SECONDS", help="then end with a partial result"
+        )
+        sub.add_argument("--quiet", action="store_true", help="print no progress and no summary")
+
     fit = command("fit", "estimate the parameters, with their standard errors")
     fit.add_argument("--method", metavar="NAME", help=f"one of {', '.join(METHODS)}")
     pairs(fit, "--option", "an option of the method")
@@ -65,17 +82,21 @@ def parser() -> argparse.ArgumentParser:
         help="fit up to each of these times first: T1,T2,... or auto or none",
     )
     fit.add_argument("--seed", type=int, default=0, metavar="S", help="the seed of the starts")
-    fit.add_argument(
-        "--ranks-per-start",
-        type=int,
-        metavar="K",
-        help="MPI ranks that share a mesh (default: by the problem's size)",
-    )
-    fit.add_argument(
-        "--max-time", type=float, metavar="SECONDS", help="then end with a partial result"
-    )
     fit.add_argument("--out", type=Path, metavar="DIR", help="the folder to save the fit in")
-    fit.add_argument("--quiet", action="store_true", help="print no progress and no summary")
+    job_flags(fit)
+
+    profile = on_a_fit("profile", "find profile-likelihood intervals for a saved fit")
+    profile.add_argument(
+        "--parameter", action="append", metavar="NAME", help="one to profile (default: all)"
+    )
+    profile.add_argument("--level", type=float, default=0.95, metavar="P", help="(default: 0.95)")
+    profile.add_argument("--problem", metavar="PROBLEM", help="the problem file, if it has moved")
+    pairs(profile, "--set", "a setting that differs from the fit's, such as a path that has moved")
+    job_flags(profile)
+
+    report = on_a_fit("report", "write a saved fit as one HTML page")
+    report.add_argument("--out", type=Path, metavar="FILE", help="(default: DIR/report.html)")
+
     command("check", "build the problem and test its derivatives, without fitting")
     simulate = command("simulate", "solve the models at the parameters' own values")
     simulate.add_argument(

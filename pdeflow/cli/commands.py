@@ -13,12 +13,10 @@ import numpy as np
 
 import pdeflow
 from pdeflow.cli.arguments import METHODS, keyword_arguments
-from pdeflow.cli.problem_file import ProblemFile, find
-from pdeflow.core.arrays import Array
+from pdeflow.cli.problem_file import ProblemFile, as_recorded, find
 from pdeflow.core.parallel import on_root
-from pdeflow.core.points import is_point_mesh
 from pdeflow.errors import InputError, unknown_name
-from pdeflow.estimation.fit import flattened
+from pdeflow.estimation.named import flattened
 from pdeflow.estimation.output import observation_tables, write_model_states
 from pdeflow.estimation.store import RESULT, RUN, make_folder
 from pdeflow.methods.base import Method
@@ -71,6 +69,33 @@ def _method(name: str | None, pairs: list[str], default: Any) -> Method:
         default, **keyword_arguments(pairs, type(default), "option")
     )
     return method
+
+
+def profile(arguments: argparse.Namespace) -> int:
+    """Profile a saved fit, and print its summary with the new intervals."""
+    folder = arguments.folder.expanduser().resolve()
+    folder = folder.parent if folder.name == RESULT else folder
+    result = _WORLD.bcast(on_root(_WORLD, lambda: pdeflow.load(folder)))
+    with (
+        redirect_stdout(io.StringIO()),
+        as_recorded(result.settings, arguments.problem, arguments.set) as file,
+    ):
+        found = pdeflow.profile(
+            file.function,
+            result,
+            arguments.parameter or None,
+            arguments.level,
+            folder,
+            settings=file.settings,
+            ranks_per_start=arguments.ranks_per_start,
+            progress=not arguments.quiet,
+            max_time=arguments.max_time,
+        )
+    is_complete = all(each.is_complete for each in found.values())
+    if not (arguments.quiet and is_complete):
+        again = "" if is_complete else "; the same command continues"
+        _say(result, "", f"saved in {arguments.folder}{again}")
+    return 0 if is_complete else 1
 
 
 def check(arguments: argparse.Namespace) -> int:
@@ -137,7 +162,7 @@ def simulate(arguments: argparse.Namespace) -> int:
         _say(f"observation {number}: {predicted.size} prediction(s) from {low:.6g} to {high:.6g}")
     if folder:
         write_model_states(objective, point, folder)
-        on_root(_WORLD, lambda: _write_predictions(objective, tables, folder))
+        on_root(_WORLD, lambda: _write_predictions(tables, folder))
     _say(f"saved in {folder}" if folder else "not saved: use --out DIR")
     return 0
 
@@ -148,10 +173,9 @@ def _claim_for_simulation(folder: Path) -> None:
     make_folder(folder)
 
 
-def _write_predictions(objective: Objective, tables: list[dict[str, Array]], folder: Path) -> None:
-    for number, (table, term) in enumerate(zip(tables, objective.observations, strict=True), 1):
-        axes = ["experiment"] if is_point_mesh(term.mesh) else ["x", "y", "z"]
-        columns = dict(zip(axes, table["coordinates"].T, strict=False))
+def _write_predictions(tables: list[dict[str, Any]], folder: Path) -> None:
+    for number, table in enumerate(tables, 1):
+        columns = dict(zip(table["axes"].split(), table["coordinates"].T, strict=True))
         columns |= {"t": table["times"]} if "times" in table else {}
         for name in ("prediction", "data"):
             block = table[name].reshape(len(table[name]), -1).T

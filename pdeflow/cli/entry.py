@@ -4,6 +4,7 @@ import importlib
 import os
 import sys
 from collections.abc import Sequence
+from pathlib import Path
 
 from pdeflow.cli.arguments import parser
 from pdeflow.cli.problem_file import examples, summary_of
@@ -19,6 +20,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         arguments = parser().parse_args(argv)
         if arguments.command == "examples":
             return _examples(arguments.name)
+        if arguments.command == "report":
+            return _report(arguments.folder, arguments.out)
         # The dense algebra is tiny, so threads would only compete with other ranks.
         os.environ.setdefault("OMP_NUM_THREADS", "1")
         require_stack()
@@ -39,6 +42,15 @@ def main(argv: Sequence[str] | None = None) -> int:
     if MPI.COMM_WORLD.rank == 0:
         print(message, file=sys.stderr)
     return status
+
+
+def _report(folder: Path, out: Path | None) -> int:
+    from pdeflow import load, report
+
+    folder = folder.parent if folder.is_file() else folder
+    page = report.write(load(folder), out or folder / "report.html", folder.resolve().name)
+    print(f"saved in {page}")
+    return 0
 
 
 def _examples(name: str | None) -> int:

@@ -5,8 +5,8 @@ import inspect
 import runpy
 import sys
 import traceback
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import chdir, contextmanager
 from functools import wraps
 from pathlib import Path
 from typing import Any
@@ -43,16 +43,27 @@ class ProblemFile:
         method, starts, grid, horizons: The file's METHOD, STARTS, GRID and HORIZONS.
     """
 
-    def __init__(self, path: Path, pairs: Sequence[str]) -> None:
+    def __init__(
+        self,
+        path: Path,
+        pairs: Sequence[str],
+        name: str = "problem",
+        recorded: Mapping[str, Any] | None = None,
+    ) -> None:
         self._path = path.resolve()
         if self._path not in examples().values():
             sys.path.insert(0, str(self._path.parent))  # as for a script, to import its neighbours
         with self._blamed():
             names = runpy.run_path(str(self._path), run_name="pdeflow_problem")
-        function = names.get("problem")
+        function = names.get(name)
         if not callable(function):
-            raise InputError(f"{path} must define a function problem(comm) that returns a Problem")
-        self.settings = keyword_arguments(pairs, function, "setting", skip=1)
+            raise InputError(f"{path} must define a function {name}(comm) that returns a Problem")
+        # JSON has kept a Path as text, which its annotation turns back.
+        texts = [
+            f"{key}={value}" for key, value in (recorded or {}).items() if isinstance(value, str)
+        ]
+        given = keyword_arguments([*texts, *pairs], function, "setting", skip=1)
+        self.settings = {**(recorded or {}), **given}
         try:
             inspect.signature(function).bind(None, **self.settings)
         except TypeError as error:
@@ -84,3 +95,26 @@ class ProblemFile:
             place = f"{self._path.name}, line {lines[-1]}" if lines else self._path.name
             cause = " ".join(str(error).split())[:300]
             raise InputError(f"{place}: {type(error).__name__}: {cause}") from error
+
+
+@contextmanager
+def as_recorded(
+    settings: Mapping[str, Any], instead: str | None, pairs: Sequence[str]
+) -> Iterator[ProblemFile]:
+    """The problem file of a saved fit, in the working folder that the fit had.
+
+    With another file or other settings, paths are meant from here.
+    """
+    if instead is None and settings["file"] is None:
+        raise InputError(
+            "this fit was not made from a problem file; name one with --problem, or call "
+            "pdeflow.profile(problem, fit) from Python"
+        )
+    path = find(instead) if instead else Path(settings["file"])
+    if not path.is_file() and path.parts[-3:-1] == ("pdeflow", "examples"):
+        path = find(path.stem.replace("_", "-"))
+    if not path.is_file():
+        raise InputError(f"the fit's problem file {path} is gone; name it with --problem")
+    folder = Path("." if instead or pairs else settings["working_folder"])
+    with chdir(folder if folder.is_dir() else "."):
+        yield ProblemFile(path, pairs, settings.get("function", "problem"), settings["arguments"])

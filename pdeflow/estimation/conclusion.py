@@ -10,14 +10,23 @@ import numpy as np
 from pdeflow.core.arrays import Array
 from pdeflow.errors import SolveError
 from pdeflow.estimation.fit import Fit, Start, merit
+from pdeflow.estimation.goodness import goodness_at, misgivings
 from pdeflow.estimation.journal import Entry
+from pdeflow.estimation.named import flattened
 from pdeflow.estimation.output import observation_tables
+from pdeflow.estimation.pictures import pictures_at
 from pdeflow.estimation.refinement import MOST_HALVINGS
 from pdeflow.estimation.starts import INTERRUPTED, bounded
-from pdeflow.estimation.uncertainty import covariance_at
+from pdeflow.estimation.uncertainty import Uncertainty, uncertainty_at
 from pdeflow.io.nodal import FieldValues
 from pdeflow.objective.evaluation import Evaluation
 from pdeflow.objective.objective import Objective
+
+
+def is_reproduced(objective: Objective, point: Evaluation, value: float) -> bool:
+    """Whether a point has some objective, as nearly as other time steps allow."""
+    margin = 0.05 if objective.is_likelihood else 1e-2 * abs(value) + 1e-8 * point.signal
+    return abs(point.value - value) <= margin
 
 
 def point_of(objective: Objective, best: Entry) -> Evaluation | None:
@@ -42,13 +51,12 @@ def point_of(objective: Objective, best: Entry) -> Evaluation | None:
             point = objective.solve(variables.to_theta(values), point)
         yield objective.adapt(objective.solve(theta, point), afresh=True)
 
-    margin = 0.05 if objective.is_likelihood else 1e-2 * abs(start.objective)
     misses: dict[Evaluation, float] = {}
     for route in (on_chosen_steps, along_the_path):
         with contextlib.suppress(SolveError):
             for point in route():
                 misses[point] = abs(point.value - start.objective)
-                if misses[point] <= margin + 1e-8 * point.signal * (not objective.is_likelihood):
+                if is_reproduced(objective, point, start.objective):
                     return point
     return min(misses, key=misses.__getitem__, default=None)
 
@@ -72,6 +80,48 @@ def _agreement(objective: Objective, best: Start, errors: Array) -> Callable[[St
     return agrees
 
 
+def _uncertainty(objective: Objective, best: Start, point: Evaluation | None) -> Uncertainty:
+    if not best.converged:
+        return Uncertainty.unknown(
+            objective, "no start converged, so these values are no estimates"
+        )
+    if not best.history:
+        reason = "this estimate does not minimize the objective"
+    elif not point:
+        reason = "the estimate cannot be solved again"
+    else:
+        try:
+            return uncertainty_at(objective, point)
+        except SolveError as error:
+            reason = str(error)
+    return Uncertainty.unknown(objective, f"there are no standard errors, because {reason}")
+
+
+def _about_the_starts(
+    objective: Objective, starts: list[Start], agrees: Callable[[Start], bool], errors: Array
+) -> list[str]:
+    best, lowest = min(starts, key=merit), min(starts, key=lambda start: merit(start)[1:])
+    warnings, estimates = [], flattened(best.values)
+    if best.converged and not agrees(lowest):
+        warnings.append(
+            f"start {lowest.index} reached the lower objective {lowest.objective:.10g}, but did "
+            f"not converge ({lowest.status})"
+        )
+    for start in filter(lambda each: each.converged and agrees(each), starts):
+        gaps = np.subtract(list(flattened(start.values).values()), list(estimates.values()))
+        is_far = np.abs(gaps) > 3 * errors + 1e-2 * np.abs(list(estimates.values()))
+        if is_far.any():
+            names = ", ".join(np.array(list(estimates))[is_far])
+            warnings.append(
+                f"start {start.index} fits as well with other values of {names}; the standard "
+                "errors describe only the minimum that is shown"
+            )
+            break
+    if len(starts) > 1 and not bounded(objective.variables).any():
+        warnings.append("no parameter has both bounds, so every start began at the same values")
+    return warnings
+
+
 def fit_of(
     objective: Objective,
     starts: list[Start],
@@ -80,30 +130,19 @@ def fit_of(
     record: dict[str, Any],
 ) -> Fit:
     """The fit, given the end of the best start and its fields. Collective."""
-    variables, best = objective.variables, min(starts, key=merit)
-    covariance = np.full((variables.scalar_count,) * 2, np.nan)
-    warnings = ["no start converged, so these values are no estimates"]
-    if best.converged and not best.history:
-        warnings = ["this estimate does not minimize the objective, so it has no standard errors"]
-    elif best.converged and not point:
-        warnings = ["there are no standard errors, because the estimate cannot be solved again"]
-    elif best.converged and point:
-        try:
-            covariance, warnings = covariance_at(objective, point)
-        except SolveError as error:
-            warnings = [f"there are no standard errors, because {error}"]
-
-    errors = np.sqrt(covariance.diagonal())
+    best = min(starts, key=merit)
+    uncertainty = _uncertainty(objective, best, point)
+    errors = np.sqrt(uncertainty.covariance.diagonal())
     agrees = _agreement(objective, best, errors)
+    tables, pictures, goodness = [], [], None
+    if point:
+        tables = observation_tables(objective, point, uncertainty.variance)
+        pictures = pictures_at(objective, point)
+        if tables and (uncertainty.leverages or (fields and best.converged)):
+            goodness = goodness_at(objective, point, uncertainty, tables)
+    warnings = [*uncertainty.warnings, *(misgivings(goodness) if goodness else ())]
     warnings += [*objective.cautions, *best.warnings]
-    lowest = min(starts, key=lambda start: merit(start)[1:])
-    if best.converged and not agrees(lowest):
-        warnings.append(
-            f"start {lowest.index} reached the lower objective {lowest.objective:.10g}, but did "
-            f"not converge ({lowest.status})"
-        )
-    if len(starts) > 1 and not bounded(variables).any():
-        warnings.append("no parameter has both bounds, so every start began at the same values")
+    warnings += _about_the_starts(objective, starts, agrees, errors)
     for number, each in enumerate(objective.observations, 1):
         if missing := int(np.isnan(each.measurements.data).sum()):
             warnings.append(f"observation {number} leaves out {missing} missing value(s)")
@@ -111,11 +150,15 @@ def fit_of(
         method=record["method"],
         objective=best.objective,
         values=best.values | fields,
-        stderr=variables.to_names(errors),
-        covariance=covariance,
+        stderr=objective.variables.to_names(errors),
+        covariance=uncertainty.covariance,
+        calibration=uncertainty.calibration,
+        remarks=uncertainty.remarks,
+        goodness=goodness,
         starts=starts,
         agreeing=sum(start.converged and agrees(start) for start in starts),
-        observations=observation_tables(objective, point) if point else [],
+        observations=tables,
+        pictures=pictures,
         warnings=warnings,
         settings=record,
         unfinished=record["starts"] - sum(start.status != INTERRUPTED for start in starts),

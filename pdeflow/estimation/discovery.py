@@ -11,8 +11,8 @@ import ufl
 from pdeflow.core.arrays import Indices, Mask
 from pdeflow.core.library import Coefficient
 from pdeflow.errors import InputError, SolveError
-from pdeflow.estimation.fit import Named, flattened
 from pdeflow.estimation.horizons import Horizons, shortened
+from pdeflow.estimation.named import Named, flattened
 from pdeflow.estimation.pruning import parameters_in, pruned, zeros_for
 from pdeflow.estimation.starts import Attempt, Plan
 from pdeflow.methods.base import CONVERGED, Method

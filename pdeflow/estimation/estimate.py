@@ -1,9 +1,7 @@
 """`estimate`: runs a method from many starts, and says how well the data determine the answer."""
 
-import math
-import numbers
 from collections.abc import Callable, Mapping
-from contextlib import ExitStack, closing
+from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -14,7 +12,7 @@ import numpy as np
 
 from pdeflow.core.failure import failing_together
 from pdeflow.core.parallel import on_root, together
-from pdeflow.errors import InputError
+from pdeflow.errors import InputError, whole_number
 from pdeflow.estimation import store
 from pdeflow.estimation.conclusion import fit_of, point_of
 from pdeflow.estimation.fit import Fit, Start, merit
@@ -71,19 +69,14 @@ def estimate(
     """
     if not isinstance(method, Method | None):
         raise InputError(f"method must be an object such as pdeflow.Flow(), not {method!r}")
-    if max_time is not None and not (
-        isinstance(max_time, numbers.Real) and 0 < max_time < math.inf
-    ):
-        raise InputError(f"max_time must be a positive number of seconds, not {max_time!r}")
-    starts, seed = _whole("starts", starts, least=1), _whole("seed", seed, least=0)
-    grid = None if grid is None else _whole("grid", grid, least=1)
-    size = None if ranks_per_start is None else _whole("ranks per start", ranks_per_start, least=1)
+    starts, seed = whole_number("starts", starts, least=1), whole_number("seed", seed, least=0)
+    grid = None if grid is None else whole_number("grid", grid, least=1)
     method, stop, settings = method or Flow(), Stop(max_time), settings or {}
     world = problem.comm if isinstance(problem, Problem) else comm
     journal = None if out is None else Journal(Path(out).expanduser())
 
     with failing_together(world), limited_threads(world), ExitStack() as stack:
-        objective = objective_of(on_groups(problem, settings, size, starts, world))
+        objective = objective_of(on_groups(problem, settings, ranks_per_start, starts, world))
         stack.enter_context(np.errstate(all="ignore"))  # undefined trials are routine, and checked
         method.check(objective)
         plan = Plan(
@@ -108,9 +101,9 @@ def estimate(
 
         stack.enter_context(stop.listening())
         pending = sorted(set(range(starts)) - {start.index for start in earlier})
-        schedule, meter = Schedule(world, objective.comm, pending), None
-        if progress and world.rank == 0:
-            meter = stack.enter_context(closing(Progress(method.name, starts, len(earlier))))
+        schedule, quiet = Schedule(world, objective.comm, pending), not progress or world.rank > 0
+        meter = Progress(method.name, "start", starts, len(earlier), quiet)
+        stack.callback(meter.close)
         runner = Runner(plan, schedule, stop, journal, meter)
         runner.run(lambda index: with_fields(objective.variables, scalars[index]))
         reasons = world.allgather(stop.reason)
@@ -159,9 +152,3 @@ def _conclude(
     fit = together(world, lambda: conclude() if world.rank - group.rank == root else None)
     shared: Fit = world.bcast(fit, root=root)
     return shared
-
-
-def _whole(name: str, value: object, least: int) -> int:
-    if not isinstance(value, numbers.Integral) or int(value) < least:
-        raise InputError(f"{name} must be a whole number, at least {least}, not {value!r}")
-    return int(value)

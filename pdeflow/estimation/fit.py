@@ -1,15 +1,16 @@
 """`Fit`: the outcome of `estimate`. It is plain data, and opens without DOLFINx."""
 
 import math
-from collections import Counter
-from dataclasses import dataclass, field
+from collections.abc import Iterable
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
-import numpy.typing as npt
 
-type Numbers = npt.NDArray[np.float64]
-type Named = dict[str, float | Numbers]
+from pdeflow.estimation import summary
+from pdeflow.estimation.named import Named, Numbers, flattened, shaped_like
+from pdeflow.estimation.profiles import UNFINISHED, Branch, Profile
+from pdeflow.estimation.statistics import LEVEL, Calibration, Goodness
 
 
 @dataclass(frozen=True)
@@ -71,8 +72,12 @@ class Fit:
         values: By name: a number, an array, or for a field its `FieldValues`.
         stderr: Standard errors in the user's units; NaN where one would mislead.
         covariance: Of all scalar components, in the order of `values`.
+        remarks: Why a component has no standard error, by its label.
+        goodness: The tests of the fit, if it converged and has data.
         agreeing: How many starts converged to the best objective.
-        observations: For each observation, its `coordinates`, `data` and `prediction`.
+        observations: For each observation, its rows with their predictions and residuals.
+        pictures: Each state and field, sampled for plots.
+        profiles: What `profile` has found, by label.
         warnings: What to know before trusting the numbers.
         settings: What the fit was made from.
         unfinished: How many starts an interruption has left.
@@ -83,12 +88,17 @@ class Fit:
     values: dict[str, Any]
     stderr: Named
     covariance: Numbers
+    calibration: Calibration
+    remarks: dict[str, str]
+    goodness: Goodness | None
     starts: list[Start]
     agreeing: int
-    observations: list[dict[str, Numbers]]
+    observations: list[dict[str, Any]]
+    pictures: list[dict[str, Any]]
     warnings: list[str]
     settings: dict[str, Any]
     unfinished: int
+    profiles: dict[str, Profile] = field(default_factory=dict)
 
     @property
     def converged(self) -> bool:
@@ -100,52 +110,61 @@ class Fit:
         """That of the start that gave `values`, if the method makes one."""
         return min(self.starts, key=merit).first_estimate
 
-    def __repr__(self) -> str:
-        count, converged = len(self.starts), sum(start.converged for start in self.starts)
-        seconds = sum(start.seconds for start in self.starts)
-        lines = [
-            f"{self.method}: {converged} of {count} start{'s' * (count > 1)} converged, "
-            f"{self.agreeing} to the best objective ({seconds:.2f} s)"
-        ]
-        lines += [f"  {self.unfinished} of {self.settings['starts']} starts are unfinished"] * bool(
-            self.unfinished
-        )
-        failures = Counter(start.status for start in self.starts if not start.converged)
-        lines += [f"  {times} x {status}" for status, times in failures.most_common(3)]
-        if math.isfinite(self.objective) or self.first_estimate:
-            lines += [f"objective {self.objective:.10g}", "", *self._table()]
-        if self.warnings:
-            lines += ["", *(f"warning: {warning}" for warning in self.warnings)]
-        return "\n".join(lines)
+    @property
+    def correlation(self) -> Numbers:
+        """That of all scalar components, in the order of `values`."""
+        errors = np.sqrt(self.covariance.diagonal())
+        with np.errstate(all="ignore"):
+            return np.asarray(self.covariance / np.outer(errors, errors))
 
-    def _table(self) -> list[str]:
-        rows = [("parameter", "estimate" if self.converged else "last value", "std. error", "")]
-        errors = flattened(self.stderr)
-        scalars = {name: value for name, value in self.values.items() if name in self.stderr}
-        for name, value in flattened(scalars).items():
-            known = math.isfinite(errors[name])
-            relative = f"({100 * errors[name] / abs(value):.3g}%)" if known and value else ""
-            rows.append((name, f"{value:.6g}", f"{errors[name]:.3g}" if known else "-", relative))
-        width = max(len(row[0]) for row in rows)
-        lines = [f"{a:<{width}}  {b:>12}  {c:>10}  {d:<11}" for a, b, c, d in rows]
-        if first := self.first_estimate:
-            lines[0] += "first estimate"
-            for index, (name, value) in enumerate(flattened(first.values).items(), 1):
-                lines[index] += f"{value:>14.6g}{'  linear' * (name in first.linear)}"
-        fields = [f"{k}: {v}" for k, v in self.values.items() if k not in scalars]
-        return [line.rstrip() for line in lines if scalars] + fields
+    def intervals(self, level: float = LEVEL) -> dict[str, tuple[Any, Any]]:
+        """The lower and upper end of each parameter's confidence interval, from its standard error.
+
+        They stay within the bounds, and are NaN where the standard error is.
+        """
+        values = np.array(list(scalar_estimates(self).values()))
+        errors, (log, lower, upper) = np.sqrt(self.covariance.diagonal()), declared(self)
+        ends = self.calibration.intervals(values, errors, log, level)
+        lows, highs = (shaped_like(self.stderr, side) for side in np.clip(ends, lower, upper))
+        return {name: (lows[name], highs[name]) for name in self.stderr}
+
+    def __repr__(self) -> str:
+        return summary.as_text(self)
+
+    def _repr_html_(self) -> str:
+        return summary.as_html(self)
+
+
+def scalar_estimates(fit: Fit) -> dict[str, float]:
+    """Each scalar component's value, by its label."""
+    return flattened({name: fit.values[name] for name in fit.stderr})
+
+
+def profiles_of(fit: Fit, branches: Iterable[Branch]) -> dict[str, Profile]:
+    """The profiles that some branches make; a side that is missing is unfinished."""
+    estimates, log = scalar_estimates(fit), declared(fit)[0]
+    by_place, found = {(each.index, each.side): each for each in branches}, {}
+    for index, label in enumerate(estimates):
+        lower, upper = by_place.get((index, -1)), by_place.get((index, 1))
+        if any_side := lower or upper:
+            blank = replace(any_side, ending=UNFINISHED, end=None)
+            blank.points, blank.deviances = blank.points[:1], blank.deviances[:1]
+            upper = upper if upper and upper.level == any_side.level else blank
+            found[label] = Profile.of(lower or blank, upper, bool(log[index]))
+    return found
+
+
+def declared(fit: Fit) -> Numbers:
+    """Three rows over the scalar components: which are on a log scale, and their two bounds."""
+    columns = [
+        (each["log"], -math.inf if lower is None else lower, math.inf if upper is None else upper)
+        for each in fit.settings["parameters"].values()
+        for lower, upper in zip(*each["bounds"], strict=True)
+    ]
+    return np.reshape(columns, (-1, 3)).T.astype(float)
 
 
 def merit(start: Start) -> tuple[bool, float, int]:
     """What orders starts, the best first."""
     value = math.inf if math.isnan(start.objective) else start.objective
     return not start.converged, value, start.index
-
-
-def flattened(named: Named) -> dict[str, float]:
-    """One entry per component, with names such as `k[2]` for those of a vector."""
-    return {
-        f"{name}{list(index) if index else ''}": float(entry)
-        for name, value in named.items()
-        for index, entry in np.ndenumerate(value)
-    }

@@ -7,7 +7,7 @@ from collections.abc import Callable, Mapping
 
 from mpi4py import MPI
 
-from pdeflow.errors import InputError
+from pdeflow.errors import InputError, whole_number
 from pdeflow.objective.problem import Problem, build_problem, refuse_unused_parameters
 
 SMALL = 50_000
@@ -22,6 +22,8 @@ def on_groups(
     world: MPI.Comm,
 ) -> Problem:
     """The problem on this rank's group, which is a run of neighbouring ranks. Collective."""
+    if ranks_per_start is not None:
+        ranks_per_start = whole_number("ranks per start", ranks_per_start, least=1)
     if isinstance(problem, Problem):
         if settings or ranks_per_start not in (None, problem.comm.size):
             raise InputError(
@@ -31,7 +33,7 @@ def on_groups(
         refuse_unused_parameters(problem)
         return problem
     if not callable(problem):
-        raise InputError(f"estimate needs a Problem or a function, not {type(problem).__name__}")
+        raise InputError(f"a Problem or a function is needed, not {type(problem).__name__}")
     size, has_spoken = ranks_per_start or world.size, False
     if world.size % size:
         raise InputError(f"{size} ranks per start do not divide the {world.size} that are running")

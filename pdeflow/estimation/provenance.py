@@ -104,6 +104,8 @@ def describe_source(problem: object, settings: Mapping[str, object]) -> dict[str
     ]
     return {
         "file": str(source) if source.is_file() else None,
+        "function": problem.__name__,
+        "working_folder": str(Path.cwd()),
         "arguments": dict(settings),
         "inputs": {str(file): _digest(file) for file in files if file.is_file()},
     }

@@ -37,7 +37,7 @@ class Runner:
         schedule: Schedule,
         stop: Stop,
         journal: Journal | None,
-        progress: Progress | None,
+        progress: Progress,
     ) -> None:
         self._plan, self._schedule, self._stop = plan, schedule, stop
         self._journal, self._progress = journal, progress
@@ -55,8 +55,7 @@ class Runner:
             if entry.start.status != INTERRUPTED:
                 self._save(entry, finished=True)
                 self._schedule.note(entry.start.objective)
-            if self._progress:
-                self._progress.show(*self._schedule.progress())
+            self._progress.show(*self._schedule.progress())
             if self._schedule.agrees(bool(self._stop.reason)):
                 self._schedule.withhold()
                 return

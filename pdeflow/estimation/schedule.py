@@ -1,6 +1,7 @@
 """Hands out starts to groups as they become free, and says when to stop and how far it is."""
 
 import math
+import numbers
 import signal
 import sys
 import threading
@@ -15,6 +16,7 @@ import numpy as np
 from tqdm import tqdm
 
 from pdeflow.core.parallel import anywhere
+from pdeflow.errors import InputError
 
 _TAKEN, _FINISHED, _BEST = range(3)
 _LOG_SECONDS = 5.0
@@ -24,6 +26,10 @@ class Stop:
     """Notes SIGTERM, Ctrl-C and the time limit. A second Ctrl-C acts at once."""
 
     def __init__(self, max_time: float | None) -> None:
+        if max_time is not None and not (
+            isinstance(max_time, numbers.Real) and 0 < max_time < math.inf
+        ):
+            raise InputError(f"max_time must be a positive number of seconds, not {max_time!r}")
         self._deadline, self._signal = time.monotonic() + (max_time or math.inf), ""
 
     @property
@@ -114,24 +120,24 @@ class Schedule:
 class Progress:
     """A bar on a terminal, and otherwise a plain line now and then."""
 
-    def __init__(self, name: str, total: int, done: int) -> None:
-        self._name, self._total, self._done, self._logged = name, total, done, -math.inf
+    def __init__(self, name: str, unit: str, total: int, done: int, quiet: bool) -> None:
+        self._name, self._unit, self._total, self._done = name, unit, total, done
+        self._logged, self._quiet = -math.inf, quiet
         self._bar = tqdm(
-            total=total, initial=done, desc=name, unit="start", disable=None, leave=False
+            total=total, initial=done, desc=name, unit=unit, disable=quiet or None, leave=False
         )
 
     def show(self, finished: int, best: float) -> None:
         """`finished` and `best` are those of this job."""
-        count = self._done + finished
+        count, remarks = self._done + finished, [f"best {best:.8g}"] * math.isfinite(best)
+        is_due = time.monotonic() > self._logged + _LOG_SECONDS or count == self._total
         if not self._bar.disable:
-            self._bar.set_postfix_str(f"best {best:.8g}", refresh=False)
+            self._bar.set_postfix_str("".join(remarks), refresh=False)
             self._bar.update(count - self._bar.n)
-        elif self._total > 1 and (
-            time.monotonic() > self._logged + _LOG_SECONDS or count == self._total
-        ):
+        elif self._total > 1 and is_due and not self._quiet:
             self._logged = time.monotonic()
-            line = f"{self._name}: {count} of {self._total} starts done, best {best:.8g}"
-            print(line, file=sys.stderr, flush=True)
+            line = f"{self._name}: {count} of {self._total} {self._unit}s done"
+            print(line, *remarks, sep=", ", file=sys.stderr, flush=True)
 
     def close(self) -> None:
         """Take the bar away."""

@@ -7,27 +7,31 @@ import tempfile
 import zipfile
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
-from dataclasses import fields
+from dataclasses import fields, is_dataclass
 from pathlib import Path
 from typing import IO, Any
 
 import numpy as np
 
 from pdeflow.errors import InputError
-from pdeflow.estimation.fit import FirstEstimate, Fit, Named, Numbers, Start
+from pdeflow.estimation.fit import FirstEstimate, Fit, Start, profiles_of, scalar_estimates
+from pdeflow.estimation.named import Named, Numbers
+from pdeflow.estimation.profiles import Branch
+from pdeflow.estimation.statistics import Calibration, Goodness
+from pdeflow.estimation.summary import as_csv
 from pdeflow.io.files import PathLike
 from pdeflow.io.nodal import FieldValues
 
 FORMAT = 1
 
-RESULT, RUN = "result.json", "run.json"
+RESULT, RUN, ESTIMATES = "result.json", "run.json", "estimates.csv"
 
 
 def plain(value: object) -> Any:
     """The value in JSON's types, with null for a number that is not finite."""
     if isinstance(value, np.ndarray | np.generic):
         value = value.tolist()
-    if isinstance(value, FirstEstimate):
+    if is_dataclass(value):
         value = vars(value)
     if isinstance(value, Mapping):
         return {str(key): plain(entry) for key, entry in value.items()}
@@ -66,10 +70,15 @@ def _write(path: Path, fill: Callable[[IO[bytes]], object]) -> None:
         ) from None
 
 
+def write_bytes(path: Path, content: bytes) -> None:
+    """Write a file, whole or not at all."""
+    _write(path, lambda file: file.write(content))
+
+
 def write_json(path: Path, document: object) -> None:
     """Write strict JSON, whole or not at all."""
     text = json.dumps(plain(document), indent=1, allow_nan=False) + "\n"
-    _write(path, lambda file: file.write(text.encode()))
+    write_bytes(path, text.encode())
 
 
 def write_arrays(path: Path, arrays: Mapping[str, Any]) -> None:
@@ -100,16 +109,21 @@ def save(fit: Fit, folder: Path, state_files: Sequence[Path]) -> None:
     older = list(folder.glob("arrays-*.npz")) + list(folder.glob("fields/values-*.npz"))
     numbers = (each.stem.split("-")[1] for each in older)
     edition = 1 + max((int(each) for each in numbers if each.isdecimal()), default=0)
-    tables = [*(start.history for start in fit.starts), *fit.observations]
+    tables = [*(start.history for start in fit.starts), *fit.observations, *fit.pictures]
     arrays = {f"{i}/{key}": array for i, table in enumerate(tables) for key, array in table.items()}
     write_arrays(folder / (arrays_file := f"arrays-{edition}.npz"), arrays)
     parameters: dict[str, object] = {}
+    intervals = fit.intervals()
     for number, (name, value) in enumerate(fit.values.items(), 1):
         if isinstance(value, FieldValues):
             parameters[name] = {"file": (file := f"fields/values-{edition}-{number}.npz")}
             write_arrays(folder / file, {"points": value.points, "values": value.values})
         else:
-            parameters[name] = {"value": value, "stderr": fit.stderr[name]}
+            parameters[name] = {
+                "value": value,
+                "stderr": fit.stderr[name],
+                "interval": intervals[name],
+            }
     document = {
         "format": FORMAT,
         "method": fit.method,
@@ -119,7 +133,11 @@ def save(fit: Fit, folder: Path, state_files: Sequence[Path]) -> None:
         "unfinished": fit.unfinished,
         "warnings": fit.warnings,
         "covariance": fit.covariance,
+        "calibration": fit.calibration,
+        "remarks": fit.remarks,
+        "goodness": fit.goodness,
         "arrays": arrays_file,
+        "observations": [each["name"] for each in fit.observations],
         "states": [path.relative_to(folder).as_posix() for path in state_files],
         "settings": fit.settings,
         "starts": list(map(start_record, fit.starts)),
@@ -127,6 +145,31 @@ def save(fit: Fit, folder: Path, state_files: Sequence[Path]) -> None:
     write_json(folder / RESULT, document)
     for each in older:
         each.unlink()
+    with suppress(InputError):  # a damaged profile is no reason to withhold the fit
+        fit.profiles.update(profiles_of(fit, read_branches(folder, fit).values()))
+    write_estimates(fit, folder)
+
+
+def write_estimates(fit: Fit, folder: Path) -> None:
+    """Write the table for a spreadsheet, which needs the byte-order mark to see UTF-8."""
+    write_bytes(folder / ESTIMATES, as_csv(fit).encode("utf-8-sig", "replace"))
+
+
+def write_branch(folder: Path, branch: Branch) -> None:
+    """Write one side of a profile."""
+    name = f"{branch.index:04}-{'lower' if branch.side < 0 else 'upper'}.json"
+    write_json(folder / "profiles" / name, branch)
+
+
+def read_branches(folder: Path, fit: Fit) -> dict[tuple[int, int], Branch]:
+    """By component and side. Those around an estimate that further starts have beaten stay out."""
+    branches, estimates = {}, list(scalar_estimates(fit).values())
+    for file in sorted(folder.glob("profiles/[0-9]*.json")):
+        with reading(file):
+            branch = Branch(**json.loads(file.read_bytes()))
+            if branch.points[0] == estimates:
+                branches[branch.index, branch.side] = branch
+    return branches
 
 
 def load(folder: PathLike) -> Fit:
@@ -144,16 +187,21 @@ def load(folder: PathLike) -> Fit:
                 f"the fit in {path} has the format {document['format']!r}, and this pdeflow reads "
                 f"format {FORMAT}; a newer pdeflow opens it"
             )
-        return _fit(path, document, read_tables(path / document["arrays"]))
+        fit = _fit(path, document, read_tables(path / document["arrays"]))
+        fit.profiles.update(profiles_of(fit, read_branches(path, fit).values()))
+        return fit
 
 
-def read_tables(path: Path) -> dict[int, dict[str, Numbers]]:
-    """An archive whose keys are a number and a name."""
-    tables: dict[int, dict[str, Numbers]] = {}
+def read_tables(path: Path) -> dict[int, dict[str, Any]]:
+    """An archive of arrays and texts, whose keys are a number and a name."""
+    tables: dict[int, dict[str, Any]] = {}
     with reading(path), path.open("rb") as file, np.load(file, allow_pickle=False) as archive:
         for key in archive.files:
             index, name = key.split("/")
-            tables.setdefault(int(index), {})[name] = archive[key]
+            entry = archive[key]
+            tables.setdefault(int(index), {})[name] = (
+                str(entry) if entry.dtype.kind == "U" else entry
+            )
     return tables
 
 
@@ -188,7 +236,9 @@ def start_from(record: dict[str, Any], history: dict[str, Numbers]) -> Start:
 
 def _fit(folder: Path, document: dict[str, Any], tables: dict[int, dict[str, Numbers]]) -> Fit:
     starts = [start_from(each, tables.pop(i, {})) for i, each in enumerate(document["starts"])]
-    parameters = document["parameters"].items()
+    parameters, goodness = document["parameters"].items(), document["goodness"]
+    rest, observed = list(tables.values()), len(document["observations"])
+    count = len(document["covariance"])
     return Fit(
         method=document["method"],
         objective=_number(document["objective"]),
@@ -197,10 +247,15 @@ def _fit(folder: Path, document: dict[str, Any], tables: dict[int, dict[str, Num
             for k, v in parameters
         },
         stderr=_named({name: entry["stderr"] for name, entry in parameters if "stderr" in entry}),
-        covariance=_number(document["covariance"]),
+        covariance=_number(document["covariance"]).reshape(count, count),
+        calibration=Calibration(**{k: _number(v) for k, v in document["calibration"].items()}),
+        remarks=document["remarks"],
+        goodness=goodness
+        and Goodness(**goodness | {k: math.nan for k, v in goodness.items() if v is None}),
         starts=starts,
         agreeing=document["agreeing"],
-        observations=list(tables.values()),
+        observations=rest[:observed],
+        pictures=rest[observed:],
         warnings=document["warnings"],
         settings=document["settings"],
         unfinished=document["unfinished"],

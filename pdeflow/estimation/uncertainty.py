@@ -1,121 +1,187 @@
 """Standard errors from the Fisher information at the estimate."""
 
+from collections import defaultdict
+from dataclasses import dataclass, field
+
 import numpy as np
 
 from pdeflow.core.arrays import Array, Mask
+from pdeflow.core.parameter import Parameter
+from pdeflow.estimation.identifiability import inverse_within, redundancies
+from pdeflow.estimation.statistics import Calibration
 from pdeflow.methods.constrained import FEASIBLE, reach
 from pdeflow.methods.krylov import Krylov
 from pdeflow.objective.cost import Cost
 from pdeflow.objective.evaluation import Evaluation
-from pdeflow.objective.noise import LeastSquares
 from pdeflow.objective.objective import Objective
+from pdeflow.objective.observation import Observation
 
-# Information below this, relative to that of each parameter alone, is round-off.
-_NO_INFORMATION = 1e-11
+ON_BOUND, REDUNDANT, VAGUE = "on a bound", "not identifiable", "barely determined"
 
 
-def covariance_at(objective: Objective, point: Evaluation) -> tuple[Array, list[str]]:
-    """The covariance in the user's units, NaN where it would mislead, and why it is. Collective."""
-    variables, size = objective.variables, objective.variables.scalar_count
-    covariance = np.full((size, size), np.nan)
+@dataclass
+class Uncertainty:
+    """What the information says of the scalar components.
+
+    Attributes:
+        covariance: In the user's units; NaN where it would mislead.
+        remarks: Why it would, by label.
+        leverages: How many parameters each observation pays for, besides its noise level.
+        parameter_count: How many scalars the data determine.
+        variance: That of the observations without a noise model.
+    """
+
+    covariance: Array
+    calibration: Calibration
+    warnings: list[str]
+    remarks: dict[str, str] = field(default_factory=dict)
+    leverages: dict[Observation, float] = field(default_factory=dict)
+    parameter_count: int = 0
+    variance: float = 1.0
+
+    @classmethod
+    def unknown(cls, objective: Objective, *warnings: str) -> "Uncertainty":
+        """With no standard errors."""
+        count = objective.variables.scalar_count
+        return cls(np.full((count, count), np.nan), Calibration.none(count), list(warnings))
+
+    def withhold(self, labels: list[str], which: Mask, remark: str, warning: str) -> None:
+        """Give some components no standard error; `warning` has {} for their labels."""
+        names = [label for label, is_meant in zip(labels, which, strict=True) if is_meant]
+        self.covariance[which] = self.covariance[:, which] = np.nan
+        self.remarks |= dict.fromkeys(names, remark)
+        self.warnings += [warning.format(", ".join(names))] if names else []
+
+
+def uncertainty_at(objective: Objective, point: Evaluation) -> Uncertainty:
+    """That of an estimate. Collective."""
+    variables = objective.variables
     if variables.fields:
         return _beside_fields(objective, point)
     if not objective.observations:
-        return covariance, ["there are no measurements, so there are no standard errors"]
-    information, warnings = point.gauss_newton, []
-    on_bound = (point.theta <= variables.lower) | (point.theta >= variables.upper)
+        return Uncertainty.unknown(
+            objective, "there are no measurements, so there are no standard errors"
+        )
+    result, information = Uncertainty.unknown(objective), point.gauss_newton
     excess, slopes = objective.constraints_at(point)
     holding = np.abs(excess) <= 100 * FEASIBLE * reach(objective, point, slopes)
-    inverse, undetermined = _constrained_inverse(information, ~on_bound, slopes[holding])
     for index in np.flatnonzero(holding & ~objective.constraints.is_equality):
-        warnings.append(f"constraint {index + 1} is active; the errors take it as an equality")
-    names = np.array(variables.labels)
-    if on_bound.any():
-        warnings.append(
-            f"on a bound, and so without a standard error: {', '.join(names[on_bound])}; "
-            "the other errors take that as fixed"
+        result.warnings.append(
+            f"constraint {index + 1} is active; the errors take it as an equality"
         )
-    inert = undetermined & (information.diagonal() == 0)
-    if inert.any():
-        warnings.append(
-            f"the predictions have no slope by {', '.join(names[inert])} here, so that is no "
-            "estimate; the place or time of a jump never has one, but that of a smooth step does"
+    on_bound = _on_bound(objective, point)
+    groups = redundancies(information, slopes[holding])
+    for members, _ in groups:  # the errors of the others must allow for these to move
+        on_bound[members] &= len(members) == 1
+    inverse = inverse_within(information, ~on_bound, slopes[holding])
+    result.parameter_count = round(np.sum(inverse * information)) + int(on_bound.sum())
+    _allow_for_noise(result, objective, point, inverse)
+    _withhold_on_bound(result, objective, on_bound)
+    for members, ways in groups:
+        which = np.isin(np.arange(variables.size), members) & ~on_bound
+        cause = (
+            f"the data do not determine {{}}, only combinations of them; fix {ways} of them"
+            if len(members) > 1
+            else "the predictions have no slope by {} here, so that is no estimate; the place or "
+            "time of a jump never has one, but that of a smooth step does"
         )
-    if (traded := undetermined & ~inert).any():
-        warnings.append(
-            f"the data do not determine {', '.join(names[traded])}: other values fit as well"
-        )
-    variance = _residual_variance(objective, point, fitted=float(np.sum(inverse * information)))
-    if np.isnan(variance):
-        warnings.append("there are too few measurements to estimate the noise level from them")
-    # Terms without a noise model entered J as if their variance were 1. A sandwich corrects that.
-    unscaled = [
-        matrix
-        for term, matrix in point.term_matrices.items()
-        if isinstance(term, Cost) or isinstance(getattr(term, "noise", None), LeastSquares)
-    ]
-    plain = sum(unscaled, np.zeros((size, size)))
-    if len(unscaled) == len(objective.terms) and not variables.prior_precision.any():
-        in_theta = variance * inverse
-    else:
-        in_theta = inverse + (variance - 1) * inverse @ plain @ inverse
-    stretch, shown = variables.stretch(point.theta), np.ix_(*[~(on_bound | undetermined)] * 2)
-    covariance[shown] = (in_theta * np.outer(stretch, stretch))[shown]
-    return covariance, warnings
+        result.withhold(variables.labels, which, REDUNDANT, f"{REDUNDANT}: {cause}")
+    _withhold_vague(result, objective, point)
+    return result
 
 
-def _beside_fields(objective: Objective, point: Evaluation) -> tuple[Array, list[str]]:
+def _on_bound(objective: Objective, point: Evaluation) -> Mask:
+    variables = objective.variables
+    at_an_end = (point.theta <= variables.lower) | (point.theta >= variables.upper)
+    return np.asarray(at_an_end[: variables.scalar_count])
+
+
+def _withhold_on_bound(result: Uncertainty, objective: Objective, on_bound: Mask) -> None:
+    warning = "on a bound, and so without a standard error: {}; the other errors take that as fixed"
+    result.withhold(objective.variables.labels, on_bound, ON_BOUND, warning)
+
+
+def _withhold_vague(result: Uncertainty, objective: Objective, point: Evaluation) -> None:
+    """A standard error means nothing over a range in which the model is far from linear."""
+    variables, scalars = objective.variables, objective.geometry.scalars
+    errors = np.sqrt(result.covariance.diagonal()) / variables.stretch(point.theta)[scalars]
+    widths = (variables.upper - variables.lower)[scalars]
+    vague = (errors > widths / 2) | (variables.log[scalars] & (errors > 1))
+    warning = (
+        "the data barely determine {}: a standard error would exceed the value or half the range "
+        "of the bounds; `pdeflow profile` tells which values they rule out"
+    )
+    result.withhold(variables.labels, vague, VAGUE, warning)
+
+
+def _allow_for_noise(
+    result: Uncertainty, objective: Objective, point: Evaluation, inverse: Array
+) -> None:
+    """Fill in the covariance, and its calibration by Welch and Satterthwaite's formula."""
+    variables, matrices = objective.variables, point.term_matrices
+    stretch, zero = variables.stretch(point.theta), np.zeros_like(inverse)
+    by_level: dict[int | None, list[Observation]] = defaultdict(list)
+    for each in objective.observations:
+        matrix = matrices[each].copy()
+        if isinstance(each.noise.sigma, Parameter):
+            by_level[slot := variables.span(each.noise.sigma).start].append(each)
+            matrix[slot, slot] = 0.0
+        elif not each.has_noise_model:
+            by_level[None].append(each)
+        result.leverages[each] = float(np.sum(inverse * matrix))
+
+    covariance = inverse
+    if plain := by_level.get(None):
+        freedom = sum(each.count - result.leverages[each] for each in plain)
+        squares = 2 * sum(point.term_values[each] for each in plain)
+        result.variance = squares / freedom if freedom > 1e-6 else np.nan
+        if np.isnan(result.variance):
+            result.warnings.append(
+                "there are too few measurements to estimate the noise level from them"
+            )
+        # Such terms entered J as if their variance were 1. A sandwich corrects that.
+        unscaled = [*plain, *(each for each in objective.terms if isinstance(each, Cost))]
+        if len(unscaled) == len(objective.terms) and not variables.prior_precision.any():
+            covariance = result.variance * inverse
+        else:
+            middle = sum((matrices[each] for each in unscaled), zero)
+            covariance = inverse + (result.variance - 1) * inverse @ middle @ inverse
+    result.covariance = covariance * np.outer(stretch, stretch)
+
+    for level, members in by_level.items():
+        count = sum(each.count for each in members)
+        part = (inverse @ sum((matrices[each] for each in members), zero) @ inverse).diagonal()
+        shares = np.nan_to_num(
+            part * (result.variance if level is None else 1) / covariance.diagonal()
+        )
+        if level is not None and inverse[level, level] > 0:
+            # A prior on the noise level counts as further data.
+            count = point.values[level] ** 2 / (2 * result.covariance[level, level])
+            shares[level] = result.calibration.is_noise[level] = 1.0
+        freedom = max(count - sum(result.leverages[each] for each in members), 1e-6)
+        result.calibration.inverse_freedom[:] += shares**2 / freedom
+        result.calibration.inflation[:] += 0 if level is None else shares * (count / freedom - 1)
+
+
+def _beside_fields(objective: Objective, point: Evaluation) -> Uncertainty:
     """That of the scalars, with the regularization as the fields' prior; one solve for each."""
     variables, count = objective.variables, objective.variables.scalar_count
-    covariance, model = np.full((count, count), np.nan), Krylov(objective, point)
-    plain = any(isinstance(each.noise, LeastSquares) for each in objective.observations)
-    if count and (plain or not objective.observations):
-        return covariance, ["beside a field, standard errors need a noise model for all data"]
+    result, observations = Uncertainty.unknown(objective), objective.observations
+    if not (observations and all(each.has_noise_model for each in observations)):
+        advice = "beside a field, standard errors need a noise model for all data"
+        result.warnings += [advice] if count else []
+        return result
+    model, covariance = Krylov(objective, point), result.covariance
     for index in np.flatnonzero(model.free[:count]):
         column, gain = model.solve(np.eye(1, variables.size, index)[0], accuracy=1e-5)
         covariance[index] = column[:count] if 0 < gain < np.inf else np.nan
     stretch = variables.stretch(point.theta)[:count]
-    covariance = (covariance + covariance.T) / 2 * np.outer(stretch, stretch)
-    names = ", ".join(np.array(variables.labels, dtype=str)[np.isnan(covariance.diagonal())])
-    return covariance, [
-        f"on a bound or undetermined, and so without a standard error: {names}"
-    ] * bool(names)
-
-
-def _constrained_inverse(information: Array, free: Mask, normals: Array) -> tuple[Array, Mask]:
-    """As `_pseudo_inverse`, for changes that are orthogonal to the rows of `normals`."""
-    # Stiffness across a constraint changes nothing along it, but may make the matrix regular.
-    diagonal = np.abs(information.diagonal())
-    give = normals**2 @ (1 / np.maximum(diagonal, 1e-8 * diagonal.max() or 1.0))
-    normals = normals[give > 0] / np.sqrt(give[give > 0, None])
-    inverse, undetermined = _pseudo_inverse(information + normals.T @ normals, free)
-    across = inverse @ normals.T
-    along = inverse - across @ np.linalg.pinv(normals @ across, hermitian=True) @ across.T
-    np.fill_diagonal(along, along.diagonal() * (along.diagonal() > 1e-13 * inverse.diagonal()))
-    return along, undetermined
-
-
-def _pseudo_inverse(information: Array, free: Mask) -> tuple[Array, Mask]:
-    """The inverse for the free variables, and which of them a flat direction moves."""
-    block = np.ix_(free, free)
-    size = np.sqrt(np.abs(information[block].diagonal()))
-    scaling = np.outer(*[np.where(size > 0, size, 1.0)] * 2)
-    strengths, axes = np.linalg.eigh(information[block] / scaling)
-    flat = strengths <= _NO_INFORMATION
-    inverse, undetermined = np.zeros_like(information), np.zeros(len(free), dtype=bool)
-    inverse[block] = (axes[:, ~flat] / strengths[~flat]) @ axes[:, ~flat].T / scaling
-    undetermined[free] = np.linalg.norm(axes[:, flat], axis=1) > 1e-4
-    return inverse, undetermined
-
-
-def _residual_variance(objective: Objective, point: Evaluation, fitted: float) -> float:
-    """The noise variance of the observations that have no noise model; 1 if there are none."""
-    plain = [each for each in objective.observations if isinstance(each.noise, LeastSquares)]
-    if not plain:
-        return 1.0
-    rows, everything = (
-        sum(int(each.measurements.used.sum()) for each in group)
-        for group in (plain, objective.observations)
+    result.covariance = (covariance + covariance.T) / 2 * np.outer(stretch, stretch)
+    on_bound = _on_bound(objective, point)
+    flat = np.isnan(result.covariance.diagonal()) & ~on_bound
+    _withhold_on_bound(result, objective, on_bound)
+    result.withhold(
+        variables.labels, flat, REDUNDANT, f"{REDUNDANT}: the data do not determine {{}}"
     )
-    freedom = rows - round(fitted) * rows / everything
-    return 2 * sum(point.term_values[each] for each in plain) / freedom if freedom > 0 else np.nan
+    _withhold_vague(result, objective, point)
+    return result

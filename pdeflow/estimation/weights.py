@@ -8,12 +8,12 @@ import numpy as np
 import numpy.typing as npt
 
 from pdeflow.core.arrays import Array, as_floats
+from pdeflow.core.parameter import Parameter
 from pdeflow.errors import InputError, SolveError, unknown_name
 from pdeflow.estimation.starts import Attempt, Plan
 from pdeflow.methods.base import Method
 from pdeflow.methods.newton_cg import NewtonCG
 from pdeflow.objective.evaluation import Evaluation
-from pdeflow.objective.noise import LeastSquares
 from pdeflow.objective.objective import Objective
 from pdeflow.objective.problem import Problem, objective_of
 from pdeflow.objective.regularization import Regularization
@@ -96,15 +96,13 @@ def _misfit(objective: Objective, point: Evaluation) -> float:
 
 
 def _data_count(objective: Objective) -> float:
-    tables = [(each.noise, each.measurements) for each in objective.observations]
-    unknown = (
-        isinstance(noise, LeastSquares) or np.isnan(t.sigma[t.used]).any() for noise, t in tables
-    )
-    if not tables or any(unknown):
+    observations = objective.observations
+    known = (o.has_noise_model and not isinstance(o.noise.sigma, Parameter) for o in observations)
+    if not observations or not all(known):
         raise InputError(
             "the discrepancy principle needs data with a known sigma; use rule='l-curve'"
         )
-    return sum(float(table.weights[table.used].sum()) for _, table in tables)
+    return sum(each.count for each in observations)
 
 
 def _by_discrepancy(misfit_at: Callable[[float], float], weight: float, target: float) -> float:

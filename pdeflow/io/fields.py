@@ -42,7 +42,7 @@ def write_states(
     with ExitStack() as stack:
         for time, values in states:
             space.write(state, values)
-            for field in _fields(state, _harmless(name)):
+            for field in visible_parts(state, _harmless(name)):
                 path = folder / f"{field.name}.pvd"
                 if path not in files:
                     files[path] = stack.enter_context(VTKFile(space.comm, path, "w"))
@@ -50,12 +50,12 @@ def write_states(
     return list(files)
 
 
-def _fields(function: fem.Function, name: str) -> Iterator[fem.Function]:
+def visible_parts(function: fem.Function, name: str) -> Iterator[fem.Function]:
     """The parts of a function, each in a space that VTK can show."""
     V, element = function.function_space, function.ufl_element()
     if element.is_mixed:
         for index in range(V.num_sub_spaces):
-            yield from _fields(function.sub(index).collapse(), f"{name}_{index}")
+            yield from visible_parts(function.sub(index).collapse(), f"{name}_{index}")
         return
     degree, shape = element.embedded_superdegree, tuple(V.value_shape)
     if element.family_name == "P" and degree <= 2 and not element.is_symmetric:

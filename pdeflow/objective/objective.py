@@ -28,7 +28,6 @@ from pdeflow.objective.constraint import Constraint, Constraints, Penalty
 from pdeflow.objective.cost import Cost
 from pdeflow.objective.evaluation import Evaluation, Experiment, NoState
 from pdeflow.objective.geometry import Geometry
-from pdeflow.objective.noise import LeastSquares
 from pdeflow.objective.observation import Observation
 from pdeflow.objective.term import Term
 from pdeflow.objective.variables import Variables
@@ -74,7 +73,7 @@ class Objective:
         require_inputs(terms, self._ends)
         self.adaptive_models = [model for model in transients if model.dt is None]
         self.observations = [term for term in terms if isinstance(term, Observation)]
-        self.is_likelihood = any(not isinstance(o.noise, LeastSquares) for o in self.observations)
+        self.is_likelihood = any(each.has_noise_model for each in self.observations)
         self._parts: list[Model | Term] = [*self.models, *terms]
         used = [each for part in self._parts for each in part.parameters]
         used += [parameter for each in constraints for parameter in each.parameters]

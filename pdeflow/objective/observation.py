@@ -53,6 +53,7 @@ class Observation(Term):
             marks a missing one. Without data the observation only predicts.
         noise: `Normal` or `LogNormal`; without one, plain least squares.
         weights: A factor on each row's contribution to the objective.
+        name: What plots call it.
     """
 
     model: Model
@@ -68,6 +69,7 @@ class Observation(Term):
         data: npt.ArrayLike | None = None,
         noise: Noise | None = None,
         weights: npt.ArrayLike | None = None,
+        name: str = "",
     ) -> None:
         if not isinstance(model, Model):
             raise InputError(f"an Observation needs a model first, not {type(model).__name__}")
@@ -84,7 +86,7 @@ class Observation(Term):
         self._sigma_slot = positions(estimated, self.parameters)
 
         self.expression, self.shape = expression, expression.ufl_shape
-        self.has_data = data is not None
+        self.name, self.has_data, self.has_noise_model = str(name), data is not None, bool(noise)
         repeats = 1  # of one integral or experiment, which only the data can tell
         if data is not None and not isinstance(at, Points):
             repeats = as_floats(data, "the data").size // int(np.prod(self.shape))
@@ -162,6 +164,12 @@ class Observation(Term):
         slots = self._observable_slots, self._sigma_slot
         return Comparison(self.noise, selection, data, sigma, weights, *slots)
 
+    @property
+    def count(self) -> float:
+        """How many data there are. Under a noise model, a weight counts as so many repeats."""
+        used = self.measurements.used
+        return float((self.measurements.weights[used] if self.has_noise_model else used).sum())
+
     def _at_data(self, parameters: Array) -> tuple[Array, Array, Array]:
         table, used = self.measurements, self.measurements.used
         sigma = parameters[self._sigma_slot] if len(self._sigma_slot) else table.sigma[used]
@@ -197,6 +205,22 @@ class Observation(Term):
                 predictions[block.rows, block.component] = reading.values
         predictions[~self._inside] = np.nan
         return predictions.reshape(-1, *self.shape)
+
+    def standardized(
+        self, predictions: Array, parameters: Array, variance: float
+    ) -> tuple[Array, Array]:
+        """Data less predictions over their standard deviations, and those; NaN where unused.
+
+        Without a noise model, `variance` is that of a value whose weight is 1.
+        """
+        table, (weights, data, sigma) = self.measurements, self._at_data(parameters)
+        predicted = predictions.reshape(table.used.shape)[table.used]
+        sigma = sigma if self.has_noise_model else np.sqrt(variance / weights)
+        spread = self.noise.information(predicted, sigma)[0] ** -0.5
+        result = np.full((2, *table.used.shape), np.nan)
+        result[0, table.used] = -self.noise.slopes(predicted, sigma, data)[0] * spread
+        result[1, table.used] = spread
+        return result[0].reshape(predictions.shape), result[1].reshape(predictions.shape)
 
     def add_noise(self, predictions: Array, parameters: Array, rng: np.random.Generator) -> Array:
         """Random data around the predictions."""

@@ -2,7 +2,8 @@
 
 import itertools
 import math
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from typing import Any
 
 from mpi4py import MPI
@@ -33,13 +34,25 @@ class Box:
         self.log, self.size, self._start = log, len(log), start
         with np.errstate(divide="ignore"):
             self.lower, self.upper = map(self.to_theta, self.bounds)
+        self._width = self.upper - self.lower
 
     @property
     def scale(self) -> Array:
         """A typical change of each variable: 1 for a logarithm, else from its start or bounds."""
-        start, width = np.abs(self._start()), self.upper - self.lower
+        start, width = np.abs(self._start()), self._width
         otherwise = np.where(np.isfinite(width), width, 1.0)
         return np.where(self.log, 1.0, np.where(start > 0, np.minimum(start, width), otherwise))
+
+    @contextmanager
+    def holding(self, index: int, theta: Array) -> Iterator[None]:
+        """Let both bounds of one variable meet at its place in theta, for a while."""
+        before = self.lower[index], self.upper[index], self.bounds[:, index].copy()
+        self.bounds[:, index] = self.to_values(theta)[index]
+        self.lower[index] = self.upper[index] = theta[index]
+        try:
+            yield
+        finally:
+            self.lower[index], self.upper[index], self.bounds[:, index] = before
 
     def blocks(self, theta: Array, step: Array) -> Mask:
         """Which variables a step would take out of their bounds at once."""

@@ -14,7 +14,6 @@ from pdeflow.core.symbolic import components, terminals
 from pdeflow.errors import InputError
 from pdeflow.methods.bilevel.splines import LEAST_SAMPLES, Samples
 from pdeflow.models.ode.model import ODE
-from pdeflow.objective.noise import LeastSquares
 from pdeflow.objective.observation import Observation
 
 # Past this roughness, relative to a state's spread, the benchmarks' estimates are off by percents.
@@ -133,7 +132,7 @@ def _rows_of(model: ODE, component: int, terms: Sequence[Observation]) -> Array:
                 each[used, column] for each in (table.data, table.sigma, table.weights)
             )
             precision = weights * term.noise.information(data, np.nan_to_num(sigma, nan=1.0))[0]
-            noisy = np.full(len(data), not isinstance(term.noise, LeastSquares))
+            noisy = np.full(len(data), term.has_noise_model)
             where = term.coordinates[used, 0], np.asarray(term.times)[used]
             parts.append(np.array([*where, data, precision, noisy, noisy & ~np.isnan(sigma)]))
     return np.hstack(parts)
