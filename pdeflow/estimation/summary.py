@@ -37,9 +37,10 @@ def scores(fit: "Fit") -> list[str]:
             f"{goodness.parameter_count} parameter{'s' * (goodness.parameter_count != 1)}"
         )
     if goodness and math.isfinite(goodness.p_value):
+        most = "at most " if _fields(fit) else ""  # what a field takes is not known
         lines.append(
-            f"chi-square {goodness.chi_square:.5g} on {goodness.freedom:.5g} degrees of freedom, "
-            f"p = {goodness.p_value:.2g}"
+            f"chi-square {goodness.chi_square:.5g} on {most}{goodness.freedom:.5g} degrees of "
+            f"freedom, p {'<=' if most else '='} {goodness.p_value:.2g}"
         )
     return lines
 

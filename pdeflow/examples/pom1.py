@@ -80,12 +80,13 @@ def problem(comm: MPI.Comm, data: Path | None = None, frap: bool = False) -> pf.
             blank = pf.Observation(model, signal, at, times=times, noise=noise)
             used = {each.name: truth[each.name] for each in (*model.parameters, *blank.parameters)}
             [measured] = pf.Problem(blank).simulate(used, seed)
-        return pf.Observation(model, signal, at, times=times, data=measured, noise=noise)
+        name = Path(file).stem
+        return pf.Observation(model, signal, at, times=times, data=measured, noise=noise, name=name)
 
     terms = [observe("profile.csv", rest, b + s1 * u, seed=0)]
     if frap:
         count = pf.Normal(MOLECULES_ERROR)
-        terms.append(pf.Observation(rest, 2 * u, ufl.dx, data=MOLECULES, noise=count))
+        terms.append(pf.Observation(rest, 2 * u, ufl.dx, data=MOLECULES, noise=count, name="count"))
         for seed, (part, gain, edge) in enumerate((("full", "s2", -TIP), ("half", "s3", 0.0)), 1):
             bleached = ufl.conditional(ufl.And(x > edge, x < TIP), 1.0, 0.0)
             recovery = pf.Transient(F, u, initial=(1 - bleached) * u)

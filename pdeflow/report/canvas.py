@@ -110,10 +110,15 @@ def draw_map(
     width, height = np.ptp(points, axis=0)
     axes.set_box_aspect(float(np.clip(height / width, 0.2, 1.2)) if width else 1.0)
     axes.set(xlabel=labels[0], ylabel=labels[1])
+    colour_bar(axes, drawn)
+
+
+def colour_bar(axes: Axes, drawn: Any) -> None:
+    """The key to the colours of something drawn, as high as its axes."""
     bar = axes.figure.colorbar(drawn, cax=axes.inset_axes((1.04, 0, 0.05, 1)))
     bar.ax.tick_params(labelsize=_TEXT)
     bar.ax.yaxis.get_offset_text().set_fontsize(_TEXT)
-    bar.formatter.set_powerlimits((-3, 4))  # type: ignore[attr-defined]
+    bar.ax.ticklabel_format(axis="y", scilimits=(-3, 4))
 
 
 def colour_range(*arrays: Numbers) -> dict[str, float]:

@@ -121,7 +121,8 @@ def _scatter_of_residuals(rows: Rows, axes: Axes) -> None:
     axes.axhline(0, color=GREY, linewidth=0.8)
     for part, colour in zip(groups, palette(len(groups)), strict=True):
         _dots(axes, x[part], rows.residual[part], len(x), colour)
-    axes.set_ylabel("residual / sigma")
+    reach = max(3.0, 1.1 * float(np.abs(rows.residual).max()))
+    axes.set(ylabel="residual / sigma", ylim=(-reach, reach))
     _label(axes, rows, name)
 
 

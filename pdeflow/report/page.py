@@ -24,7 +24,7 @@ _SECTIONS: list[tuple[str, Callable[[Fit], Figure], str]] = [
     (
         "Data and fit",
         data_and_fit,
-        "Dots are data, with bars of one sigma where there is room. Lines join the predictions.",
+        "On curves, dots are data and lines join the predictions; bars are one sigma.",
     ),
     (
         "Residuals",
@@ -86,10 +86,10 @@ def _verdict(fit: Fit) -> str:
     doubts, count = len(all_warnings(fit)), len(fit.starts)
     if not fit.converged:
         return '<p class="verdict bad">No start converged, so there is no estimate.</p>'
-    support = f"{fit.agreeing} of {count} starts agree" if count > 1 else "The one start converged"
+    support = f"{fit.agreeing} of {count} starts agree"
     if fit.agreeing == 1:
-        support = f"Only 1 of {count} starts found this minimum" if count > 1 else support
-        support += ", so more starts may find a better one" * bool(fit.stderr)
+        support = f"Only 1 of {count} starts found this" if count > 1 else "The one start converged"
+        support += "; more starts may find a better minimum" if fit.stderr else ""
     remark = f"Read the warning{'s' * (doubts > 1)} below." if doubts else "There are no warnings."
     kind = "doubtful" if doubts or fit.agreeing == 1 < count else "good"
     return f'<p class="verdict {kind}">{support}. {remark}</p>'

@@ -10,7 +10,7 @@ from matplotlib.ticker import LogFormatter
 from pdeflow.estimation.fit import Fit, declared, scalar_estimates
 from pdeflow.estimation.named import Numbers
 from pdeflow.estimation.profiles import Profile
-from pdeflow.report.canvas import COLOURS, GREY, figure_of, plain
+from pdeflow.report.canvas import COLOURS, GREY, colour_bar, figure_of, plain
 
 _MOST_WITH_NUMBERS, _MOST_WITH_NAMES = 12, 45
 
@@ -27,8 +27,7 @@ def correlations(fit: Fit) -> Figure:
 
 
 def _matrix(matrix: Numbers, labels: list[str], axes: Axes) -> None:
-    image = axes.imshow(matrix, cmap="RdBu_r", vmin=-1, vmax=1)
-    axes.figure.colorbar(image, ax=axes, pad=0.02)
+    colour_bar(axes, axes.imshow(matrix, cmap="RdBu_r", vmin=-1, vmax=1))
     if len(labels) <= _MOST_WITH_NAMES:
         ticks = range(len(labels)), list(map(plain, labels))
         axes.set_xticks(*ticks, rotation=90 * (max(map(len, labels)) > 3), usetex=False)
