@@ -26,12 +26,39 @@ Physical Curve("seam", 7) = Curve In BoundingBox{0.9, -0.1, -0.1, 1.1, 1.1, 0.1}
 Physical Curve("rim", 8) = CombinedBoundary{Surface{1, 2};};
 """
 
+# One run of Gmsh writes a mesh in each form.
 WRITE = """
 import sys, gmsh
 gmsh.initialize()
 gmsh.open(sys.argv[1])
 gmsh.model.mesh.generate(3)
-gmsh.write(sys.argv[2])
+if sys.argv[2:]:
+    gmsh.model.mesh.partition(int(sys.argv[2]))
+for version in (2.2, 4.1):
+    for binary in (0, 1):
+        gmsh.option.setNumber("Mesh.MshFileVersion", version)
+        gmsh.option.setNumber("Mesh.Binary", binary)
+        gmsh.write(f"{sys.argv[1]}-{version}-{binary}.msh")
+"""
+
+QUADS = "Mesh.RecombineAll = 1; Mesh.SubdivisionAlgorithm = 1;"
+CURVED = "Mesh.ElementOrder = 2;"
+INCOMPLETE = "Mesh.SecondOrderIncomplete = 1;"
+
+# Unnamed groups that overlap, one name in two dimensions, a reversed curve and an unused centre.
+DISC = """
+Point(1) = {0, 0, 3}; Point(2) = {1, 0, 3}; Point(3) = {0, 1, 3}; Point(4) = {-1, 0, 3};
+Point(5) = {0, -1, 3};
+Circle(1) = {2, 1, 3}; Circle(2) = {3, 1, 4}; Circle(3) = {4, 1, 5}; Circle(4) = {5, 1, 2};
+Line(5) = {4, 2};
+Curve Loop(1) = {1, 2, 5}; Plane Surface(1) = {1};
+Curve Loop(2) = {3, 4, -5}; Plane Surface(2) = {2};
+Mesh.MeshSizeMax = 0.25;
+Physical Surface("upper half", 1) = {1};
+Physical Surface(20) = {1, 2};
+Physical Curve("upper half", 2) = {1, -2};
+Physical Curve(21) = {1, 2, 3, 4};
+Physical Point("centre") = {1};
 """
 
 
@@ -45,13 +72,18 @@ def geometry(tmp_path):
     if gmsh_failure():
         pytest.skip(f"Gmsh does not load: {gmsh_failure()}")
 
-    def write(text, meshed=False):
-        (source := tmp_path / "shape.geo").write_text(text)
-        if meshed:
-            succeeded(python("-c", WRITE, source, tmp_path / "shape.msh"))
-        return tmp_path / "shape.msh" if meshed else source
+    def write(text):
+        (source := tmp_path / "shape.geo").write_text(f"{text}\n")
+        return source
 
     return write
+
+
+def meshed(source, *partitions):
+    succeeded(python("-c", WRITE, source, *partitions))
+    files = sorted(source.parent.glob("*.msh"))
+    assert len(files) == 4
+    return files
 
 
 def size(measure):
@@ -59,17 +91,15 @@ def size(measure):
 
 
 @pytest.mark.parametrize(
-    "options",
-    [
-        None,
-        "Mesh.MshFileVersion = 2.2;",
-        "Mesh.MshFileVersion = 4.1;",
-        "Mesh.MshFileVersion = 4.1; Mesh.Binary = 1; Mesh.ElementOrder = 2;",
-        "Mesh.RecombineAll = 1; Mesh.SubdivisionAlgorithm = 1;",
-    ],
+    ("options", "partitions"),
+    [("", ()), (QUADS, ()), ("Mesh.FirstNodeTag = 2000000000;", ()), ("", (3,))],
 )
-def test_named_numbered_and_overlapping_groups(geometry, options):
-    plate = pf.read_mesh(geometry(f"{PLATE}{options or ''}\n", meshed=bool(options)), WORLD)
+def test_named_numbered_and_overlapping_groups(geometry, options, partitions):
+    for file in meshed(geometry(PLATE + options), *partitions):
+        check_plate(pf.read_mesh(file, WORLD))
+
+
+def check_plate(plate):
     assert plate.mesh.geometry.dim == 2
     areas = [plate.dx("small"), plate.dx(1), plate.dx("all"), plate.dx("small", "all"), plate.dx()]
     assert list(map(size, areas)) == pytest.approx([1, 1, 3, 3, 3])
@@ -81,6 +111,59 @@ def test_named_numbered_and_overlapping_groups(geometry, options):
         plate.dx("left")
     with pytest.raises(pf.InputError, match="'seam' lies inside the mesh, so use dS"):
         plate.ds("seam")
+
+
+@pytest.mark.parametrize("options", ["", QUADS, QUADS + INCOMPLETE])
+def test_curved_cells(geometry, options, tmp_path):
+    np.save(tmp_path / "quadrant.npy", [[1]])
+    for file in meshed(geometry(DISC + CURVED + options)):
+        disc = pf.read_mesh(file, WORLD)
+        assert disc.mesh.geometry.dim == 2
+        quadrant = pf.read_image(tmp_path / "quadrant.npy", 2).region(disc.mesh)
+        measures = [disc.dx("upper half"), disc.dx(20), disc.ds("upper half"), disc.ds(21)]
+        sizes = [*map(size, measures), size(quadrant * disc.dx())]
+        assert sizes == pytest.approx(np.pi * np.array([0.5, 1, 1, 2, 0.25]), rel=5e-5)
+
+
+@pytest.mark.parametrize("options", ["", INCOMPLETE])
+def test_curved_hexahedra(geometry, options):
+    tower = f"{DISC}Extrude {{0, 0, 2}} {{Surface{{1}}; Layers{{2}}; Recombine;}}\n"
+    groups = "Physical Volume(1) = {1}; Physical Surface(30) = Boundary{Volume{1};};"
+    hexahedra = "Mesh.RecombineAll = 1; Mesh.RecombinationAlgorithm = 3;"
+    for file in meshed(geometry(tower + groups + hexahedra + CURVED + options)):
+        half = pf.read_mesh(file, WORLD)
+        sizes = list(map(size, [half.dx(1), half.ds(), half.ds(30)]))
+        assert sizes == pytest.approx([np.pi, 3 * np.pi + 4, 3 * np.pi + 4], rel=5e-5)
+
+
+def test_all_elements_saved_and_only_some_in_groups(geometry):
+    some = DISC.replace("Physical Surface(20) = {1, 2};", "")
+    files = meshed(geometry(f"{some}{CURVED}Mesh.SaveAll = 1;"))
+    discs = [pf.read_mesh(file, WORLD) for file in files]
+    assert [size(disc.dx()) for disc in discs] == pytest.approx([np.pi] * 4, rel=5e-5)
+    for disc in discs[2:]:
+        sizes = size(disc.dx("upper half")), size(disc.ds(21))
+        assert sizes == pytest.approx([np.pi / 2, 2 * np.pi], rel=5e-5)
+    with pytest.raises(pf.InputError, match="there are none"):  # version 2.2 loses them
+        discs[0].dx("upper half")
+
+
+def test_no_groups_and_files_that_are_cut_short(geometry):
+    for file in meshed(geometry(PLATE.partition("Physical")[0])):
+        plate = pf.read_mesh(file, WORLD)
+        assert [size(plate.dx()), size(plate.ds())] == pytest.approx([3, 8])
+        whole = file.read_bytes()
+        for length in range(0, len(whole) - 20, 97):
+            file.write_bytes(whole[:length])
+            with pytest.raises(pf.InputError, match="cannot read the mesh"):
+                pf.read_mesh(file, WORLD)
+
+
+def test_parametric_nodes_and_windows_line_ends(geometry):
+    *_, text, binary = meshed(geometry(f"{PLATE}Mesh.SaveParametric = 1;"))
+    text.write_bytes(text.read_bytes().replace(b"\n", b"\r\n"))
+    check_plate(pf.read_mesh(text, WORLD))
+    check_plate(pf.read_mesh(binary, WORLD))
 
 
 def test_groups_in_a_model(geometry):
@@ -125,6 +208,37 @@ def test_meshio_formats_with_an_unused_node(tmp_path, ending):
     meshio.Mesh(points, cells, cell_data=tags).write(tmp_path / f"m.{ending}")
     read = pf.read_mesh(tmp_path / f"m.{ending}", WORLD)
     assert [size(read.dx(5)), size(read.dx(6)), size(read.ds(5))] == pytest.approx([1, 3, 2])
+
+
+@pytest.mark.parametrize(
+    ("ending", "options"),
+    [
+        *((each, {}) for each in ("xdmf", "vtu", "vtk", "inp", "med")),
+        ("xdmf", {"data_format": "XML"}),
+        ("vtu", {"binary": False}),
+        ("vtk", {"binary": False}),
+        ("msh", {"file_format": "gmsh22"}),
+        ("msh", {"file_format": "gmsh"}),
+    ],
+)
+@pytest.mark.parametrize("kind", ["triangle6", "quad8"])
+def test_meshio_formats_with_a_parabolic_edge(tmp_path, ending, options, kind):
+    corners = np.array([[0, 0, 7], [1, 0, 7], [1, 1, 7], [0, 1, 7]][: 3 + (kind == "quad8")], float)
+    points = np.vstack([corners, (corners + np.roll(corners, -1, axis=0)) / 2])
+    points[len(corners), 1] = -0.15
+    meshio.Mesh(points, [(kind, [range(len(points))])]).write(tmp_path / f"m.{ending}", **options)
+    read = pf.read_mesh(tmp_path / f"m.{ending}", WORLD)
+    assert size(read.dx()) == pytest.approx((len(corners) - 2) / 2 + 2 / 3 * 0.15)
+
+
+@pytest.mark.parametrize(
+    "ending", ["stl", "ply", "off", "obj", "xml", "inp", "bdf", "meshb", "msh"]
+)
+def test_formats_without_groups(tmp_path, ending):
+    points = np.array([[0, 0, 0], [2, 0, 0], [2, 1, 0], [0, 3, 0]], dtype=float)
+    meshio.Mesh(points, [("triangle", [[0, 1, 2], [0, 2, 3]])]).write(tmp_path / f"m.{ending}")
+    read = pf.read_mesh(tmp_path / f"m.{ending}", WORLD)
+    assert [size(read.dx()), size(read.ds())] == pytest.approx([4, 6 + np.sqrt(8)])
 
 
 @pytest.mark.parametrize("cell", ["tetrahedron", "hexahedron"])

@@ -16,7 +16,8 @@ from pdeflow.core.arrays import Array, Indices
 from pdeflow.core.parallel import anywhere, on_root
 from pdeflow.errors import InputError, unknown_name
 from pdeflow.io.files import PathLike, existing_file
-from pdeflow.io.mesh_files import Group, groups_of, read_file
+from pdeflow.io.mesh_arrays import Group, with_inner_nodes
+from pdeflow.io.mesh_files import read_file
 
 type Name = str | int
 
@@ -27,10 +28,12 @@ _CELLS = {
     "triangle": ("triangle", 1),
     "triangle6": ("triangle", 2),
     "quad": ("quadrilateral", 1),
+    "quad8": ("quadrilateral", 2),
     "quad9": ("quadrilateral", 2),
     "tetra": ("tetrahedron", 1),
     "tetra10": ("tetrahedron", 2),
     "hexahedron": ("hexahedron", 1),
+    "hexahedron20": ("hexahedron", 2),
     "hexahedron27": ("hexahedron", 2),
 }
 
@@ -155,9 +158,9 @@ def read_mesh(path: PathLike, comm: MPI.Comm = MPI.COMM_WORLD) -> GroupedMesh:
 
 def _contents(path: Path) -> _Contents:
     file = read_file(path)
-    dimension = max((block.dim for block in file.cells if len(block)), default=0)
-    blocks = [block for block in file.cells if block.dim == dimension and len(block)]
-    kinds = sorted({block.type for block in blocks})
+    dimension = max((block.dimension for block in file.blocks if len(block.nodes)), default=0)
+    blocks = [block for block in file.blocks if block.dimension == dimension and len(block.nodes)]
+    kinds = sorted({block.kind for block in blocks})
     if dimension == 0:
         raise InputError(f"the mesh {path} has no cells")
     if len(kinds) > 1 or kinds[0] not in _CELLS:
@@ -167,18 +170,23 @@ def _contents(path: Path) -> _Contents:
         )
     cell, degree = _CELLS[kinds[0]]
     cell_type = meshes.to_type(cell)
-    cells = np.vstack([block.data for block in blocks]).astype(np.int64)
+    cells: Indices = np.vstack([block.nodes for block in blocks]).astype(np.int64)
     if cells.min() < 0 or cells.max() >= len(file.points):
         raise InputError(f"the mesh {path} has cells whose nodes it does not list")
     # A cell that is in two groups is listed twice by some formats.
     cells = cells[np.sort(np.unique(np.sort(cells), axis=0, return_index=True)[1])]
+    nodes = np.asarray(file.points, dtype=np.float64)
     used = np.unique(cells)
-    renumbered = np.full(len(file.points), -1)
-    renumbered[used] = np.arange(len(used))
-    points = _essential_axes(np.asarray(file.points[used], dtype=np.float64), dimension)
-    if not np.isfinite(points).all():
+    if not np.isfinite(nodes[used]).all():
         raise InputError(f"the mesh {path} has coordinates that are not finite")
-    groups = groups_of(file)
+    if not np.diff(np.sort(cells)).all():
+        raise InputError(f"the mesh {path} has a collapsed cell, which lists one node twice")
+    if kinds[0] in ("quad8", "hexahedron20"):
+        nodes, cells = with_inner_nodes(nodes, cells)
+        used = np.unique(cells)
+    renumbered = np.full(len(nodes), -1)
+    renumbered[used] = np.arange(len(used))
+    points, groups = _essential_axes(nodes[used], dimension), file.groups
     cell_labels, facet_labels = (
         _label([group for group in groups if group.dimension == d], cell_type, d, renumbered)
         for d in (dimension, dimension - 1)

@@ -5,7 +5,6 @@ import io
 import subprocess
 import sys
 import tempfile
-from dataclasses import dataclass
 from pathlib import Path
 from xml.etree import ElementTree
 
@@ -14,6 +13,11 @@ import meshio
 import numpy as np
 
 from pdeflow.errors import InputError
+from pdeflow.io import limits
+from pdeflow.io.files import first_bytes, reading
+from pdeflow.io.mesh_arrays import Block, Group, Members, MeshArrays, joined
+from pdeflow.io.mesh_claims import check_claims
+from pdeflow.io.mesh_gmsh import read_gmsh
 
 # Gmsh runs apart: it needs graphics libraries, brings its own PETSc and may crash on bad input.
 _MESH_A_GEOMETRY = """
@@ -34,49 +38,38 @@ gmsh.write(sys.argv[2])
 _XDMF_CELLS = {"polyvertex": "vertex", "polyline": "line", "edge_3": "line3"}
 
 
-@dataclass(frozen=True)
-class Group:
-    """Entities of one dimension, as rows of node numbers, with a name, a number or both."""
-
-    dimension: int
-    name: str | None
-    number: int | None
-    entities: np.ndarray
-
-
-def read_file(path: Path) -> meshio.Mesh:
+def read_file(path: Path) -> MeshArrays:
     """The contents of a file in any format that is supported."""
     chatter = io.StringIO()
-    try:
-        with contextlib.redirect_stdout(chatter), contextlib.redirect_stderr(chatter):
-            return _read(path)
-    except InputError:
-        raise
-    except (Exception, SystemExit) as error:  # meshio exits, or fails in any way, on a bad file
-        cause = str(error) if isinstance(error, Exception) else ""
-        if "Incompatible cell data" in cause:
-            cause = "only some elements are in physical groups; write it without Mesh.SaveAll"
-        cause = cause or "it is damaged, or not in the format that its ending says"
-        raise InputError(f"cannot read the mesh {path}: {cause}") from error
+    with (
+        reading(path, "mesh"),
+        contextlib.redirect_stdout(chatter),
+        contextlib.redirect_stderr(chatter),
+    ):
+        limits.MESH_BYTES.check(path.stat().st_size, path)
+        arrays = _read(path)
+    limits.MESH_NODES.check(len(arrays.points), path)
+    limits.MESH_CELLS.check(sum(len(block.nodes) for block in arrays.blocks), path)
+    return arrays
 
 
-def _read(path: Path) -> meshio.Mesh:
+def _read(path: Path) -> MeshArrays:
     suffix = path.suffix.lower()
     if suffix == ".geo":
         return _mesh_geometry(path)
-    if suffix == ".msh" and b"$MeshFormat" in _head(path):
-        return meshio.gmsh.read(path)
+    if suffix.startswith(".msh") and b"$MeshFormat" in first_bytes(path):
+        return read_gmsh(path)
+    check_claims(path)
     if suffix in (".xdmf", ".xmf") and len(ElementTree.parse(path).findall("Domain/Grid")) > 1:
-        return _read_grids(path)
-    return meshio.read(path)
+        mesh = _read_grids(path)
+    else:
+        with np.errstate(over="ignore"):  # in its test for binary STL
+            mesh = meshio.read(path, "ansys" if suffix == ".msh" else None)
+    blocks = [Block(block.dim, block.type, block.data) for block in mesh.cells]
+    return MeshArrays(mesh.points, blocks, _groups(mesh))
 
 
-def _head(path: Path) -> bytes:
-    with path.open("rb") as file:
-        return file.read(4096)
-
-
-def _mesh_geometry(path: Path) -> meshio.Mesh:
+def _mesh_geometry(path: Path) -> MeshArrays:
     with tempfile.TemporaryDirectory() as folder:
         target = Path(folder, "mesh.msh")
         command = [sys.executable, "-c", _MESH_A_GEOMETRY, str(path.resolve()), str(target)]
@@ -86,7 +79,7 @@ def _mesh_geometry(path: Path) -> meshio.Mesh:
             if cause.startswith(("OSError", "ModuleNotFoundError")):
                 cause += "; install what Gmsh lacks, or mesh elsewhere and pass the .msh file"
             raise InputError(f"Gmsh cannot mesh {path}: {cause.removeprefix('Exception: ')}")
-        return meshio.gmsh.read(target)
+        return read_gmsh(target)
 
 
 def _read_grids(path: Path) -> meshio.Mesh:
@@ -118,7 +111,7 @@ def _read_grids(path: Path) -> meshio.Mesh:
     return meshio.Mesh(points, cells, cell_data={"tags": tags}, cell_sets=sets)
 
 
-def groups_of(mesh: meshio.Mesh) -> list[Group]:
+def _groups(mesh: meshio.Mesh) -> list[Group]:
     """The named and the numbered groups, whichever way the format stores them."""
     names = {
         (int(entry[1]), int(entry[0])): name
@@ -126,7 +119,7 @@ def groups_of(mesh: meshio.Mesh) -> list[Group]:
         if np.shape(entry) == (2,)
     }
     numbers = {(dimension, name): number for (dimension, number), name in names.items()}
-    found: dict[tuple[int, str | None, int | None], list[np.ndarray]] = {}
+    found: Members = {}
     for block, tags in zip(mesh.cells, _tags(mesh), strict=False):
         for number in map(int, np.unique(tags[tags >= 0])):
             label = names.get((block.dim, number))
@@ -136,11 +129,7 @@ def groups_of(mesh: meshio.Mesh) -> list[Group]:
             if not name.startswith("gmsh:") and selection is not None and len(selection):
                 key = (block.dim, name, numbers.get((block.dim, name)))
                 found.setdefault(key, []).append(block.data[np.asarray(selection, dtype=int)])
-    return [
-        Group(*key, np.vstack(parts))
-        for key, parts in found.items()
-        if len({part.shape[1] for part in parts}) == 1
-    ]
+    return joined(found)
 
 
 def _tags(mesh: meshio.Mesh) -> list[np.ndarray]:
