@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from pdeflow.estimation.profiling import profile as profile
     from pdeflow.estimation.store import load as load
     from pdeflow.estimation.weights import choose_weight as choose_weight
+    from pdeflow.io.image import read_image as read_image
     from pdeflow.io.mesh import read_mesh as read_mesh
     from pdeflow.io.table import read_table as read_table
     from pdeflow.methods.adam import Adam as Adam
@@ -100,6 +101,7 @@ _HOMES = _NEEDS_DOLFINX | {
     "InputError": "errors",
     "SolveError": "errors",
     "load": "estimation.store",
+    "read_image": "io.image",
     "read_table": "io.table",
 }
 
