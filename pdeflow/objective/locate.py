@@ -13,7 +13,10 @@ from pdeflow.core.arrays import Array, Indices, Mask
 
 # How far outside a cell a point may lie, relative to the cell, so that units do not matter.
 _SLACK = 1e-6
-_CHUNK = 100_000
+# A point this far inside a cell is beyond the slack of its neighbours.
+_DEEP = 1e-3
+_RUN = 8
+_CHUNK = 50_000
 _NOWHERE = np.iinfo(np.int64).max
 
 
@@ -49,6 +52,10 @@ class Locator:
         # A curved cell bulges out of the box around its nodes.
         padding = widest * (0.2 if self._element.degree > 1 else _SLACK)
         self._tree = geometry.bb_tree(mesh, self._dimension, padding=padding, entities=owned)
+        self._priority = mesh.topology.original_cell_index
+        cell = self._element.cell_type
+        self._normals = basix.cell.facet_outward_normals(cell)
+        self._reach = (basix.geometry(cell) @ self._normals.T).max(axis=0)
 
     def locate(self, points: Array) -> Located:
         """Locate points that every rank has. Collective.
@@ -62,18 +69,52 @@ class Locator:
         finite = np.flatnonzero(np.isfinite(points).all(axis=1))
         for start in range(0, len(finite), _CHUNK):
             chunk = finite[start : start + _CHUNK]
-            hit, hit_cells, hit_reference = self._hits(points[chunk])
-            priority = self._mesh.topology.original_cell_index[hit_cells]
-            order = np.lexsort((priority, hit))
-            first = order[np.unique(hit[order], return_index=True)[1]]
-            rows = chunk[hit[first]]
-            cells[rows], reference[rows] = hit_cells[first], hit_reference[first]
-            claim[rows] = priority[first]
+            hit, hit_cells, hit_reference = self._first_hits(points[chunk])
+            rows = chunk[hit]
+            cells[rows], reference[rows] = hit_cells, hit_reference
+            claim[rows] = self._priority[hit_cells]
         winner = np.empty_like(claim)
         self._mesh.comm.Allreduce(claim, winner, MPI.MIN)
         found = winner != _NOWHERE
         mine = np.flatnonzero(found & (claim == winner))
         return Located(found, mine, cells[mine], reference[mine])
+
+    def _first_hits(self, points: Array) -> tuple[Indices, Indices, Array]:
+        """The points that an owned cell holds, the first such cell, and reference coordinates.
+
+        Points in a row, such as an image's, mostly share a cell. So a few are searched for, and the
+        others try the cell of the last of those.
+        """
+        if len(points) < 50 * _RUN or not self._affine or points.shape[1] != self._dimension:
+            return self._search(points)
+        hit, cells, _ = self._first_hits(points[::_RUN])
+        guess = np.full(len(points[::_RUN]), -1)
+        guess[hit] = np.arange(len(hit))
+        guess = np.repeat(guess, _RUN)[: len(points)]
+        tried = np.flatnonzero(guess >= 0)
+        guess = guess[tried]
+        nodes = self._nodes[self._mesh.geometry.dofmaps[0][cells]]
+        try:
+            inverses = np.linalg.inv(nodes[:, 1:] - nodes[:, :1])
+        except np.linalg.LinAlgError:  # a degenerate cell
+            return self._search(points)
+        offsets = points.take(tried, axis=0) - nodes[:, 0].take(guess, axis=0)
+        reference = np.einsum("pg,pgd->pd", offsets, inverses.take(guess, axis=0))
+        deep = np.flatnonzero(self._excess(reference) < -_DEEP)
+        rest = np.delete(np.arange(len(points)), tried[deep])
+        late, late_cells, late_reference = self._search(points[rest])
+        return (
+            np.concatenate((tried[deep], rest[late])),
+            np.concatenate((cells[guess[deep]], late_cells)),
+            np.concatenate((reference.take(deep, axis=0), late_reference)),
+        )
+
+    def _search(self, points: Array) -> tuple[Indices, Indices, Array]:
+        """As `_first_hits`, with the tree alone."""
+        hit, cells, reference = self._hits(points)
+        order = np.lexsort((self._priority[cells], hit))
+        first = order[np.unique(hit[order], return_index=True)[1]]
+        return hit[first], cells[first], reference[first]
 
     def _hits(self, points: Array) -> tuple[Indices, Indices, Array]:
         """Each pair of a point and an owned cell that holds it, with reference coordinates."""
@@ -110,8 +151,5 @@ class Locator:
 
     def _excess(self, reference: Array) -> Array:
         """How far each point lies outside the reference cell; negative inside."""
-        cell = self._element.cell_type
-        normals = basix.cell.facet_outward_normals(cell)
-        reach = (basix.geometry(cell) @ normals.T).max(axis=0)
-        excess: Array = (reference @ normals.T - reach).max(axis=1)
+        excess: Array = (self._normals @ reference.T - self._reach[:, None]).max(axis=0)
         return excess

@@ -26,6 +26,8 @@ from pdeflow.core.symbolic import Expr, components, expand, nodes, tensor, termi
 from pdeflow.errors import InputError
 from pdeflow.objective.locate import Located
 
+_CHUNK = 50_000  # points that are tabulated at one time
+
 
 @dataclass(frozen=True)
 class Leaf:
@@ -52,17 +54,22 @@ class Leaf:
             blocks, width = V.dofmap.list, V.dofmap.bs
         count, cell_size = len(points.cells), blocks.shape[1] * width
         basis = np.zeros((count, cell_size))
-        if count:
-            scalar, offset, stride = element.get_component_element(self.component)
-            table = scalar.tabulate(sum(self.derivative), points.reference)
+        scalar, offset, stride = element.get_component_element(self.component)
+        for start in range(0, count, _CHUNK):
+            rows = slice(start, start + _CHUNK)
+            table = scalar.tabulate(sum(self.derivative), points.reference[rows])
             table = table[basix.index(*self.derivative)]
-            basis[:, offset + stride * np.arange(table.shape[1])] = table
+            basis[rows, offset : offset + stride * table.shape[1] : stride] = table
         if self.function is not None and V.element.needs_dof_transformations:
             mesh.topology.create_entity_permutations()
             if count:
                 _orient(V, basis, mesh.topology.get_cell_permutation_info()[points.cells])
-        dofs = (blocks[points.cells, :, None] * width + np.arange(width)).reshape(-1)
-        offsets = np.arange(count + 1) * cell_size
+        # Narrow indices halve the memory, and scipy keeps whatever it is given.
+        index = scipy.sparse.get_index_dtype(maxval=max(basis.size, length))
+        dofs = blocks.take(points.cells, axis=0).astype(index, copy=False)
+        if width > 1:
+            dofs = dofs[:, :, None] * width + np.arange(width, dtype=index)
+        dofs, offsets = dofs.reshape(-1), np.arange(count + 1, dtype=index) * cell_size
         matrix = scipy.sparse.csr_array((basis.reshape(-1), dofs, offsets), shape=(count, length))
         matrix.eliminate_zeros()
         return matrix
