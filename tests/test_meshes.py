@@ -241,6 +241,18 @@ def test_formats_without_groups(tmp_path, ending):
     assert [size(read.dx()), size(read.ds())] == pytest.approx([4, 6 + np.sqrt(8)])
 
 
+@pytest.mark.parametrize("ending", ["ply", "off", "msh", "mdpa", "dat"])
+def test_meshio_does_not_read_past_the_end(tmp_path, ending):
+    path = tmp_path / f"m.{ending}"
+    meshio.Mesh(np.eye(3), [("triangle", [[0, 1, 2]])]).write(path)
+    assert size(pf.read_mesh(path, WORLD).dx()) == pytest.approx(np.sqrt(3) / 2)
+    whole = path.read_bytes()
+    for length in range(0, len(whole) // 2, 3):
+        path.write_bytes(whole[:length])
+        with pytest.raises(pf.InputError, match=path.name):
+            pf.read_mesh(path, WORLD)
+
+
 @pytest.mark.parametrize("cell", ["tetrahedron", "hexahedron"])
 def test_xdmf_from_dolfinx(tmp_path, cell):
     cube = unit_mesh(3, 2, cell_type=mesh.to_type(cell))

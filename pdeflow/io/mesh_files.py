@@ -5,6 +5,7 @@ import io
 import subprocess
 import sys
 import tempfile
+from collections.abc import Buffer
 from pathlib import Path
 from xml.etree import ElementTree
 
@@ -38,6 +39,30 @@ gmsh.write(sys.argv[2])
 _XDMF_CELLS = {"polyvertex": "vertex", "polyline": "line", "edge_3": "line3"}
 
 
+# meshio reads on for ever if a file of these formats is cut short. True where it wants text.
+_UNGUARDED = {
+    ".dat": ("tecplot", True),
+    ".mdpa": ("mdpa", False),
+    ".msh": ("ansys", False),
+    ".off": ("off", True),
+    ".ply": ("ply", False),
+    ".tec": ("tecplot", True),
+}
+
+
+class _EndingFile(io.FileIO):
+    """A file that fails once it has been read at its end too often."""
+
+    _ends = 0
+
+    def readinto(self, buffer: Buffer, /) -> int:
+        count = super().readinto(buffer) or 0
+        self._ends += not count
+        if self._ends > 100:
+            raise ValueError("it is cut short, or not in the format that its ending says")
+        return count
+
+
 def read_file(path: Path) -> MeshArrays:
     """The contents of a file in any format that is supported."""
     chatter = io.StringIO()
@@ -62,9 +87,13 @@ def _read(path: Path) -> MeshArrays:
     check_claims(path)
     if suffix in (".xdmf", ".xmf") and len(ElementTree.parse(path).findall("Domain/Grid")) > 1:
         mesh = _read_grids(path)
+    elif suffix in _UNGUARDED:
+        name, is_text = _UNGUARDED[suffix]
+        with io.BufferedReader(_EndingFile(path)) as stream:
+            mesh = meshio.read(io.TextIOWrapper(stream) if is_text else stream, name)
     else:
         with np.errstate(over="ignore"):  # in its test for binary STL
-            mesh = meshio.read(path, "ansys" if suffix == ".msh" else None)
+            mesh = meshio.read(path)
     blocks = [Block(block.dim, block.type, block.data) for block in mesh.cells]
     return MeshArrays(mesh.points, blocks, _groups(mesh))
 
