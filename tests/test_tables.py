@@ -1,11 +1,13 @@
 """Tables as people save them."""
 
 import datetime
+import re
 import zipfile
 
 import numpy as np
 import openpyxl
 import pytest
+from openpyxl.xml.constants import SHARED_STRINGS, SHEET_MAIN_NS
 
 import pdeflow as pf
 
@@ -39,6 +41,20 @@ def rewritten(path, old, new):
     with zipfile.ZipFile(path, "w") as archive:
         for name, part in parts.items():
             archive.writestr(name, part.replace(old, new))
+    return path
+
+
+def with_shared_text(path):
+    """The workbook as Excel saves it, with its text in one list that the cells point to."""
+    with zipfile.ZipFile(path) as archive:
+        sheet = archive.read("xl/worksheets/sheet2.xml")
+    texts = sorted(set(re.findall(rb"<is>(.*?)</is>", sheet)))
+    for index, text in enumerate(texts):
+        rewritten(path, b'"inlineStr"><is>%s</is>' % text, b'"s"><v>%d</v>' % index)
+    entry = f'<Override PartName="/xl/sharedStrings.xml" ContentType="{SHARED_STRINGS}"/>'
+    with zipfile.ZipFile(rewritten(path, b"</Types>", f"{entry}</Types>".encode()), "a") as archive:
+        items = "".join(f"<si>{text.decode()}</si>" for text in texts)
+        archive.writestr("xl/sharedStrings.xml", f'<sst xmlns="{SHEET_MAIN_NS}">{items}</sst>')
     return path
 
 
@@ -143,6 +159,8 @@ def test_a_damaged_row_is_never_passed_over(tmp_path):
         '"x","y","value",note\n"0.5",1.5,2E-3,"a, b\nc"\n\N{MINUS SIGN}1,2,#N/A,c',
         "x (µm)  y [µm]  value\n0.5 1.5  2D-3\n -1   2   nan\n",
         "x (µm) y [a. u.] value\n0.5 1.5 2e-3\n-1 2 nan\n",
+        "x y value\n0.5\t1.5\t2e-3\n-1\t2\tnan\n",
+        CLEAN.replace(",", ",\t"),
         "x  y  value  cell count\n0.5 1.5 2e-3 1\n-1 2 nan 1\n",
         'x,y,value\n"0,5","1,5","0,002"\n-1,2,\n',
         "Temperature,25\nOperator,Ann\n" + CLEAN,
@@ -216,6 +234,7 @@ def test_an_option_settles_what_is_ambiguous(tmp_path, content, message, options
         ("x,y\n1,2\nx,y\n3,4\n", "line 3, column 'x'"),
         ("x,y\n1,2\n####,4\n", "line 3, column 'x'"),
         ("x,y\n1,2\n3\n", "line 3: 1 cells"),
+        ("x y\n1 2\n3\n", "line 3"),
         ("x,y\n1,2,3\n", "line 2: 3 cells"),
         ("x,y,note\n1,2,\n1,234.5,2,\n3,4,\n", "line 3: 4 cells"),
         ('x,y,note\n1,2,"\n3,4,"\n5,6,\n', "line 2: a quotation mark is not closed"),
@@ -257,7 +276,9 @@ def test_a_long_sheet(tmp_path):
     values[::37, 0] = np.nan
     rows = [[None, None if np.isnan(x) else x, "well", y, 1] for x, y in values]
     rows[2000][-1] = datetime.date(2024, 1, 31)
-    table = pf.read_table(workbook(tmp_path, [[None, "x", "note", "y", "t"], *rows]))
+    rows[1500][1], values[1500, 0] = "2.5", 2.5
+    path = workbook(tmp_path, [[None, "x", "note", "y", "t"], *rows])
+    table = pf.read_table(with_shared_text(path))
     np.testing.assert_array_equal(table["x", "y"], values)
     with pytest.raises(pf.InputError, match=r"line 2002.*date"):
         table["t"]

@@ -169,14 +169,11 @@ class Layout:
                 yield line, cells
             elif cells:
                 yield line, self._fit(line, cells, width)
-            elif width == 1 and line > self._first_value():
+            elif width == 1:
                 raise InputError(
                     f"{self._file}, line {line}: in a single column, an empty line may be a "
                     f"missing value; write NA, or pass skip=[{line}]"
                 )
-
-    def _first_value(self) -> int:
-        return next((line for line, cells in self._below if _is_plain(cells)), self.line)
 
     def _fit(self, line: int, cells: list[str], width: int) -> list[str]:
         extra = cells[width:]

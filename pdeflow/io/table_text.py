@@ -156,6 +156,8 @@ def _delimiter(head: list[str]) -> str:
     best, blanks = max(scores, key=scores.__getitem__), _score(lines, " ")
     if not blanks and not scores[best]:
         return max(present, key=lambda each: len(present[each]))
+    if best == "\t" and all(re.match(r"\s*[-+.]?\d", line) for line in head if best in line):
+        return " "  # the names have no tabs between them
     if scores[best] > 0.2 * blanks and not (
         best == "," and _commas_are_decimal(head, present[","])
     ):
@@ -166,8 +168,9 @@ def _delimiter(head: list[str]) -> str:
 
 def _width_between_blanks(head: list[str]) -> int:
     """The usual number of words in the lines that hold numbers."""
-    rows = [_split(line, " ") for line in reversed(head) if not is_comment(line)]
-    return statistics.mode([len(cells) for cells in rows if any(map(is_number, cells))] or [0])
+    rows = [_split(line, " ") for line in head if not is_comment(line)]
+    widths = [len(cells) for cells in rows if any(map(is_number, cells))]
+    return max(statistics.multimode(widths), default=0)
 
 
 def _commas_are_decimal(head: list[str], lines: list[str]) -> bool:
@@ -185,5 +188,7 @@ def _score(lines: list[str], delimiter: str) -> float:
     for line in lines:
         cells = [cell for cell in _split(line, delimiter) if re.search(r"\d", cell)]
         weight = 0.01 if re.search(r"[^\W\d]{2}", line) else 1.0  # words may be a title
-        score += weight * sum(map(is_number, cells)) / max(len(cells), 1)
+        score += (
+            weight * sum(is_number(cell) and cell[-1] != "," for cell in cells) / max(len(cells), 1)
+        )
     return score
