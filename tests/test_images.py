@@ -11,7 +11,7 @@ from dolfinx import fem, mesh
 import pdeflow as pf
 from pdeflow.examples import ccl21
 
-from cases import WORLD
+from cases import WORLD, state_and_test
 from harness import python, succeeded
 
 PICTURE = np.random.default_rng(0).integers(1, 250, (5, 7)).astype(np.uint8)
@@ -73,6 +73,9 @@ def test_places_and_masks(tmp_path):
     down = saved(tmp_path, [[1, 2, 3], [4, 5, 6]], y_axis="down", **options)
     assert down.centres.tolist() == [[11, 20.25], [15, 20.75]]
     assert saved(tmp_path, PICTURE, mask=PICTURE > 99).values.min() > 99
+    pillow(tmp_path / "mask.png", np.dstack([PICTURE, PICTURE, 0 * PICTURE]))
+    with pytest.raises(pf.InputError, match=r"the mask .* 3 channels; save it as one grey picture"):
+        saved(tmp_path, PICTURE, mask=tmp_path / "mask.png")
 
 
 @pytest.mark.parametrize(
@@ -203,6 +206,19 @@ for cells in (1, 9):  # with one, some rank has no cell
 def test_a_region_on_three_ranks(tmp_path):
     np.save(tmp_path / "a.npy", [[1, 0], [1, 1]])
     succeeded(python("-c", ON_RANKS, ranks=3, cwd=tmp_path, timeout=60))
+
+
+def test_points_in_rows_find_the_cells_that_scattered_ones_do():
+    square = mesh.create_unit_square(WORLD, 4, 4)
+    u, v = state_and_test(square)
+    label = fem.Function(fem.functionspace(square, ("DG", 0)))
+    label.x.array[:] = np.arange(32)
+    model = pf.Steady((u - ufl.SpatialCoordinate(square)[0]) * v * ufl.dx, u)
+    points = np.stack(np.meshgrid(*[np.linspace(0, 1, 81)] * 2), axis=-1).reshape(-1, 2)
+    few = np.arange(0, len(points), 17)  # too few to try a neighbour's cell; many lie on borders
+    observations = (pf.Observation(model, u + label, pf.Points(p)) for p in (points, points[few]))
+    in_rows, scattered = pf.Problem(*observations).predict()
+    np.testing.assert_allclose(in_rows[few], scattered, atol=1e-12)
 
 
 def test_ccl21_takes_an_image_as_it_takes_a_table(tmp_path):
