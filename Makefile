@@ -5,7 +5,9 @@ export OMP_NUM_THREADS ?= 1
 .PHONY: demo test lint bench meshes install-check clean
 
 demo: .venv/ready
-	$(BIN)/pdeflow fit ccl21 --starts 100
+	rm -rf build/demo
+	$(BIN)/pdeflow fit ccl21 --starts 100 --out build/demo
+	$(BIN)/pdeflow report build/demo
 
 test: .venv/ready
 	$(BIN)/python -m pytest --numprocesses 2 --quiet

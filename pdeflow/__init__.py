@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 __version__ = "0.1.0"
 
 if TYPE_CHECKING:
+    from pdeflow import report as report
     from pdeflow.core.field import Field as Field
     from pdeflow.core.library import library as library
     from pdeflow.core.parameter import Parameter as Parameter
@@ -105,10 +106,12 @@ _HOMES = _NEEDS_DOLFINX | {
     "read_table": "io.table",
 }
 
-__all__ = sorted(_HOMES)
+__all__ = sorted([*_HOMES, "report"])
 
 
 def __getattr__(name: str) -> object:
+    if name == "report":
+        return importlib.import_module("pdeflow.report")
     if name not in _HOMES:
         raise AttributeError(f"module 'pdeflow' has no attribute {name!r}")
     if name in _NEEDS_DOLFINX:

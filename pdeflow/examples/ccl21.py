@@ -77,4 +77,6 @@ def problem(
         camera = pf.Problem(pf.Observation(model, intensity, at=pixels, noise=noise))
         [measured] = camera.simulate(SIMULATED, seed=21)
 
-    return pf.Problem(pf.Observation(model, intensity, at=pixels, data=measured, noise=noise))
+    return pf.Problem(
+        pf.Observation(model, intensity, at=pixels, data=measured, noise=noise, name="intensity")
+    )
