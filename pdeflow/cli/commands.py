@@ -109,7 +109,9 @@ def check(arguments: argparse.Namespace) -> int:
     _say(
         f"Taylor rates: gradient {_rate(rates.gradient)} (expected 2), "
         f"Hessian {_rate(rates.hessian)} (expected 3)",
-        "ok" if rates.passed else "FAILED: is the model smooth here, and are its solves accurate?",
+        "ok"
+        if rates.passed
+        else "FAILED: is the model smooth and not chaotic here, and are its solves accurate?",
     )
     return 0 if rates.passed else 1
 

@@ -15,6 +15,7 @@ from mpi4py import MPI
 
 import ufl
 from dolfinx import fem, jit
+from dolfinx.mesh import Mesh
 
 from pdeflow.core.arrays import Array
 from pdeflow.core.cache import cache_folder, compiled
@@ -43,6 +44,15 @@ def compile_form(form: ufl.Form) -> fem.Form | None:
 def compile_expression(expression: Expr, points: Array, comm: MPI.Comm) -> fem.Expression:
     """An expression compiled for some points of the reference cell. Collective."""
     return compiled(comm, lambda o: fem.Expression(expression, points, comm=comm, jit_options=o))
+
+
+def numbers_as_data(expression: Expr, mesh: Mesh) -> Expr:
+    """Each entry that is a nonzero number as a constant, so that another compiles nothing."""
+    if isinstance(expression, ufl.classes.ListTensor):
+        return ufl.as_tensor([numbers_as_data(each, mesh) for each in expression.ufl_operands])
+    if isinstance(expression, ufl.classes.ScalarValue):
+        return fem.Constant(mesh, float(expression))
+    return expression
 
 
 def compile_kernel(expression: Expr, points: Array, comm: MPI.Comm) -> int:

@@ -11,7 +11,7 @@ from pdeflow.core.space import Space
 from pdeflow.errors import SolveError
 
 # Up to this many unknowns, by dimension, PETSc's own factorizations beat those of MUMPS.
-_NATIVE_LIMIT = {2: 80_000, 3: 4_000}
+_NATIVE_LIMIT = {2: 30_000, 3: 1_500}
 _DIRECT = ("lu", "cholesky")
 _SINGULAR = (
     "the Jacobian is singular; check for a missing boundary condition, or for a field such as a "

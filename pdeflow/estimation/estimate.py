@@ -20,7 +20,7 @@ from pdeflow.estimation.groups import limited_threads, on_groups
 from pdeflow.estimation.horizons import Horizons, shortened
 from pdeflow.estimation.journal import Entry, Journal
 from pdeflow.estimation.output import write_model_states
-from pdeflow.estimation.provenance import describe_run, describe_source
+from pdeflow.estimation.provenance import describe_run, describe_source, fingerprint
 from pdeflow.estimation.runner import Runner
 from pdeflow.estimation.schedule import Progress, Schedule, Stop
 from pdeflow.estimation.starts import INTERRUPTED, Plan, best_cells, draw_starts, with_fields
@@ -90,6 +90,7 @@ def estimate(
         earlier: list[Start] = []
         warnings: list[str] = []
         if journal:
+            record |= fingerprint(objective)
             on_root(world, lambda: stack.enter_context(journal.locked()))
             record["batches"] = world.bcast(on_root(world, lambda: journal.claim(record)))
             record["starts"] = starts = record["batches"][-1]

@@ -48,14 +48,17 @@ def describe_run(objective: Objective, method: Method) -> dict[str, Any]:
             ]
             for each in objective.variables.fields
         },
-        "probe": _probe(objective),
-        "checksums": _checksums(objective),
         "versions": {
             "python": platform.python_version(),
             "petsc": ".".join(map(str, PETSc.Sys.getVersion())),
             **{each.__name__: each.__version__ for each in (pdeflow, dolfinx, ufl, np, scipy)},
         },
     }
+
+
+def fingerprint(objective: Objective) -> dict[str, Any]:
+    """What tells a folder's problem from another with the same settings. Collective."""
+    return {"probe": _probe(objective), "checksums": _checksums(objective)}
 
 
 def _checksums(objective: Objective) -> list[float]:

@@ -12,7 +12,7 @@ from dolfinx.mesh import Mesh, locate_entities_boundary
 from pdeflow.core.arrays import Array, Indices, Mask
 from pdeflow.core.field import Field
 from pdeflow.core.inputs import Inputs
-from pdeflow.core.jit import compile_expression
+from pdeflow.core.jit import compile_expression, numbers_as_data
 from pdeflow.core.parallel import anywhere, together, total
 from pdeflow.core.parameter import parameter_behind, positions
 from pdeflow.core.space import Space
@@ -38,7 +38,8 @@ class Dirichlet:
         self.V = V
         self._collapsed = V.collapse()[0] if len(V.component()) else V
         what = "a Dirichlet value"
-        self.value = broadcast(as_expression(value, what), tuple(V.value_shape), what)
+        expression = numbers_as_data(as_expression(value, what), V.mesh)
+        self.value = broadcast(expression, tuple(V.value_shape), what)
         pairs = [
             fem.locate_dofs_topological((V, self._collapsed), dimension, entities)
             for dimension, entities in _entities(V.mesh, where)

@@ -8,6 +8,7 @@ import ufl
 from dolfinx import fem
 
 from pdeflow.core.arrays import Array
+from pdeflow.core.jit import numbers_as_data
 from pdeflow.core.parameter import Parameter
 from pdeflow.core.symbolic import Expr, as_expression, broadcast, terminals
 from pdeflow.errors import InputError
@@ -46,6 +47,7 @@ class Evolution(Model):
         functions = (leaf for leaf in terminals(expression) if isinstance(leaf, fem.Function))
         if any(each.function_space.mesh is not state.function_space.mesh for each in functions):
             raise InputError("the initial state must be on the mesh of its model")
+        expression = numbers_as_data(expression, state.function_space.mesh)
         self.initial_expression = broadcast(expression, state.ufl_shape, "the initial state")
 
     def on_grid(self, times: Array) -> Array:

@@ -6,7 +6,7 @@ A steady model has no mass form m. Every call is collective.
 """
 
 from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 import ufl
@@ -40,6 +40,10 @@ class Point:
     def rate(self) -> Array:
         """The stand-in for du/dt."""
         return self.shift * (self.state - self.anchor)
+
+    def with_state(self, state: Array) -> "Point":
+        """The same but for the state; `dataclasses.replace` would show in small models' times."""
+        return Point(state, self.constants, self.shift, self.anchor)
 
 
 @dataclass(frozen=True)
@@ -127,13 +131,13 @@ class Implicit:
     def solve(self, guess: Point, residual: Array | float = 0.0) -> Point:
         """The point near a guess at which R is `residual`."""
         equation = Equation(
-            lambda state: self.residual(replace(guess, state=state)) - residual,
-            lambda state: self.jacobian(replace(guess, state=state)),
+            lambda state: self.residual(guess.with_state(state)) - residual,
+            lambda state: self.jacobian(guess.with_state(state)),
             self.form.linear,
         )
         # For a linear model a guess could only add round-off.
         first = np.zeros_like(guess.state) if self.form.linear else guess.state
-        return replace(guess, state=self._newton.solve(equation, first))
+        return guess.with_state(self._newton.solve(equation, first))
 
     def push(self, at: Point, changes: Array, anchor_changes: Array | None = None) -> Array:
         """The change of the solution for each column of changes of the parameters and anchor."""

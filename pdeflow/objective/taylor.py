@@ -54,18 +54,24 @@ def taylor_test(problem: Problem, values: Values | None = None, seed: int = 0) -
             except SolveError:
                 return np.nan
 
-        changes = np.array([change(step) for step in _STEPS])
         # Steps far too small for curvature to show measure the round-off of the solves.
         jitter = max(abs(change(step) - step * slope) for step in (1e-13, 2e-13, 3e-13))
-    if np.isnan(jitter) or np.isfinite(changes).sum() < 3:
-        raise SolveError("the objective is undefined next to these values")
-    floor = 30 * max(
-        jitter,
-        objective.comm.allreduce(base.jitter()),
-        np.spacing(abs(value) + np.nanmax(np.abs(changes))),
-    )
-    linear = changes - _STEPS * slope
-    return TaylorRates(_rate(linear, floor), _rate(linear - _STEPS**2 * curvature / 2, floor))
+        noise = max(jitter, objective.comm.allreduce(base.jitter()))
+        steps, changes = _STEPS, np.array([change(step) for step in _STEPS])
+        if np.isnan(jitter) or np.isfinite(changes).sum() < 3:
+            raise SolveError("the objective is undefined next to these values")
+        floor = 30 * max(noise, np.spacing(abs(value) + np.nanmax(np.abs(changes))))
+
+        def rates() -> TaylorRates:
+            linear = changes - steps * slope
+            return TaylorRates(
+                _rate(linear, floor), _rate(linear - steps**2 * curvature / 2, floor)
+            )
+
+        if not rates().passed:  # a start of zero says nothing of the scale, which may be far finer
+            finer = _STEPS * 0.5 ** len(_STEPS)
+            steps, changes = np.append(steps, finer), np.append(changes, list(map(change, finer)))
+        return rates()
 
 
 def random_direction(variables: Variables, seed: int) -> Array:
