@@ -19,7 +19,7 @@ lint: .venv/ready
 	$(BIN)/lint-imports
 
 bench: .venv-bench/ready
-	.venv-bench/bin/python benchmarks/gradient_speed.py
+	.venv-bench/bin/python benchmarks/speed.py
 	.venv-bench/bin/python benchmarks/checkpoint_memory.py
 	.venv-bench/bin/python benchmarks/ode_speed.py
 	.venv-bench/bin/python benchmarks/recurrence_speed.py
