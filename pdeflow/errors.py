@@ -1,6 +1,7 @@
-"""The two ways in which pdeflow fails on purpose."""
+"""The two ways in which pdeflow fails on purpose, and the commonest checks of arguments."""
 
 import difflib
+import math
 import numbers
 from collections.abc import Iterable
 
@@ -21,6 +22,14 @@ def whole_number(name: str, value: object, least: int) -> int:
     if not isinstance(value, numbers.Integral) or int(value) < least:
         raise InputError(f"{name} must be a whole number, at least {least}, not {value!r}")
     return int(value)
+
+
+def number_above(name: str, value: object, least: float = 0.0) -> float:
+    """The value of an argument that is finite and, by default, positive."""
+    if not isinstance(value, numbers.Real) or not least < float(value) < math.inf:
+        wanted = f"a number above {least:g}" if least else "a positive number"
+        raise InputError(f"{name} must be {wanted}, not {value!r}")
+    return float(value)
 
 
 def unknown_name(kind: str, name: object, known: Iterable[object], where: str = "") -> InputError:

@@ -31,9 +31,11 @@ def test_an_affine_constraint_with_its_standard_errors(method, relation):
     assert fit.values == pytest.approx({"offset": 2 - slope, "slope": slope}, abs=1e-3)
     assert sum(fit.values.values()) == pytest.approx(2, abs=1e-7)
     assert list(fit.stderr.values()) == pytest.approx([0.1 / np.linalg.norm(column)] * 2)
-    assert fit.warnings == ["constraint 1 is active; the errors take it as an equality"] * (
+    *active, poor = fit.warnings
+    assert active == ["constraint 1 is active; the errors take it as an equality"] * (
         relation is ufl.le
     )
+    assert poor.startswith("poor fit")  # the data break the constraint
 
 
 @pytest.mark.parametrize("method", METHODS[:2], ids=lambda each: each.name)

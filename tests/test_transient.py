@@ -273,7 +273,7 @@ def test_bad_models():
     u, v = state_and_test(domain)
     F, trial = u * v * dx, ufl.TrialFunction(u.function_space)
     mistakes = {
-        "dt must be a number above 0": lambda: pf.Transient(F, u, dt=-1),
+        "dt must be a positive number": lambda: pf.Transient(F, u, dt=-1),
         "t must be a scalar fem.Constant": lambda: pf.Transient(F, u, t=0.0),
         "initial state has the shape": lambda: pf.Transient(F, u, initial=(1, 2)),
         "bilinear": lambda: pf.Transient(F, u, mass=F),

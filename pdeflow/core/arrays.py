@@ -1,5 +1,7 @@
 """Array types, and the conversion of what users pass."""
 
+from collections.abc import Callable
+
 import numpy as np
 import numpy.typing as npt
 
@@ -8,6 +10,7 @@ from pdeflow.errors import InputError
 type Array = npt.NDArray[np.float64]
 type Indices = npt.NDArray[np.integer]
 type Mask = npt.NDArray[np.bool_]
+type Operator = Callable[[Array], Array]
 
 
 def holds_ufl(values: object) -> bool:

@@ -7,7 +7,7 @@ import ufl
 from dolfinx import fem
 
 from pdeflow.core.arrays import Array, as_floats, holds_ufl
-from pdeflow.core.jit import compile_expression
+from pdeflow.core.jit import compile_interpolation
 from pdeflow.core.parallel import anywhere, together
 from pdeflow.core.parameter import register
 from pdeflow.core.space import Space
@@ -101,10 +101,7 @@ class Field(fem.Function):  # type: ignore[misc]
             functions = (each for each in terminals(expression) if isinstance(each, fem.Function))
             if any(each.function_space.mesh is not V.mesh for each in functions):
                 raise InputError(f"{what} must be on its mesh")
-            anchored = expression + fem.Constant(V.mesh, np.zeros(self.ufl_shape))
-            result.interpolate(
-                compile_expression(anchored, V.element.interpolation_points, V.mesh.comm)
-            )
+            result.interpolate(compile_interpolation(expression, V))
         else:
             numbers = as_floats(given, what)
             if anywhere(

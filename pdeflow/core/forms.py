@@ -10,6 +10,7 @@ from functools import cached_property
 import numpy as np
 import ufl
 from dolfinx import fem
+from dolfinx.mesh import Mesh
 
 from pdeflow.core.arrays import Array
 from pdeflow.core.inputs import FieldInput, Inputs
@@ -24,6 +25,12 @@ def assemble_vector(space: Space, form: fem.Form | None) -> Array:
     if form is None:
         return np.zeros(space.size)
     return space.accumulate(fem.assemble_vector(np.zeros(space.ghosted_size), form))
+
+
+def volume_of(mesh: Mesh) -> float:
+    """The integral of 1 over a mesh."""
+    local = fem.assemble_scalar(compile_form(fem.Constant(mesh, 1.0) * ufl.dx(domain=mesh)))
+    return float(mesh.comm.allreduce(local))
 
 
 def state_derivative(form: ufl.Form, state: fem.Function, direction: Expr) -> ufl.Form:
@@ -115,17 +122,11 @@ class _Gradient:
 
     @cached_property
     def _by_fields(self) -> list[tuple[FieldInput, fem.Form | None]]:
-        return [
-            (
-                each,
-                compile_form(
-                    state_derivative(
-                        self._form, each.function, ufl.TestFunction(each.field.space.V)
-                    )
-                ),
-            )
-            for each in self._inputs.fields_in(self._form)
-        ]
+        def by(each: FieldInput) -> fem.Form | None:
+            test = ufl.TestFunction(each.field.space.V)
+            return compile_form(state_derivative(self._form, each.function, test))
+
+        return [(each, by(each)) for each in self._inputs.fields_in(self._form)]
 
     def parameters(self) -> Array:
         (form, length), count = self._by_parameters, len(self._inputs.symbols)

@@ -13,6 +13,7 @@ from pathlib import Path
 
 from mpi4py import MPI
 
+import numpy as np
 import ufl
 from dolfinx import fem, jit
 from dolfinx.mesh import Mesh
@@ -41,9 +42,12 @@ def compile_form(form: ufl.Form) -> fem.Form | None:
     return compiled(comm, lambda options: fem.form(ufl.Form(tagged), jit_options=options))
 
 
-def compile_expression(expression: Expr, points: Array, comm: MPI.Comm) -> fem.Expression:
-    """An expression compiled for some points of the reference cell. Collective."""
-    return compiled(comm, lambda o: fem.Expression(expression, points, comm=comm, jit_options=o))
+def compile_interpolation(expression: Expr, V: fem.FunctionSpace) -> fem.Expression:
+    """An expression as the functions of a space can interpolate it. Collective."""
+    # FFCx needs a mesh in the expression, which plain numbers lack.
+    anchored = expression + fem.Constant(V.mesh, np.zeros(expression.ufl_shape))
+    points, comm = V.element.interpolation_points, V.mesh.comm
+    return compiled(comm, lambda o: fem.Expression(anchored, points, comm=comm, jit_options=o))
 
 
 def numbers_as_data(expression: Expr, mesh: Mesh) -> Expr:

@@ -1,7 +1,5 @@
 """Meshes of points, each of which is one experiment, and data that differ between them."""
 
-import numbers
-
 from mpi4py import MPI
 
 import numpy as np
@@ -13,15 +11,14 @@ from dolfinx.mesh import Mesh, create_point_mesh
 from pdeflow.core.arrays import Array, Indices, as_floats, holds_ufl
 from pdeflow.core.parameter import Parameter
 from pdeflow.core.symbolic import Expr, as_expression, components, tensor, terminals
-from pdeflow.errors import InputError
+from pdeflow.errors import InputError, whole_number
 
 
 def point_mesh(comm: MPI.Comm, points: int = 1) -> Mesh:
     """A 0-D mesh with one point per experiment, shared out among the ranks. Collective."""
     if not isinstance(comm, MPI.Comm):
         raise InputError(f"point_mesh takes a communicator first, not {comm!r}")
-    if not isinstance(points, numbers.Integral) or points < 1:
-        raise InputError(f"points must be a whole number, at least 1, not {points!r}")
+    points = whole_number("points", points, least=1)
     own = np.array_split(np.arange(float(points)), comm.size)[comm.rank]
     return create_point_mesh(comm, own[:, None])
 

@@ -14,6 +14,9 @@ from pdeflow.core.arrays import Array
 from pdeflow.core.jit import compile_kernel, load_library
 from pdeflow.core.symbolic import Expr, partial
 
+NO_LOCALS = np.zeros((0, 1))
+"""The one point of a function that has shared symbols alone."""
+
 
 class Kernel:
     """Scalar expressions of scalar symbols, evaluated at many points in one compiled call.

@@ -17,14 +17,12 @@ from pdeflow.core.forms import LinearForm, assemble_vector, state_derivative
 from pdeflow.core.inputs import Inputs
 from pdeflow.core.jit import compile_form
 from pdeflow.core.parallel import total
-from pdeflow.core.pointwise import Pointwise
+from pdeflow.core.pointwise import NO_LOCALS, Pointwise
 from pdeflow.core.space import Space
 from pdeflow.core.splitting import split
 from pdeflow.core.symbolic import discretize
 
 SAME_PATTERN = PETSc.Mat.Structure.SAME_NONZERO_PATTERN
-
-_NO_LOCALS = np.zeros((0, 1))
 
 
 def mass_matrix(space: Space, forms: Iterable[ufl.Form]) -> PETSc.Mat:
@@ -105,7 +103,7 @@ class Residual:
         constants = self._inputs.numbers(constants)
         key = constants[self._factor_inputs].tobytes()
         if self._factors_at is None or self._factors_at[0] != key:
-            values, slopes = self._factors.linearize(_NO_LOCALS, constants)
+            values, slopes = self._factors.linearize(NO_LOCALS, constants)
             self._factors_at = key, values[:, 0], slopes[:, :, 0]
         return self._factors_at[1:]
 
@@ -196,7 +194,7 @@ class Residual:
     ) -> tuple[Array, Array]:
         """The Hessian of weights . r in (u, p), applied to a change of (u, p)."""
         slopes = self._factor_values(constants)[1]
-        curvatures = self._factors.curvature(_NO_LOCALS, self._inputs.numbers(constants))[..., 0]
+        curvatures = self._factors.curvature(NO_LOCALS, self._inputs.numbers(constants))[..., 0]
         scalar_change = parameter_change[self._scalars]
         by_state = np.zeros(self._space.size)
         by_parameters = (self._terms(state) @ weights) @ (curvatures @ scalar_change)

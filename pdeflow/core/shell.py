@@ -1,12 +1,8 @@
 """Lets SNES and TS work with a Jacobian that exists only as a product and a solve."""
 
-from collections.abc import Callable
-
 from petsc4py import PETSc
 
-from pdeflow.core.arrays import Array
-
-type Operator = Callable[[Array], Array]
+from pdeflow.core.arrays import Operator
 
 
 class _Context:

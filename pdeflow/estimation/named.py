@@ -1,9 +1,9 @@
 """Values by parameter name, and the labels of their components."""
 
 import numpy as np
-import numpy.typing as npt
 
-type Numbers = npt.NDArray[np.float64]
+from pdeflow.io.nodal import Numbers as Numbers
+
 type Named = dict[str, float | Numbers]
 
 

@@ -89,13 +89,8 @@ def _chosen(fit: Fit, parameters: Sequence[str] | None) -> list[int]:
     """The components that some names or labels mean."""
     labels = list(scalar_estimates(fit))
     owners = [name for name, each in fit.stderr.items() for _ in range(np.size(each))]
-    asked = (
-        labels
-        if parameters is None
-        else [parameters]
-        if isinstance(parameters, str)
-        else parameters
-    )
+    asked = labels if parameters is None else parameters
+    asked = [asked] if isinstance(asked, str) else asked
     for name in asked:
         if name not in (*labels, *owners):
             raise unknown_name("scalar parameter", name, labels, "this fit")

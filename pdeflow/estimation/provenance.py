@@ -68,9 +68,8 @@ def _checksums(objective: Objective) -> list[float]:
         table, times = each.measurements, np.zeros(0) if each.times is None else each.times
         tables += [each.coordinates, times, table.data, table.sigma, table.weights]
     with contextlib.suppress(SolveError):
-        tables += objective.constraints.linearize(objective.values_at(objective.variables.start()))[
-            :1
-        ]
+        values = objective.values_at(objective.variables.start())
+        tables.append(objective.constraints.linearize(values)[0])
     if (variables := objective.variables).fields:
         weights = 2 + random_direction(variables, seed=0) / variables.scale
         sides = (variables.start(), variables.lower, variables.upper)

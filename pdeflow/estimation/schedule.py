@@ -1,7 +1,6 @@
 """Hands out starts to groups as they become free, and says when to stop and how far it is."""
 
 import math
-import numbers
 import signal
 import sys
 import threading
@@ -16,7 +15,7 @@ import numpy as np
 from tqdm import tqdm
 
 from pdeflow.core.parallel import anywhere
-from pdeflow.errors import InputError
+from pdeflow.errors import number_above
 
 _TAKEN, _FINISHED, _BEST = range(3)
 _LOG_SECONDS = 5.0
@@ -26,11 +25,8 @@ class Stop:
     """Notes SIGTERM, Ctrl-C and the time limit. A second Ctrl-C acts at once."""
 
     def __init__(self, max_time: float | None) -> None:
-        if max_time is not None and not (
-            isinstance(max_time, numbers.Real) and 0 < max_time < math.inf
-        ):
-            raise InputError(f"max_time must be a positive number of seconds, not {max_time!r}")
-        self._deadline, self._signal = time.monotonic() + (max_time or math.inf), ""
+        seconds = math.inf if max_time is None else number_above("max_time", max_time)
+        self._deadline, self._signal = time.monotonic() + seconds, ""
 
     @property
     def reason(self) -> str:

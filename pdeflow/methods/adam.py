@@ -42,16 +42,13 @@ class Adam(FirstOrder):
         return "Adam, which has no inner product"
 
     def _rule(self, objective: Objective, sizes: Array) -> Callable[[Evaluation], Array]:
-        sizes, mean, spread = (
-            sizes * objective.variables.scale,
-            np.zeros_like(sizes),
-            np.zeros_like(sizes),
-        )
+        sizes = sizes * objective.variables.scale
+        mean = spread = np.zeros_like(sizes)
         best, count, idle = math.inf, 0, 0
 
         def propose(point: Evaluation) -> Array:
             nonlocal sizes, mean, spread, best, count, idle
-            count = count + 1
+            count += 1
             idle = (idle + 1) * (point.value >= best)
             best = min(best, point.value)
             if idle == _PATIENCE:

@@ -1,6 +1,5 @@
 """What every method offers to `estimate`."""
 
-import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
@@ -9,7 +8,7 @@ from typing import ClassVar
 import numpy as np
 
 from pdeflow.core.arrays import Array, Mask
-from pdeflow.errors import InputError, unknown_name
+from pdeflow.errors import InputError, number_above, unknown_name
 from pdeflow.objective.evaluation import Evaluation
 from pdeflow.objective.landscape import Point
 from pdeflow.objective.objective import Objective
@@ -121,6 +120,5 @@ class Method(ABC):
 
     def _require_positive(self, *options: str) -> None:
         for option in options:
-            value = getattr(self, option)
-            if value is not None and not (isinstance(value, int | float) and 0 < value < math.inf):
-                raise InputError(f"{option} must be a positive number, not {value!r}")
+            if (value := getattr(self, option)) is not None:
+                number_above(option, value)

@@ -66,19 +66,19 @@ class ConjugateGradient(Method):
         while not is_stationary(point := path.point):
             if path.iterations >= self.max_iterations:
                 return "iteration limit"
-            free = ~variables.blocks(point.theta, -point.gradient)
+            free = variables.free(point.theta, point.gradient)
             gradient, steepest = point.gradient * free, geometry.riesz(point.gradient, free)
             direction = -steepest
             if last is not None:
-                pairs = (
-                    (gradient, steepest),
-                    (gradient, last[1]),
-                    last[:2],
-                    (gradient, last[2]),
-                    last[::2],
+                h, last_steepest, d = last
+                products = _Products(
+                    gg=dot(gradient, steepest),
+                    gh=dot(gradient, last_steepest),
+                    hh=dot(h, last_steepest),
+                    dg=dot(gradient, d),
+                    dh=dot(h, d),
                 )
-                products = _Products(*(dot(*pair) for pair in pairs))
-                bent = direction + self._weight(products) * last[2]
+                bent = direction + self._weight(products) * d
                 blocked = variables.blocks(point.theta, bent)
                 bent[blocked] = 0.0
                 if (

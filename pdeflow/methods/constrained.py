@@ -9,28 +9,24 @@ from pdeflow.core.arrays import Array
 from pdeflow.methods.base import CONVERGED, Path
 from pdeflow.objective.constraint import Penalty
 from pdeflow.objective.landscape import Landscape, Point
+from pdeflow.objective.variables import Box
 
 _MOST_ROUNDS = 14
 FEASIBLE = 1e-8
 """A constraint is met if relative changes of this size in its parameters would meet it."""
 
 
+def _sizes(box: Box, theta: Array) -> Array:
+    return np.where(box.log, 1.0, np.abs(theta) + 1e-6 * box.scale)
+
+
 def reach[P: Point](objective: Landscape[P], point: P, slopes: Array) -> Array:
     """How much each constraint changes as its variables change by their own size."""
-    variables = objective.variables
-    sizes = np.where(variables.log, 1.0, np.abs(point.theta) + 1e-6 * variables.scale)
-    return np.asarray(np.abs(slopes) @ sizes)
+    return np.asarray(np.abs(slopes) @ _sizes(objective.variables, point.theta))
 
 
-def _projected[P: Point](
-    objective: Landscape[P], theta: Array, excess: Array, slopes: Array
-) -> Array:
-    box = objective.variables
-    scale = (
-        np.where(box.log, 1.0, np.abs(theta) + 1e-6 * box.scale)
-        * (box.lower < theta)
-        * (theta < box.upper)
-    )
+def _projected(box: Box, theta: Array, excess: Array, slopes: Array) -> Array:
+    scale = _sizes(box, theta) * (box.lower < theta) * (theta < box.upper)
     moved: Array = theta - scale * np.linalg.lstsq(slopes * scale, excess)[0]
     return np.clip(moved, box.lower, box.upper)
 
@@ -61,7 +57,8 @@ def within_constraints[P: Point](
             if path.point is before and np.all(np.abs(binding) <= 1000 * allowed):
                 # What is left is below the method's tolerance, so it would never take this step.
                 holding = binding == excess
-                theta = _projected(objective, before.theta, excess[holding], slopes[holding])
+                box = objective.variables
+                theta = _projected(box, before.theta, excess[holding], slopes[holding])
                 path.point = objective.solve(theta, before)
                 return status
             slow = unmet & (np.abs(binding) > 0.01 * last)

@@ -55,7 +55,7 @@ class FirstOrder(Method):
         propose, passes = self._rule(objective, sizes), LazyTest(objective, self.tolerance)
         point, first_slope = path.point, None
         while True:
-            free = ~objective.variables.blocks(point.theta, -point.gradient)
+            free = objective.variables.free(point.theta, point.gradient)
             primal = objective.geometry.representative(point.gradient, free)
             slope = math.sqrt(max(objective.variables.dot(primal, point.gradient), 0.0))
             path.visit(point, gradient=slope)

@@ -6,9 +6,8 @@ from functools import cached_property
 
 import numpy as np
 
-from pdeflow.core.arrays import Array
+from pdeflow.core.arrays import Array, Operator
 from pdeflow.objective.evaluation import Evaluation
-from pdeflow.objective.geometry import Operator
 from pdeflow.objective.objective import Objective
 
 _MOST_PRODUCTS = 1000
@@ -26,7 +25,7 @@ class Krylov:
         self._objective, self._point = objective, point
         self._variables, self._geometry = objective.variables, objective.geometry
         self.theta, self.gradient = point.theta, point.gradient
-        self.free = ~self._variables.blocks(point.theta, -point.gradient)
+        self.free = self._variables.free(point.theta, point.gradient)
         self.product = point.hessian_action if exact else point.gauss_newton_action
 
     def decrease(self, step: Array) -> float:

@@ -68,7 +68,7 @@ class _Run:
         self._variables, self._geometry = objective.variables, objective.geometry
         self._trial, self.obstacle = path.point, ""
         self._status: str | None = None
-        self._free = ~self._variables.blocks(path.point.theta, -path.point.gradient)
+        self._free = self._variables.free(path.point.theta, path.point.gradient)
         steepest = self._geometry.riesz(path.point.gradient, self._free)
         self._gamma = _FIRST_REACH / (self._geometry.length(steepest) or 1.0)
 
@@ -145,7 +145,7 @@ class _Run:
 
     def _rescale(self, before: Evaluation, after: Evaluation) -> None:
         """The usual factor on the first inverse Hessian, which TAO omits if it is given one."""
-        self._free = ~self._variables.blocks(after.theta, -after.gradient)
+        self._free = self._variables.free(after.theta, after.gradient)
         change, dot = after.gradient - before.gradient, self._variables.dot
         curvature = dot(change, after.theta - before.theta)
         if curvature > 0 and (size := dot(change, self._geometry.riesz(change, self._free))) > 0:

@@ -49,7 +49,7 @@ class Quadratic:
     def __init__(self, variables: Box, theta: Array, gradient: Array, curvature: Array) -> None:
         self.theta, self.gradient = theta, gradient
         self._variables = variables
-        self.free = ~variables.blocks(theta, -gradient)
+        self.free = variables.free(theta, gradient)
         self.scale = np.where(variables.log, 1.0, np.maximum(variables.scale, np.abs(theta)))
         # Curvature across a bound that holds says nothing about the free variables.
         coupled = np.outer(self.free, self.free) | np.eye(len(theta), dtype=bool)

@@ -110,7 +110,7 @@ class LazyTest:
 
     def _squared_slope(self, point: Evaluation) -> float:
         variables = self._objective.variables
-        free = ~variables.blocks(point.theta, -point.gradient)
+        free = variables.free(point.theta, point.gradient)
         return variables.dot(point.gradient, self._objective.geometry.riesz(point.gradient, free))
 
 

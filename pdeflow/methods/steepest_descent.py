@@ -32,9 +32,8 @@ class SteepestDescent(FirstOrder):
         return self.backtracking
 
     def _rule(self, objective: Objective, sizes: Array) -> Callable[[Evaluation], Array]:
-        return lambda point: (
-            -sizes
-            * objective.geometry.representative(
-                point.gradient, ~objective.variables.blocks(point.theta, -point.gradient)
-            )
-        )
+        def propose(point: Evaluation) -> Array:
+            free = objective.variables.free(point.theta, point.gradient)
+            return -sizes * objective.geometry.representative(point.gradient, free)
+
+        return propose

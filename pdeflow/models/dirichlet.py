@@ -12,7 +12,7 @@ from dolfinx.mesh import Mesh, locate_entities_boundary
 from pdeflow.core.arrays import Array, Indices, Mask
 from pdeflow.core.field import Field
 from pdeflow.core.inputs import Inputs
-from pdeflow.core.jit import compile_expression, numbers_as_data
+from pdeflow.core.jit import compile_interpolation, numbers_as_data
 from pdeflow.core.parallel import anywhere, together, total
 from pdeflow.core.parameter import parameter_behind, positions
 from pdeflow.core.space import Space
@@ -59,9 +59,7 @@ class Dirichlet:
         function = fem.Function(V)
         cells = np.isin(V.dofmap.list, self._own_dofs // V.dofmap.bs).any(axis=1)
         touching = np.flatnonzero(cells).astype(np.int32)
-        # FFCx needs a mesh in the expression, which plain numbers lack.
-        anchored = expression + fem.Constant(V.mesh, np.zeros(expression.ufl_shape))
-        compiled = compile_expression(anchored, V.element.interpolation_points, V.mesh.comm)
+        compiled = compile_interpolation(expression, V)
 
         def values() -> Array:
             function.interpolate(compiled, touching)

@@ -1,7 +1,5 @@
 """What all time-dependent models share."""
 
-import math
-import numbers
 from collections.abc import Iterable
 
 import ufl
@@ -11,7 +9,7 @@ from pdeflow.core.arrays import Array
 from pdeflow.core.jit import numbers_as_data
 from pdeflow.core.parameter import Parameter
 from pdeflow.core.symbolic import Expr, as_expression, broadcast, terminals
-from pdeflow.errors import InputError
+from pdeflow.errors import InputError, number_above
 from pdeflow.models.base import Model, models_of
 from pdeflow.models.steady import Steady
 
@@ -33,7 +31,7 @@ class Evolution(Model):
         ):
             raise InputError("t must be a scalar fem.Constant, whose value is the initial time")
         self.state, self.time, self.start = state, t, 0.0 if t is None else float(t)
-        self.end = end if end is None else number_above(self.start, "end", end)
+        self.end = end if end is None else number_above("end", end, self.start)
         self.source: Steady | None
         if isinstance(initial, Steady):
             expression, self.source = initial.state, initial
@@ -64,13 +62,6 @@ class Evolution(Model):
         if needs_end and end == self.start:
             raise InputError(f"nothing says when this {type(self).__name__} ends; give it end=")
         return end
-
-
-def number_above(least: float, name: str, value: object) -> float:
-    """The value as a finite number above a limit."""
-    if not isinstance(value, numbers.Real) or not least < float(value) < math.inf:
-        raise InputError(f"{name} must be a number above {least:g}, not {value!r}")
-    return float(value)
 
 
 def _source_of(expression: Expr) -> Steady | None:

@@ -11,13 +11,12 @@ from ufl import classes
 
 from pdeflow.core.arrays import Array, Mask
 from pdeflow.core.parameter import Parameter, distinct
-from pdeflow.core.pointwise import Pointwise
+from pdeflow.core.pointwise import NO_LOCALS, Pointwise
 from pdeflow.core.symbolic import expand, tensor, terminals
 from pdeflow.errors import InputError, SolveError
 from pdeflow.objective.variables import Variables
 
 _SIGNS = {classes.LE: 1, classes.LT: 1, classes.EQ: 1, classes.GE: -1, classes.GT: -1}
-_NO_LOCALS = np.zeros((0, 1))
 
 
 class Constraint:
@@ -78,7 +77,7 @@ class Constraints:
         """c, and its derivatives with a row for each."""
         if not len(self):
             return np.zeros(0), np.zeros((0, len(values)))
-        result = self._function.linearize(_NO_LOCALS, values[: len(self.symbols)])
+        result = self._function.linearize(NO_LOCALS, values[: len(self.symbols)])
         excess, slopes = (each[self._rows, ..., 0] for each in result)
         if not (np.isfinite(excess).all() and np.isfinite(slopes).all()):
             raise SolveError("a Constraint is not finite")
@@ -88,7 +87,7 @@ class Constraints:
         """The Hessian of multipliers . c."""
         if not multipliers.any():
             return np.zeros((len(values), len(values)))
-        each = self._function.curvature(_NO_LOCALS, values[: len(self.symbols)])[self._rows, ..., 0]
+        each = self._function.curvature(NO_LOCALS, values[: len(self.symbols)])[self._rows, ..., 0]
         return np.pad(np.tensordot(multipliers, each, 1), (0, len(values) - len(self.symbols)))
 
 

@@ -204,11 +204,8 @@ class Evaluation:
         self.products += 1
         if not all(solution.has_second_adjoint for _, solution in self._solved):
             accuracy = max(1e-16, *(solution.accuracy for _, solution in self._solved))
-            step = (
-                0.1
-                * accuracy ** (1 / 3)
-                / (self._largest(direction / self._variables.scale) or 1.0)
-            )
+            size = self._largest(direction / self._variables.scale) or 1.0
+            step = 0.1 * accuracy ** (1 / 3) / size
             ahead, behind = (self._solve(self.theta + h * direction, self) for h in (step, -step))
             return np.asarray((ahead.gradient - behind.gradient) / (2 * step))
         change, action = direction * self._stretch, np.zeros(len(self.theta))

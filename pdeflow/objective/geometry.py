@@ -11,8 +11,9 @@ import ufl
 from dolfinx import fem
 from petsc4py import PETSc
 
-from pdeflow.core.arrays import Array, Mask
+from pdeflow.core.arrays import Array, Mask, Operator
 from pdeflow.core.field import Field
+from pdeflow.core.forms import volume_of
 from pdeflow.core.jit import compile_form
 from pdeflow.core.linear import LinearSystem
 from pdeflow.core.options import SolverOptions
@@ -22,8 +23,6 @@ from pdeflow.core.symbolic import expand, nodes, terminals
 from pdeflow.objective.cost import Cost
 from pdeflow.objective.regularization import slopes_of
 from pdeflow.objective.variables import Variables
-
-type Operator = Callable[[Array], Array]
 
 # Past this many entries, by dimension, multigrid beats a factorization.
 _DIRECT_LIMIT = {2: 300_000, 3: 15_000}
@@ -53,10 +52,7 @@ class _FieldGeometry:
         self._is_rough = any(_is_rough(each.form, field) for each in self.costs)
         inner = field.inner if field.inner is not None else "H1" if self._is_rough else "L2"
         if isinstance(inner, str) and inner == "H1":
-            volume = space.comm.allreduce(
-                fem.assemble_scalar(compile_form(fem.Constant(space.mesh, 1.0) * dx))
-            )
-            area = fem.Constant(space.mesh, volume ** (2 / space.mesh.topology.dim))
+            area = fem.Constant(space.mesh, volume_of(space.mesh) ** (2 / space.mesh.topology.dim))
             pairs = zip(slopes_of(trial, space.V, dx), slopes_of(test, space.V, dx), strict=True)
             inner = sum((area * ufl.inner(a, b) * w * d for (a, w, d), (b, _, _) in pairs), mass)
         self._is_mass = isinstance(inner, str)

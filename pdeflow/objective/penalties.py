@@ -1,15 +1,12 @@
 """The barrier and the sparse regularization of Donati et al., for any kind of model."""
 
-import math
-import numbers
-
 import ufl
 from dolfinx import fem
 
-from pdeflow.core.jit import compile_form
+from pdeflow.core.forms import volume_of
 from pdeflow.core.library import Coefficient
 from pdeflow.core.symbolic import Expr, as_expression, broadcast, components, terminals
-from pdeflow.errors import InputError
+from pdeflow.errors import InputError, number_above
 from pdeflow.objective.cost import Cost
 
 
@@ -40,21 +37,17 @@ class Sparsity(Cost):
     """
 
     def __init__(self, libraries: object, weight: float, smoothing: float = 1e-4) -> None:
-        for name, value in (("weight", weight), ("smoothing", smoothing)):
-            if not isinstance(value, numbers.Real) or not 0 < float(value) < math.inf:
-                raise InputError(f"the {name} of Sparsity must be a positive number, not {value!r}")
+        self.weight = number_above("the weight", weight)
+        self.smoothing = number_above("the smoothing", smoothing)
         leaves = terminals(as_expression(libraries, "the libraries"))
         self.coefficients = sorted(
             (e for e in leaves if isinstance(e, Coefficient)), key=Coefficient.count
         )
         if not self.coefficients:
             raise InputError("Sparsity needs an expression with a library(...) in it")
-        self.weight, self.smoothing, mesh = weight, smoothing, self.coefficients[0].mesh
-        measure = ufl.dx(domain=mesh)
-        volume = mesh.comm.allreduce(
-            fem.assemble_scalar(compile_form(fem.Constant(mesh, 1.0) * measure))
-        )
+        mesh = self.coefficients[0].mesh
         # Constants, so that another weight compiles nothing.
-        factor = fem.Constant(mesh, weight / volume)
-        floor = fem.Constant(mesh, float(smoothing) ** 2)
-        super().__init__(factor * sum(ufl.sqrt(c**2 + floor) for c in self.coefficients) * measure)
+        factor = fem.Constant(mesh, self.weight / volume_of(mesh))
+        floor = fem.Constant(mesh, self.smoothing**2)
+        sizes = sum(ufl.sqrt(each**2 + floor) for each in self.coefficients)
+        super().__init__(factor * sizes * ufl.dx(domain=mesh))

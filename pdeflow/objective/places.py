@@ -6,7 +6,7 @@ import numpy as np
 import numpy.typing as npt
 
 from pdeflow.core.arrays import Array, as_floats
-from pdeflow.errors import InputError
+from pdeflow.errors import InputError, whole_number
 
 
 class Points:
@@ -56,11 +56,10 @@ class Pixels(Points):
 
     def __init__(self, centres: npt.ArrayLike, size: npt.ArrayLike, samples: int = 2) -> None:
         super().__init__(centres)
-        self._size, self._samples = as_floats(size, "the pixel size"), samples
+        self._size = as_floats(size, "the pixel size")
         if self._size.ndim > 1 or not np.all((self._size > 0) & np.isfinite(self._size)):
             raise InputError(f"the pixel size is a positive number or one per axis, not {size!r}")
-        if not isinstance(samples, int) or samples < 1:
-            raise InputError(f"a pixel needs a whole, positive number of samples, not {samples}")
+        self._samples = whole_number("a pixel's samples", samples, least=1)
 
     def stencil(self, dimension: int) -> tuple[Array, Array]:
         if self._size.size not in (1, dimension):

@@ -1,14 +1,11 @@
 """Ready-made penalties on a `Field`."""
 
-import math
-import numbers
-
 import ufl
 from dolfinx import fem
 
 from pdeflow.core.field import Field
 from pdeflow.core.symbolic import Expr, as_expression, broadcast
-from pdeflow.errors import InputError
+from pdeflow.errors import InputError, number_above
 from pdeflow.objective.cost import Cost
 
 
@@ -54,7 +51,7 @@ class Regularization(Cost):
 
     @weight.setter
     def weight(self, value: float) -> None:
-        self._weight.value = _positive("weight", value)
+        self._weight.value = number_above("the weight", value)
 
 
 class L2(Regularization):
@@ -81,7 +78,7 @@ class TotalVariation(Regularization):
         reference: object = 0.0,
         measure: ufl.Measure = ufl.dx,
     ) -> None:
-        self._smoothing = _positive("smoothing", smoothing)
+        self._smoothing = number_above("the smoothing", smoothing)
         super().__init__(field, weight, reference, measure)
 
     def _size(self, gap: Expr, V: fem.FunctionSpace, measure: ufl.Measure) -> ufl.Form:
@@ -90,9 +87,3 @@ class TotalVariation(Regularization):
             ufl.sqrt(ufl.inner(s, s) + floor) * weight * dx
             for s, weight, dx in slopes_of(gap, V, measure)
         )
-
-
-def _positive(name: str, value: object) -> float:
-    if not isinstance(value, numbers.Real) or not 0 < float(value) < math.inf:
-        raise InputError(f"the {name} of a regularization must be a positive number, not {value!r}")
-    return float(value)

@@ -46,8 +46,7 @@ class Leaf:
             element = mesh.ufl_domain().ufl_coordinate_element()
             blocks = mesh.geometry.dofmaps[0]
             width = mesh.geometry.dim
-            length = len(mesh.geometry.x)
-            length *= width
+            length = len(mesh.geometry.x) * width
         else:
             V = self.function.function_space
             element, length = V.ufl_element(), len(self.function.x.array)

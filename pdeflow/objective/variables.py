@@ -58,6 +58,10 @@ class Box:
         """Which variables a step would take out of their bounds at once."""
         return ((theta <= self.lower) & (step < 0)) | ((theta >= self.upper) & (step > 0))
 
+    def free(self, theta: Array, gradient: Array) -> Mask:
+        """Which variables the gradient does not press against a bound."""
+        return ~self.blocks(theta, -gradient)
+
     def to_theta(self, values: Array) -> Array:
         """theta from the user's units."""
         return np.log(values, out=np.array(values), where=self.log)

@@ -114,18 +114,12 @@ def _record(fit: Fit) -> str:
     def listed(entries: dict[str, object]) -> str:
         return ", ".join(f"{name} = {value}" for name, value in entries.items())
 
-    settings = fit.settings
+    settings, drawing = fit.settings, ("starts", "seed", "grid", "horizons")
     rows = {
         "problem": settings["file"],
         "settings": listed(settings["arguments"]),
         "method": f"{fit.method}: {listed(settings['options'])}",
-        "starts": listed(
-            {
-                key: settings[key]
-                for key in ("starts", "seed", "grid", "horizons")
-                if settings[key] is not None
-            }
-        ),
+        "starts": listed({key: settings[key] for key in drawing if settings[key] is not None}),
         "versions": ", ".join(
             f"{name} {version}" for name, version in settings["versions"].items()
         ),

@@ -29,17 +29,11 @@ def _panels(picture: dict[str, Any]) -> Iterator[Panel]:
         if picture["kind"] == "series":
             experiments = [f"experiment = {each}" for each in range(values.shape[1])]
             if len(times) > 1:
-                yield partial(
-                    _curves, title, "t", times, dict(zip(experiments, values.T, strict=True))
-                )
+                curves = dict(zip(experiments, values.T, strict=True))
+                yield partial(_curves, title, "t", times, curves)
             else:
-                yield partial(
-                    _curves,
-                    title,
-                    "experiment",
-                    np.arange(float(len(experiments))),
-                    {"": values[0]},
-                )
+                numbers = np.arange(float(len(experiments)))
+                yield partial(_curves, title, "experiment", numbers, {"": values[0]})
         elif (points := picture["points"]).shape[1] == 1:
             yield partial(
                 _curves, title, "x", points[:, 0], dict(zip(moments, values, strict=True))

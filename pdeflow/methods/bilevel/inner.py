@@ -141,19 +141,12 @@ def _by_slsqp(
                 "jac": lambda u: -(relations(distance * u)[1] / lengths[:, None])[rows],
             }
 
-        w = (
-            distance
-            * scipy.optimize.minimize(
-                lambda u: (u @ u / 2, u),
-                w,
-                method="SLSQP",
-                jac=True,
-                constraints=[
-                    condition(*pair) for pair in (("eq", equal), ("ineq", ~equal)) if pair[1].any()
-                ],
-                options={"ftol": 1e-13, "maxiter": 200},
-            ).x
+        kinds = [condition(*pair) for pair in (("eq", equal), ("ineq", ~equal)) if pair[1].any()]
+        options = {"ftol": 1e-13, "maxiter": 200}
+        nearest = scipy.optimize.minimize(
+            lambda u: (u @ u / 2, u), w, (), "SLSQP", jac=True, constraints=kinds, options=options
         )
+        w = distance * nearest.x
     gap = relations(w)[0] / lengths
     margin = _ACTIVE * (distance + 1e-6 * np.linalg.norm(root @ best))
     if not np.all(np.where(equal, np.abs(gap), gap) <= 10 * margin):

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from pdeflow.errors import InputError
+from pdeflow.errors import InputError, whole_number
 from pdeflow.methods.base import Method, Path, Stage
 from pdeflow.methods.bilevel.stage import FirstStage
 from pdeflow.methods.gauss_newton import GaussNewton
@@ -46,9 +46,8 @@ class BiLevel(Method):
         self._require_choice("hidden", ("integrate", "unknowns"))
         self._require_choice("hessian", ("gauss-newton", "exact"))
         self._require_flags("smoothing", "shooting")
-        self._require_positive("tries", "tolerance", "max_iterations")
-        if not isinstance(self.tries, int):
-            raise InputError(f"tries must be a whole number, not {self.tries!r}")
+        self._require_positive("tolerance", "max_iterations")
+        whole_number("tries", self.tries, least=1)
         names = self.linear or ()
         if not isinstance(names, tuple | list) or not all(isinstance(each, str) for each in names):
             raise InputError(f"linear must be a list of parameters' names, not {names!r}")

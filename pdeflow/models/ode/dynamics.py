@@ -141,11 +141,10 @@ class Dynamics:
             course = run(experiment := replace(experiment, implicit=True))
         self._require_done(course, experiment, "trajectory" if moved is None else "sensitivity")
         while finer := _rescaled(experiment, course):
-            again = run(finer, 1000 + 20 * len(course.step_times))
+            most = 1000 + 20 * len(course.step_times)
+            again = run(finer, most)
             if again.ending is Ending.STIFF:
-                again = run(
-                    finer := replace(finer, implicit=True), 1000 + 20 * len(course.step_times)
-                )
+                again = run(finer := replace(finer, implicit=True), most)
             if again.ending is not Ending.DONE:  # the small state is only round-off
                 break
             course, experiment = again, finer
@@ -170,13 +169,12 @@ class Dynamics:
         accuracy, units = self._settings.accuracy, np.append(scale, experiment.sizes)
         while True:
             most, stiff, longest = self._limits(experiment)
-            result = self._integration(
-                Mode.ADJOINT, experiment.implicit
-            ).run(
+            most += 1000 * len(leg)  # each jump sets off a new transient
+            result = self._integration(Mode.ADJOINT, experiment.implicit).run(
                 np.zeros(len(units)),
                 experiment.legs,
                 (accuracy, accuracy * _FLOOR * worth / units),
-                (most + 1000 * len(leg), stiff, longest),  # each jump sets off a new transient
+                (most, stiff, longest),
                 along=(course, jumps[:0:-1]),
             )
             if not self._is_too_stiff(result, experiment):

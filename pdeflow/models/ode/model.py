@@ -11,8 +11,7 @@ from pdeflow.core.parameter import positions
 from pdeflow.core.point_expressions import PointExpressions
 from pdeflow.core.symbolic import Expr, as_expression, broadcast, components, terminals
 from pdeflow.core.watch import Watch
-from pdeflow.errors import InputError, unknown_name
-from pdeflow.models.evolution import number_above
+from pdeflow.errors import InputError, number_above, unknown_name
 from pdeflow.models.ode.dynamics import Dynamics, Settings
 from pdeflow.models.point_model import PointModel, by_experiment
 from pdeflow.models.point_switches import STATE_SWITCH, Switches
@@ -59,8 +58,8 @@ class ODE(PointModel):
         mesh, rate, history = self.space.mesh, self.rate, by_experiment(history, x)
         if scheme not in _SCHEMES:
             raise unknown_name("scheme", scheme, _SCHEMES)
-        self.accuracy = number_above(0.0, "accuracy", accuracy)
-        if (most := int(number_above(0, "max_steps", max_steps))) > _MOST_STEPS:
+        self.accuracy = number_above("accuracy", accuracy)
+        if (most := int(number_above("max_steps", max_steps))) > _MOST_STEPS:
             raise InputError(f"max_steps can be at most {_MOST_STEPS}, not {max_steps}")
         self.settings = Settings(scheme, self.accuracy, most, option_table(petsc_options))
 

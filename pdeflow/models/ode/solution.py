@@ -10,13 +10,13 @@ from pdeflow.core.arrays import Array, Indices
 from pdeflow.core.integration import Legs, Past
 from pdeflow.core.parallel import together, total
 from pdeflow.core.points import entries_of
-from pdeflow.models.base import SecondSeed, Seed, Snapshot, Solution
+from pdeflow.models.base import SecondSeed, Seed, Snapshot
 from pdeflow.models.ode.dynamics import Dynamics, Experiment
 from pdeflow.models.ode.model import ODE
 from pdeflow.models.ode.past import echoes, pasts_of
 from pdeflow.models.ode.quadrature import rule_along
-from pdeflow.models.outset import Outset
 from pdeflow.models.point_model import Batch, Request
+from pdeflow.models.point_solution import PointSolution
 from pdeflow.models.steady import SteadySolution
 
 # An integral over time has at least this many panels, since its target may vary on its own.
@@ -26,7 +26,7 @@ type Integrand = Callable[[int, Array, Array], Array]
 """Takes one of this rank's experiments, states in columns and their times; gives a row."""
 
 
-class ODESolution(Solution):
+class ODESolution(PointSolution[ODE]):
     """Each rank integrates its own experiments, when their states are first needed."""
 
     def __init__(
@@ -38,15 +38,9 @@ class ODESolution(Solution):
         end: float,
         integrands: Sequence[Integrand] = (),
     ) -> None:
+        super().__init__(model, parameters, steady, requests, end)
         self._integrands, self.has_second_adjoint = integrands, model.has_adjoint
-        self.accuracy = model.accuracy
-        self.model, self._parameters, self._steady = model, parameters, steady
-        self._requests, self.end, self._comm = requests, end, model.space.comm
-        self._count, self._local = len(model.rates.states), np.arange(len(model.experiments))
-
-    @cached_property
-    def _outset(self) -> Outset:
-        return Outset(self.model, self._parameters, self._steady)
+        self.accuracy, self._local = model.accuracy, np.arange(len(model.experiments))
 
     @cached_property
     def _experiments(self) -> list[Experiment]:
@@ -189,7 +183,6 @@ class ODESolution(Solution):
         return np.vstack([each.reshape(self._count, len(each) // self._count).T for each in seeds])
 
     def states_at(self, times: Array) -> Array:
-        """The states of shape (this rank's experiments, times, components)."""
         request = Request(np.repeat(self._local, len(times)), np.tile(times, len(self._local)))
         twin = ODESolution(self.model, self._parameters, self._steady, [request], self.end)
         [batch] = twin.snapshots()
@@ -226,10 +219,6 @@ class ODESolution(Solution):
         seeds = self._by_row([seed(batch) for batch in self._states])
         by_first, gradient = self._backward(self.model.dynamics, self._experiments, seeds)
         return total(self._comm, gradient) + self._outset.pull(by_first)
-
-    def push_and_pull(self, change: Array, second_seed: SecondSeed) -> Array:
-        parts = [second_seed(batch, each @ change) @ each for batch, each in self.sensitivities()]
-        return total(self._comm, np.sum(parts, axis=0))
 
     def second_adjoint(self, change: Array, seed: Seed, second_seed: SecondSeed) -> Array:
         # The gradient of the directional derivative, by the adjoint of the system for (x, dx).

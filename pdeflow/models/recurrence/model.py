@@ -13,8 +13,7 @@ from pdeflow.core.point_expressions import PointExpressions
 from pdeflow.core.points import Input
 from pdeflow.core.symbolic import Expr, components, tensor, terminals
 from pdeflow.core.watch import Watch
-from pdeflow.errors import InputError, unknown_name
-from pdeflow.models.evolution import number_above
+from pdeflow.errors import InputError, number_above, unknown_name
 from pdeflow.models.point_model import PointModel
 
 WINDOW = 8192
@@ -55,7 +54,7 @@ class Recurrence(PointModel):
             raise unknown_name("gradient", gradient, _GRADIENTS)
         if not isinstance(inputs, Mapping | None):
             raise InputError("inputs must be a dict, as in {u: rows} or {u: [rows0, rows1]}")
-        self.dt, self._gradient = number_above(0.0, "dt", dt), gradient
+        self.dt, self._gradient = number_above("dt", dt), gradient
         if self.end is not None:
             self.end = float(self.on_grid(np.array([self.end]))[0])
         self.inputs = dict(inputs or {})
@@ -91,9 +90,8 @@ class Recurrence(PointModel):
                 raise InputError(
                     f"an input needs a row of shape {shape} a step, not an array of {record.shape}"
                 )
-            if len(
-                gaps := np.flatnonzero(~np.isfinite(record.reshape(len(record), -1)).all(axis=1))
-            ):
+            is_finite = np.isfinite(record.reshape(len(record), -1)).all(axis=1)
+            if len(gaps := np.flatnonzero(~is_finite)):
                 raise InputError(f"an input must be finite, but is not in {name_rows(gaps)}")
         lengths = np.array([len(each) for each in records])
         table = np.zeros((len(records), lengths.max(), int(np.prod(shape))))

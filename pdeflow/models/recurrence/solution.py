@@ -11,9 +11,9 @@ from pdeflow.core.parallel import together, total
 from pdeflow.core.points import entries_of
 from pdeflow.core.recursion import Stretch
 from pdeflow.errors import SolveError
-from pdeflow.models.base import SecondSeed, Seed, Snapshot, Solution
-from pdeflow.models.outset import Outset
+from pdeflow.models.base import SecondSeed, Seed, Snapshot
 from pdeflow.models.point_model import Batch, Request
+from pdeflow.models.point_solution import PointSolution
 from pdeflow.models.recurrence.model import WINDOW, Recurrence
 from pdeflow.models.steady import SteadySolution
 
@@ -37,7 +37,7 @@ class _Window:
     places: list[Indices]
 
 
-class RecurrenceSolution(Solution):
+class RecurrenceSolution(PointSolution[Recurrence]):
     """Only one window is in memory, so a long record is run again for each sweep."""
 
     has_second_adjoint = False
@@ -50,16 +50,11 @@ class RecurrenceSolution(Solution):
         requests: Sequence[Request],
         end: float,
     ) -> None:
-        self.model, self._parameters, self._steady = model, parameters, steady
-        self._requests, self.end, self._comm = requests, end, model.space.comm
+        super().__init__(model, parameters, steady, requests, end)
+        model.function.compile()
         self._last = int(model.steps_at(np.array(end)))
         self._ends = model.steps_at(model.ends(requests, end))
-        self._count, self.keeps_snapshots = len(model.rates.states), self._last < WINDOW
-
-    @cached_property
-    def _outset(self) -> Outset:
-        self.model.function.compile()
-        return Outset(self.model, self._parameters, self._steady)
+        self.keeps_snapshots = self._last < WINDOW
 
     def _stretch(self, index: int, first_step: int, state: Array) -> Stretch:
         model = self.model
@@ -184,10 +179,6 @@ class RecurrenceSolution(Solution):
         for checkpoint in reversed(checkpoints):
             yield self._window(*checkpoint)
 
-    def push_and_pull(self, change: Array, second_seed: SecondSeed) -> Array:
-        parts = [second_seed(batch, each @ change) @ each for batch, each in self.sensitivities()]
-        return total(self._comm, np.sum(parts, axis=0))
-
     def second_adjoint(self, change: Array, seed: Seed, second_seed: SecondSeed) -> Array:
         raise SolveError("a Recurrence has no second adjoint")
 
@@ -218,7 +209,6 @@ class RecurrenceSolution(Solution):
         )
 
     def states_at(self, times: Array) -> Array:
-        """The states of shape (this rank's experiments, times, components); NaN past a record."""
         steps = self.model.steps_at(times)
         states = np.full((len(self._ends), len(times), self._count), np.nan)
         for window in self._windows():
@@ -239,7 +229,5 @@ class RecurrenceSolution(Solution):
 
 def _escape(states: Array) -> int:
     """The first step of the growth with which some states end."""
-    return (
-        int(np.flatnonzero(np.diff(np.abs(states).max(axis=1), prepend=np.inf) <= 0).max(initial=0))
-        + 1
-    )
+    shrinks = np.diff(np.abs(states).max(axis=1), prepend=np.inf) <= 0
+    return int(np.flatnonzero(shrinks).max(initial=0)) + 1

@@ -11,10 +11,10 @@ from pdeflow.core.arrays import Array, Mask
 from pdeflow.core.inputs import constants_at
 from pdeflow.core.options import SolverOptions, option_table
 from pdeflow.core.parameter import distinct, positions
-from pdeflow.errors import InputError
+from pdeflow.errors import InputError, number_above
 from pdeflow.models.base import residual_form
 from pdeflow.models.dirichlet import Condition, Dirichlet, checked_conditions
-from pdeflow.models.evolution import Evolution, number_above
+from pdeflow.models.evolution import Evolution
 from pdeflow.models.implicit import Implicit
 from pdeflow.models.switches import KnownSwitches
 from pdeflow.models.transient.grid import TimeGrid
@@ -65,9 +65,9 @@ class Transient(Evolution):
     ) -> None:
         form = residual_form(F, u, needs_state=False)
         super().__init__(u, initial, t, end)
-        self.dt = dt if dt is None else number_above(0.0, "dt", dt)
-        self.accuracy = number_above(0.0, "accuracy", accuracy)
-        budget = 1e6 * number_above(0.0, "memory", memory)
+        self.dt = dt if dt is None else number_above("dt", dt)
+        self.accuracy = number_above("accuracy", accuracy)
+        budget = 1e6 * number_above("memory", memory)
 
         options = SolverOptions("pdeflow_transient_", option_table(petsc_options))
         inertia = _mass_of_state(mass, u)
