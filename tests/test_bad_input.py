@@ -105,6 +105,22 @@ def test_mistake(s, message):
         MISTAKES[message](s)
 
 
+def test_a_part_from_sub_or_split_would_not_follow_its_function(s):
+    w, z = state_and_test(s.domain, ("Lagrange", 1, (2,)))
+    F = ufl.inner(w - ufl.as_vector([s.k, 1]), z) * dx
+    model, field = pf.Steady(F, w), pf.Field(w.function_space, "force", 1.0)
+    for mistake in (
+        lambda: pf.Observation(model, w.sub(0), s.points),
+        lambda: pf.Cost(w.split()[1] ** 2 * dx, model),
+        lambda: pf.Steady(F + w.sub(0) ** 2 * z[0] * dx, w),
+        lambda: pf.Steady(F - field.sub(0) * z[0] * dx, w),
+    ):
+        with pytest.raises(pf.InputError, match=r"take the parts with ufl\.split"):
+            mistake()
+    known = w.copy().sub(0)
+    assert pf.Steady(F - known * z[0] * dx, w).parameters == [s.k]
+
+
 def test_a_parameter_that_nothing_uses(s):
     def problem(comm):
         stray = pf.Parameter(s.domain, "stray", 1.0)

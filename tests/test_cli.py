@@ -68,6 +68,7 @@ def test_no_converged_start_is_status_one(run, tmp_path):
     ("line", "message"),
     [
         ("fit nothing.py", "no problem file or example 'nothing.py'; available: belousov"),
+        ("fit mine", "did you mean 'mine.py'"),
         ("fit mine.py --set cubik=1", "did you mean 'cubic'"),
         ("fit mine.py --set cubic", "KEY=VALUE"),
         ("fit mine.py --set cubic=much", "cubic must be a number"),
@@ -96,6 +97,8 @@ def test_bad_input_is_status_two_and_one_line(run, line, message):
         ("x = 1", "must define a function problem"),
         ("def problem(comm): pass", "NoneType"),
         ("def problem(comm, data): pass", "'data'"),
+        ("def problem(data='a.csv'): pass", "must be the communicator"),
+        ("import pdeflow\npdeflow.read_table('none.csv')", "(at bad.py, line 2)"),
     ],
 )
 @pytest.mark.parametrize("command", ["fit", "check"])

@@ -97,13 +97,13 @@ def parabola(x, y, library=np):
     return [4 * y * (1 - y), 0 * y]
 
 
-def flow_sensors(shape, velocity, pressure):
+def flow_sensors(shape, velocity, pressure, degree=2):
     """Observe a flow whose boundary velocity is the unknown inflow times a known shape.
 
     The shape holds no unknown, so velocities tell of the viscosity only through convection.
     """
     box = mesh.create_unit_square(MPI.COMM_WORLD, 12, 12)
-    quadratic = basix.ufl.element("Lagrange", box.basix_cell(), 2, shape=(2,))
+    quadratic = basix.ufl.element("Lagrange", box.basix_cell(), degree, shape=(2,))
     linear = basix.ufl.element("Lagrange", box.basix_cell(), 1)
     W = fem.functionspace(box, basix.ufl.mixed_element([quadratic, linear]))
     w, x = fem.Function(W), ufl.SpatialCoordinate(box)
@@ -114,7 +114,7 @@ def flow_sensors(shape, velocity, pressure):
     momentum = viscosity * ufl.inner(ufl.grad(u), ufl.grad(v)) + ufl.inner(ufl.grad(u) * u, v)
     F = (momentum - p * ufl.div(v) - q * ufl.div(u)) * ufl.dx
     given = inflow * ufl.as_vector(shape(x[0], x[1], ufl))
-    sides = pf.Dirichlet(W.sub(0), given, lambda x: np.full(x.shape[1], True))
+    sides = pf.Dirichlet(W.sub(0), given, lambda x: True)
     pin = pf.Dirichlet(W.sub(1), 0.0, lambda x: np.isclose(x[0], 1) & np.isclose(x[1], 0.5))
     model = pf.Steady(F, w, bcs=[sides, pin])
 
@@ -153,7 +153,6 @@ def test_viscosity_and_inflow_of_a_channel(channel_sensors):
     assert_recovers(pf.estimate(pf.Problem(*channel_sensors)), FLUID, relative_error=0.03)
 
 
-@pytest.mark.xfail(strict=True, reason="a sensitivity of pure round-off is taken for a real one")
 def test_channel_velocities_alone_leave_the_viscosity_undetermined(channel_sensors):
     velocity, _ = channel_sensors
     fit = pf.estimate(pf.Problem(velocity))
@@ -165,6 +164,13 @@ def test_channel_velocities_alone_leave_the_viscosity_undetermined(channel_senso
     error = FLOW_NOISE / np.linalg.norm(parabola(*PROBES.T))
     assert fit.stderr["inflow"] == pytest.approx(error, rel=1e-3)
     assert abs(fit.values["inflow"] - FLUID["inflow"]) < 3 * error
+
+
+def test_an_unstable_pair_of_elements_fails_at_every_start_and_says_why():
+    sensors = flow_sensors(parabola, 0 * PROBES, 0 * TAPS[:, 0], degree=1)
+    fit = pf.estimate(pf.Problem(*sensors), starts=4)
+    assert not fit.converged
+    assert all("unstable pair" in each.status for each in fit.starts)
 
 
 # An SIR epidemic, with the number of infected counted every other day.

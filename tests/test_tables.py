@@ -231,6 +231,7 @@ def test_an_option_settles_what_is_ambiguous(tmp_path, content, message, options
         ("a,b\n1,2\n", "no column 'x'.*available: a, b"),
         ("x,x\n1,2\n", "2 columns named 'x'"),
         ("x,y\n\n1,2\noops,3\n", "line 4, column 'x': 'oops' is not a number"),
+        ("x,y\nMon,2\nTue,3\n", "nor is any in this column"),
         ("x,y\n1,2\nx,y\n3,4\n", "line 3, column 'x'"),
         ("x,y\n1,2\n####,4\n", "line 3, column 'x'"),
         ("x,y\n1,2\n3\n", "line 3: 1 cells"),

@@ -133,14 +133,14 @@ def _description(objective: Objective) -> list[str]:
     ]
     lines += [f"field {each.name}: {each.space.global_size} unknowns" for each in variables.fields]
     for number, model in enumerate(objective.models, 1):
-        line = f"model {number}: {type(model).__name__}, {model.space.global_size} unknowns"
+        line = f"model {number}: {type(model).__name__}, {model.space.global_size} state values"
         grid = objective.grids.get(model) if isinstance(model, Transient) else None
         lines.append(line + (f", {len(grid)} steps to t = {grid.times[-1]:g}" if grid else ""))
     for number, each in enumerate(objective.observations, 1):
         used = each.measurements.used
         lines.append(
-            f"observation {number}: {used.sum()} value(s), {(~used).sum()} left out, "
-            f"{each.noise.name} noise"
+            f"{each.name or f'observation {number}'}: {used.sum()} value(s), "
+            f"{(~used).sum()} left out, {each.noise.name} noise"
         )
     return lines
 
@@ -158,10 +158,10 @@ def simulate(arguments: argparse.Namespace) -> int:
     values = flattened(objective.variables.to_names(point.values))
     listed = ", ".join(f"{name} = {value:g}" for name, value in values.items())
     _say(f"solved at {listed or 'the start'}")
-    for number, table in enumerate(tables, 1):
+    for table in tables:
         predicted = table["prediction"]
         low, high = np.fmin.reduce(predicted, axis=None), np.fmax.reduce(predicted, axis=None)
-        _say(f"observation {number}: {predicted.size} prediction(s) from {low:.6g} to {high:.6g}")
+        _say(f"{table['name']}: {predicted.size} prediction(s) from {low:.6g} to {high:.6g}")
     if folder:
         write_model_states(objective, point, folder)
         on_root(_WORLD, lambda: _write_predictions(tables, folder))

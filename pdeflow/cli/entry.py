@@ -47,7 +47,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 def _report(folder: Path, out: Path | None) -> int:
     from pdeflow import load, report
 
-    folder = folder.parent if folder.is_file() else folder
+    folder = folder.parent if folder.name == "result.json" else folder
     page = report.write(load(folder), out or folder / "report.html", folder.resolve().name)
     print(f"saved in {page}")
     return 0

@@ -31,7 +31,8 @@ def find(name: str) -> Path:
     if Path(name).is_file():
         return Path(name)
     if name not in examples():
-        raise unknown_name("problem file or example", name, examples())
+        own = [f"{name}.py"] if Path(f"{name}.py").is_file() else []
+        raise unknown_name("problem file or example", name, [*own, *examples()])
     return examples()[name]
 
 
@@ -51,13 +52,17 @@ class ProblemFile:
         recorded: Mapping[str, Any] | None = None,
     ) -> None:
         self._path = path.resolve()
-        if self._path not in examples().values():
+        self._is_example = self._path in examples().values()
+        if not self._is_example:
             sys.path.insert(0, str(self._path.parent))  # as for a script, to import its neighbours
         with self._blamed():
             names = runpy.run_path(str(self._path), run_name="pdeflow_problem")
         function = names.get(name)
         if not callable(function):
             raise InputError(f"{path} must define a function {name}(comm) that returns a Problem")
+        first = next(iter(inspect.signature(function).parameters.values()), None)
+        if first and isinstance(first.default, str | float | int | Path):
+            raise InputError(f"{path}: the first argument of {name}() must be the communicator")
         # JSON has kept a Path as text, which its annotation turns back.
         texts = [
             f"{key}={value}" for key, value in (recorded or {}).items() if isinstance(value, str)
@@ -85,7 +90,7 @@ class ProblemFile:
         """Report an error in the user's code by its line, without a traceback."""
         try:
             yield
-        except (InputError, SolveError):
+        except SolveError:
             raise
         except SyntaxError as error:
             raise InputError(f"{error.filename}, line {error.lineno}: {error.msg}") from None
@@ -93,6 +98,9 @@ class ProblemFile:
             frames = traceback.extract_tb(error.__traceback__)
             lines = [frame.lineno for frame in frames if frame.filename == str(self._path)]
             place = f"{self._path.name}, line {lines[-1]}" if lines else self._path.name
+            if isinstance(error, InputError):
+                where = "" if self._is_example else f" (at {place})"
+                raise InputError(f"{error}{where}") from error
             cause = " ".join(str(error).split())[:300]
             raise InputError(f"{place}: {type(error).__name__}: {cause}") from error
 

@@ -12,6 +12,7 @@ from pdeflow.core.parallel import anywhere, together
 from pdeflow.core.parameter import register
 from pdeflow.core.space import Space
 from pdeflow.core.symbolic import as_expression, broadcast, terminals
+from pdeflow.core.views import mark_varying
 from pdeflow.errors import InputError
 
 
@@ -80,6 +81,7 @@ class Field(fem.Function):  # type: ignore[misc]
         start, width = (V.mesh.comm.allreduce(float(each), MPI.MAX) for each in sizes)
         self.scale = start or width or 1.0
         register(V.mesh, self)
+        mark_varying(self)
 
     @property
     def value(self) -> Array:

@@ -14,8 +14,8 @@ from pdeflow.errors import SolveError
 _NATIVE_LIMIT = {2: 30_000, 3: 1_500}
 _DIRECT = ("lu", "cholesky")
 _SINGULAR = (
-    "the Jacobian is singular; check for a missing boundary condition, or for a field such as a "
-    "pressure that is determined only up to a constant"
+    "the Jacobian is singular; check for a missing boundary condition, a field such as a "
+    "pressure that is determined only up to a constant, or an unstable pair of elements"
 )
 
 
@@ -56,7 +56,7 @@ class Solver:
         self._space, self._matrix, self._options = space, matrix, options
         self._candidates = _candidates(space, options)
         self._probe = np.random.default_rng(space.comm.rank).uniform(0.5, 1.5, space.size)
-        self._ksp = self._create()
+        self._ksp, self._accurate = self._create(), True
         self.refactor()
 
     def _create(self) -> PETSc.KSP:
@@ -71,6 +71,9 @@ class Solver:
     def refactor(self) -> None:
         """Take up new values in the matrix."""
         self._of_transpose: Solver | None = None
+        if not self._accurate:  # MUMPS never recovers from a singular matrix
+            self._ksp.destroy()
+            self._ksp = self._create()
         while True:
             self._accurate = self._ksp.getType() != "preonly" or self._passes_test()
             if self._accurate or len(self._candidates) == 1:

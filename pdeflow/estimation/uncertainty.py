@@ -72,19 +72,22 @@ def uncertainty_at(objective: Objective, point: Evaluation) -> Uncertainty:
     on_bound = _on_bound(objective, point)
     groups = redundancies(information, slopes[holding])
     for members, _ in groups:  # the errors of the others must allow for these to move
-        on_bound[members] &= len(members) == 1
+        on_bound[members] &= len(members) == 1 and not point.inert[members].any()
     inverse = inverse_within(information, ~on_bound, slopes[holding])
     result.parameter_count = round(np.sum(inverse * information)) + int(on_bound.sum())
     _allow_for_noise(result, objective, point, inverse)
     _withhold_on_bound(result, objective, on_bound)
     for members, ways in groups:
         which = np.isin(np.arange(variables.size), members) & ~on_bound
-        cause = (
-            f"the data do not determine {{}}, only combinations of them; fix {ways} of them"
-            if len(members) > 1
-            else "the predictions have no slope by {} here, so that is no estimate; the place or "
-            "time of a jump never has one, but that of a smooth step does"
-        )
+        if len(members) > 1:
+            cause = f"the data do not determine {{}}, only combinations of them; fix {ways} of them"
+        elif point.inert[members].any():
+            cause = "no prediction depends on {}; fix it, or measure something else"
+        else:
+            cause = (
+                "the predictions have no slope by {} here, so that is no estimate; the place or "
+                "time of a jump never has one, but that of a smooth step does"
+            )
         result.withhold(variables.labels, which, REDUNDANT, f"{REDUNDANT}: {cause}")
     _withhold_vague(result, objective, point)
     return result

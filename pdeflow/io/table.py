@@ -84,7 +84,10 @@ class Table:
             if is_number(cell):
                 cause = f"{cell!r} is not a number with decimal={mark!r}"
             else:
-                cause = f"{cell[:80]!r} is not a number; {leave_out(self._lines[row])}"
+                advice = leave_out(self._lines[row])
+                if len(cells) > 1 and not any(map(is_number, cells)):
+                    advice = "nor is any in this column, so save its dates or labels as numbers"
+                cause = f"{cell[:80]!r} is not a number; {advice}"
             return self._refusal(row, index, cause)
 
         return numbers(cells, mark, refusal)

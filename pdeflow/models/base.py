@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,6 +14,7 @@ from pdeflow.core.arrays import Array
 from pdeflow.core.parameter import Parameter
 from pdeflow.core.space import Space
 from pdeflow.core.symbolic import Expr, expand
+from pdeflow.core.views import mark_varying, refuse_views
 from pdeflow.errors import InputError
 
 
@@ -113,8 +114,9 @@ def models_of(function: object) -> list[Model]:
     return models
 
 
-def refuse_foreign_states(data: Iterable[object], user: str) -> None:
+def refuse_foreign_states(data: Sequence[object], user: str) -> None:
     """Refuse another model's state as known data, since it would not follow the parameters."""
+    refuse_views(data, user)
     for function in data:
         if models_of(function):
             raise InputError(
@@ -139,6 +141,8 @@ def residual_form(form: ufl.Form, state: fem.Function, needs_state: bool = True)
     if any(argument.ufl_function_space() != state.function_space for argument in arguments):
         raise InputError("the residual's test function and the state must be in the same space")
     form = ufl.replace(form, {argument: state for argument in arguments if argument.number() > 0})
+    mark_varying(state)
+    refuse_views(form.coefficients(), "the residual")
     if needs_state and state not in form.coefficients():
         raise InputError(f"the residual does not depend on the state {state.name!r}")
     try:

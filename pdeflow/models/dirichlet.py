@@ -73,9 +73,13 @@ def _entities(mesh: Mesh, where: Where) -> list[tuple[int, Indices]]:
     for dimension in range(topology.dim):
         topology.create_connectivity(dimension, topology.dim)
     if callable(where):
+
+        def marker(x: Array) -> Mask:
+            return np.array(np.broadcast_to(where(x), x.shape[1]), dtype=bool)
+
         return together(
             mesh.comm,
-            lambda: [(d, locate_entities_boundary(mesh, d, where)) for d in range(topology.dim)],
+            lambda: [(d, locate_entities_boundary(mesh, d, marker)) for d in range(topology.dim)],
         )
     facets, count = np.asarray(where), topology.index_map(topology.dim - 1)
     valid = facets.ndim == 1 and (not facets.size or np.issubdtype(facets.dtype, np.integer))

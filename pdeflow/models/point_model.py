@@ -13,6 +13,7 @@ from pdeflow.core.point_expressions import PointExpressions
 from pdeflow.core.points import experiments_of, is_point_mesh, per_experiment
 from pdeflow.core.space import Space
 from pdeflow.core.symbolic import Expr, as_expression, components
+from pdeflow.core.views import mark_varying
 from pdeflow.errors import InputError
 from pdeflow.models.base import Snapshot, refuse_foreign_states
 from pdeflow.models.evolution import Evolution
@@ -70,6 +71,7 @@ class PointModel(Evolution):
         if not isinstance(x, fem.Function) or not is_point_mesh(x.function_space.mesh):
             kind = type(self).__name__
             raise InputError(f"the state of this {kind} must be a fem.Function on a point_mesh")
+        mark_varying(x)
         self.space, self.rate = Space(x.function_space), as_expression(rate, what)
         shapes = self.rate.ufl_shape, x.ufl_shape
         if set(shapes) != {x.ufl_shape} and set(shapes) != {(), (1,)}:

@@ -6,10 +6,11 @@ from functools import cached_property
 
 import numpy as np
 
-from pdeflow.core.arrays import Array, Indices
+from pdeflow.core.arrays import Array, Indices, Mask
 from pdeflow.errors import SolveError
 from pdeflow.models.base import Model, SecondSeed, Seed, Snapshot, Solution
 from pdeflow.objective.constraint import Penalty
+from pdeflow.objective.inert import inert_variables
 from pdeflow.objective.term import Share, Term
 from pdeflow.objective.variables import Variables
 
@@ -153,8 +154,7 @@ class Evaluation:
         return self._finite(gradient * self._stretch + self._own_gradient, "gradient")
 
     @cached_property
-    def term_matrices(self) -> dict[Term, Array]:
-        """What each term adds to the Gauss-Newton matrix."""
+    def _linearized(self) -> dict[Term, Array]:
         size = len(self.theta)
         gradient = self._own_gradient.copy()
         matrices: dict[Term, Array] = {}
@@ -169,6 +169,28 @@ class Evaluation:
         # The sensitivities give the gradient for free, which saves the adjoint solves.
         vars(self).setdefault("gradient", self._finite(gradient, "gradient"))
         return matrices
+
+    def _summed(self) -> Array:
+        return sum(self._linearized.values(), np.zeros((len(self.theta),) * 2))
+
+    @cached_property
+    def inert(self) -> Mask:
+        """The variables whose slopes are only round-off, and count as zero."""
+        return inert_variables(
+            self._variables,
+            self.theta,
+            self._summed(),
+            self.signal,
+            lambda theta: self._solve(theta, self)._summed(),
+        )
+
+    @cached_property
+    def term_matrices(self) -> dict[Term, Array]:
+        """What each term adds to the Gauss-Newton matrix."""
+        if not (inert := self.inert).any():
+            return self._linearized
+        self.gradient[inert] = self._own_gradient[inert]  # in place, for whoever holds it
+        return {term: each * np.outer(~inert, ~inert) for term, each in self._linearized.items()}
 
     @cached_property
     def gauss_newton(self) -> Array:

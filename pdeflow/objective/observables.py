@@ -54,7 +54,9 @@ def observable(
     """The kind of observable that the arguments of an `Observation` ask for."""
     if is_point_mesh(model.space.mesh):
         if at is not None:
-            raise InputError("on a point mesh, experiment= takes the place of `at`")
+            raise InputError(
+                "on a point mesh, experiment= takes the place of `at`; give times as times="
+            )
         return _OfExperiments(model, expression, experiment)
     if experiment is not None:
         raise InputError("experiment= is for point meshes; give each PDE experiment a model")
