@@ -163,27 +163,33 @@ class PointExpressions:
 
 
 class Rows:
-    """Values of shape (outputs, rows), and their derivatives. Sums cover this rank alone."""
+    """Values of shape (outputs, rows), and their derivatives. Sums cover this rank alone.
+
+    Attributes:
+        state_slopes, active_slopes: The derivatives by those symbols: (outputs, symbols, rows).
+        slots: The parameter that each active symbol is in each row.
+    """
 
     def __init__(self, function: Pointwise, local: Array, slots: Indices, parameters: int) -> None:
-        self._function, self._local, self._slots, self._count = function, local, slots, parameters
+        self._function, self._local, self.slots, self._count = function, local, slots, parameters
         self.values, self._slopes = function.linearize(local, np.zeros(0))
         self._states = self._slopes.shape[1] - len(slots)
+        self.state_slopes, self.active_slopes = np.split(self._slopes, [self._states], axis=1)
 
     def push(self, state_changes: Array) -> Array:
         """Changes (outputs, rows, columns) from the states' (states, rows, columns)."""
-        return np.asarray(np.einsum("osr,src->orc", self._slopes[:, : self._states], state_changes))
+        return np.asarray(np.einsum("osr,src->orc", self.state_slopes, state_changes))
 
     def by_parameters(self) -> Array:
         """Derivatives of shape (outputs, rows, parameters)."""
         result = np.zeros((*self.values.shape, self._count))
-        for index, slots in enumerate(self._slots, self._states):
-            result[:, np.arange(len(slots)), slots] += self._slopes[:, index]
+        for index, slots in enumerate(self.slots):
+            result[:, np.arange(len(slots)), slots] += self.active_slopes[:, index]
         return result
 
     def _split(self, by_symbol: Array) -> tuple[Array, Array]:
         by_active = by_symbol[self._states :].ravel()
-        by_parameters = np.bincount(self._slots.ravel(), by_active, self._count).astype(float)
+        by_parameters = np.bincount(self.slots.ravel(), by_active, self._count).astype(float)
         return by_symbol[: self._states], by_parameters
 
     def pull(self, weights: Array) -> tuple[Array, Array]:
@@ -196,5 +202,5 @@ class Rows:
 
     def second(self, weights: Array, state_change: Array, change: Array) -> tuple[Array, Array]:
         """The change of `pull` along a change of the states and the parameters."""
-        moves = np.vstack([state_change, change[self._slots]])
+        moves = np.vstack([state_change, change[self.slots]])
         return self._split(np.einsum("or,oabr,br->ar", weights, self._curvature, moves))

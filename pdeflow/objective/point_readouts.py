@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import numpy.typing as npt
+import scipy.sparse
 from dolfinx.mesh import Mesh
 
 from pdeflow.core.arrays import Array, Indices, as_floats, name_rows
@@ -61,17 +62,23 @@ class PointReading:
         self._rows = of.expression.at(
             state[of.entries], parameters[of.slots], of.experiments, of.times
         )
-        self.values = self._sum(self._rows.values[0][:, None])[:, 0]
+        sums = np.bincount(of.targets, of.weights * self._rows.values[0], of.count)
+        self.values = total(self._comm, sums.astype(float))
 
-    def _sum(self, by_row: Array) -> Array:
-        of = self._of
-        sums = [np.bincount(of.targets, of.weights * column, of.count) for column in by_row.T]
-        return total(self._comm, np.reshape(sums, (len(sums), of.count)).T.astype(float))
+    def _summed(self, slopes: Array, columns: Indices, width: int) -> scipy.sparse.csr_array:
+        """The predictions' derivatives, from each row's slopes and the columns that they are in."""
+        of, (symbols, rows) = self._of, np.nonzero(slopes)
+        places = of.targets[rows], columns[symbols, rows]
+        entries = of.weights[rows] * slopes[symbols, rows]
+        return scipy.sparse.csr_array((entries, places), shape=(of.count, width))
 
     def jacobian(self, state_changes: Array) -> Array:
-        direct = np.zeros((len(self._of.times), self._sizes[1]))
-        direct[:, self._of.slots] = self._rows.by_parameters()[0]
-        return self._sum(np.hstack((self._rows.push(state_changes[self._of.entries])[0], direct)))
+        of, rows, (states, parameters) = self._of, self._rows, self._sizes
+        result = self._summed(rows.state_slopes[0], of.entries, states) @ state_changes
+        if parameters:
+            direct = self._summed(rows.active_slopes[0], of.slots[rows.slots], parameters)
+            result = np.hstack((result, direct.toarray()))
+        return total(self._comm, result)
 
     def push(self, state_change: Array, change: Array) -> Array:
         return np.asarray(self.jacobian(state_change[:, None]) @ np.append(1.0, change))
