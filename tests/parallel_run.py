@@ -20,6 +20,8 @@ def derivatives(problem, second=True):
     if second:
         point = problem._objective.solve(problem._objective.variables.start())
         numbers["gauss-newton"] = point.gauss_newton.ravel().tolist()
+        chord = point.chord_gradient(problem._objective.solve(1.01 * point.theta))
+        numbers["chord"] = [0.0] if chord is None else chord.tolist()
         numbers["hessian"] = point.hessian_action(np.ones(len(gradient))).tolist()
     return numbers
 

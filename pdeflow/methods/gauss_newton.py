@@ -1,5 +1,7 @@
 """`GaussNewton`: the reduced-space method."""
 
+import contextlib
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,10 +11,15 @@ from pdeflow.errors import SolveError
 from pdeflow.methods.base import CONVERGED, Method, Path
 from pdeflow.methods.quadratic import Quadratic
 from pdeflow.methods.stationarity import gains_little, status_when_stalled
-from pdeflow.methods.trust import TrustRadius
+from pdeflow.methods.trust import POOR_QUALITY, TrustRadius
 from pdeflow.objective.evaluation import Evaluation
 from pdeflow.objective.landscape import Landscape, Point
 from pdeflow.objective.objective import Objective
+
+_MOST_CORRECTIONS = 5
+
+type Chord[P] = Callable[[P, P], Array | None]
+"""See `Evaluation.chord_gradient`."""
 
 
 @dataclass(frozen=True)
@@ -37,7 +44,8 @@ class GaussNewton(Method):
         return "GaussNewton, which needs a dense matrix of its size"
 
     def minimize(self, objective: Objective, path: Path[Evaluation]) -> str:
-        return levenberg_marquardt(objective, path, self.tolerance, self.max_iterations)
+        limits = self.tolerance, self.max_iterations
+        return levenberg_marquardt(objective, path, *limits, chord=Evaluation.chord_gradient)
 
 
 def levenberg_marquardt[P: Point](
@@ -46,6 +54,7 @@ def levenberg_marquardt[P: Point](
     tolerance: float,
     max_iterations: int,
     exact: bool = False,
+    chord: Chord[P] | None = None,
 ) -> str:
     """`Method.minimize` for any landscape, on its Gauss-Newton matrix or its `exact` Hessian."""
 
@@ -68,10 +77,41 @@ def levenberg_marquardt[P: Point](
         step = theta - point.theta
         try:
             trial = objective.solve(theta, near=point)
-            decrease, promise = point.value - trial.value, model.decrease(step)
+            promise = model.decrease(step)
+            if chord and promise > point.round_off:
+                trial = _corrected(objective, point, trial, model, damping, chord)
+            decrease = point.value - trial.value
             if trust.accepts(decrease, promise, model.length(step), point.round_off):
                 curvature_at(trial)  # a point without derivatives is undefined too
                 path.visit(trial)
         except SolveError as error:
             trust.reject_undefined(model.length(step), error)
     return status_when_stalled(objective, path.point, tolerance, trust.obstacle)
+
+
+def _corrected[P: Point](
+    objective: Landscape[P], point: P, trial: P, model: Quadratic, damping: Array, chord: Chord[P]
+) -> P:
+    """A poor trial point, led back into a curved valley by steps with the old sensitivities.
+
+    Each costs a solve without derivatives, and they allow steps several times as long.
+    """
+    step = trial.theta - point.theta
+    enough = point.value - POOR_QUALITY * model.decrease(step)
+    with contextlib.suppress(SolveError):
+        for _ in range(_MOST_CORRECTIONS):
+            if trial.value <= enough or (gradient := chord(point, trial)) is None:
+                break
+            pull_back = damping @ (trial.theta - point.theta)
+            there = Quadratic(
+                objective.variables, trial.theta, gradient + pull_back, point.gauss_newton
+            )
+            theta = there.landing(there.step(damping), damping)
+            correction = theta - trial.theta
+            foreseen = trial.value - there.decrease(correction) - pull_back @ correction
+            if foreseen > point.value or model.length(correction) > model.length(step):
+                break
+            if (better := objective.solve(theta, near=trial)).value >= trial.value:
+                break
+            trial = better
+    return trial

@@ -2,6 +2,9 @@
 
 _PATIENCE = 20
 
+POOR_QUALITY = 0.25
+"""A step that gains less than this part of its promise shrinks the radius."""
+
 
 class TrustRadius:
     """How long a step may be, in the units of `Quadratic.length`.
@@ -24,7 +27,7 @@ class TrustRadius:
             self.radius = max(self.radius, 2 * length)
             return accepted
         quality = decrease / promise if promise > 0 else 0.0
-        if quality < 0.25:
+        if quality < POOR_QUALITY:
             self._shrink(length)
         elif quality > 0.75:
             self.radius = max(self.radius, 3 * length)

@@ -49,6 +49,8 @@ class Solution(ABC):
 
     keeps_snapshots = True
     """Whether every sweep shows the same `Snapshot` objects."""
+    keeps_sensitivities = False
+    """Whether they are computed once, and fit the snapshots at any other parameters."""
     has_second_adjoint = True
     accuracy = 0.0
     """The relative error by which the states jitter as the parameters move, round-off aside."""

@@ -69,6 +69,8 @@ class Steady(Model):
 class SteadySolution(Solution):
     """A steady model linearized at a state. The formulas hold off the solution manifold too."""
 
+    keeps_sensitivities = True
+
     def __init__(self, model: Steady, parameters: Array, state: Array) -> None:
         self.model, self.state, self._equation = model, state, model.equation
         self._point, self._snapshot = Point(state, constants_at(parameters)), Snapshot(state)

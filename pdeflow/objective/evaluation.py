@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from pdeflow.core.arrays import Array, Indices, Mask
+from pdeflow.core.parallel import total
 from pdeflow.errors import SolveError
 from pdeflow.models.base import Model, SecondSeed, Seed, Snapshot, Solution
 from pdeflow.objective.constraint import Penalty
@@ -19,6 +20,7 @@ class NoState(Solution):
     """Stands in for the model of terms that have none."""
 
     _snapshot = Snapshot(np.zeros(0))
+    keeps_sensitivities = True
 
     def snapshots(self) -> Iterator[Snapshot]:
         yield self._snapshot
@@ -197,6 +199,21 @@ class Evaluation:
         """The Hessian without the models' curvature; for a likelihood, the Fisher information."""
         matrix = sum(self.term_matrices.values(), self._own_action(np.eye(len(self.theta))))
         return self._finite((matrix + matrix.T) / 2, "Gauss-Newton matrix")
+
+    def chord_gradient(self, other: "Evaluation") -> Array | None:
+        """The gradient at another point through this one's sensitivities, if those are kept."""
+        if not all(solution.keeps_sensitivities for _, solution in self._solved):
+            return None
+        gradient = np.zeros(len(self.theta))
+        for experiment, solution in self._solved:
+            seeds = map(
+                other._seed(experiment, gradient), other.solutions[experiment.model].snapshots()
+            )
+            pairs = zip(seeds, solution.sensitivities(), strict=True)
+            parts = [seed @ sensitivity for seed, (_, sensitivity) in pairs]
+            gradient[experiment.slots] += total(self._variables.comm, np.sum(parts, axis=0))
+        gradient[self.inert] = 0.0
+        return self._finite(gradient * self._stretch + other._own_gradient, "gradient")
 
     def _second_seed(
         self, experiment: Experiment, change: Array, direct: Array, exact: bool = True

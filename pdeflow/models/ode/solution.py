@@ -41,6 +41,8 @@ class ODESolution(PointSolution[ODE]):
         super().__init__(model, parameters, steady, requests, end)
         self._integrands, self.has_second_adjoint = integrands, model.has_adjoint
         self.accuracy, self._local = model.accuracy, np.arange(len(model.experiments))
+        # The rows of an integral move with the parameters.
+        self.keeps_sensitivities = all(request.when != "integral" for request in requests)
 
     @cached_property
     def _experiments(self) -> list[Experiment]:
