@@ -3,7 +3,7 @@
     make bench, or .venv-bench/bin/python benchmarks/field_speed.py
 
 Both tools get the same discrete problem: the sensors lie on nodes, where the peer reads them by a
-vertex rule. The peer is timed until it is within 0.01 of the optimum, and pdeflow until it has
+vertex rule. Each is timed until it is within 0.01 of the optimum, and pdeflow also until it has
 converged. The peer's optimizers are SciPy's, as pyadjoint calls them, and also in variables that
 make the H1 product Euclidean, which is the Riesz map at next to no cost.
 """
@@ -27,8 +27,9 @@ from ufl import dx, grad, inner
 
 import pdeflow as pf
 from pdeflow.examples import conductivity, poisson_control
+from pdeflow.methods.base import Path
 
-COMM, NOISE, WEIGHT, PATIENCE = MPI.COMM_SELF, 1e-3, 3.0, 20.0
+COMM, NOISE, WEIGHT, PATIENCE, REPEATS = MPI.COMM_SELF, 1e-3, 3.0, 20.0, 5
 METHODS = {
     "NewtonCG": pf.NewtonCG(),
     "LBFGS": pf.LBFGS(),
@@ -125,24 +126,35 @@ class Peer:
         return reached[0] if reached else np.inf
 
 
+def own_seconds(problem: pf.Problem, goal: float) -> tuple[float, float]:
+    """To the goal, and to convergence."""
+    objective, began, times = problem._objective, time.perf_counter(), []
+    path = Path(objective.solve(objective.variables.start()))
+    path.watch = lambda: times.append(time.perf_counter() - began)
+    assert pf.NewtonCG().minimize(objective, path) == "converged"
+    whole = time.perf_counter() - began
+    return np.compress(np.less_equal(path.history["objective"], goal), times)[0], whole
+
+
 def beside_the_peer(n: int) -> None:
     problem, peer = quietly(conductivity.problem, n=n), Peer(n)
     first = peer.value_and_gradient(np.zeros(peer.size), False)[0]
     assert abs(first / problem.value() - 1) < 1e-9, "the problems differ"
     peer.hessian(np.zeros(peer.size), np.ones(peer.size), False)  # compiles
-    fits = [pf.estimate(problem, pf.NewtonCG()) for _ in range(4)][1:]
-    ours = np.median([fit.starts[0].seconds for fit in fits])
+    goal = pf.estimate(problem, pf.NewtonCG()).objective + 0.01
+    ours, whole = np.median([own_seconds(problem, goal) for _ in range(REPEATS)], axis=0)
     print(f"| {n} | pdeflow, NewtonCG | {ours:.2f} | 1.0 |")
+    print(f"| {n} | the same to convergence | {whole:.2f} | {whole / ours:.1f} |")
     for method, h1 in (
         ("L-BFGS-B", False),
         ("L-BFGS-B", True),
         ("Newton-CG", True),
         ("trust-ncg", True),
     ):
-        seconds = peer.seconds_to(fits[0].objective + 0.01, method, h1)
-        cells = (
-            f"{seconds:.1f} | {seconds / ours:.1f}" if seconds < np.inf else f"over {PATIENCE:g} | "
-        )
+        cells = f"over {PATIENCE:g} | "
+        if peer.seconds_to(goal, method, h1) < np.inf:
+            seconds = np.median([peer.seconds_to(goal, method, h1) for _ in range(REPEATS)])
+            cells = f"{seconds:.2f} | {seconds / ours:.1f}"
         print(f"| {n} | dolfinx-adjoint, {method}{' in H1' * h1} | {cells} |", flush=True)
 
 
