@@ -11,5 +11,7 @@ set -euo pipefail
 # All nodes must see one cache, or each compiles for itself.
 cache=${PDEFLOW_CACHE:-$PWD/.cache}
 mkdir -p "$cache"
+# Over its default transport, UCX, the image's MPICH can hang in a direct solve between nodes.
+export MPIR_CVAR_CH4_NETMOD=${MPIR_CVAR_CH4_NETMOD:-ofi}
 srun --mpi=pmi2 apptainer exec --bind "$cache" --env XDG_CACHE_HOME="$cache" \
     "${PDEFLOW_IMAGE:-pdeflow.sif}" pdeflow fit "$@"

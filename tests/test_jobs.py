@@ -79,6 +79,26 @@ def test_one_two_and_three_ranks_give_the_same_starts_and_results(tmp_path, comm
         assert fit.settings["ranks_per_start"] == 1
 
 
+def test_a_group_takes_starts_while_rank_0_is_outside_mpi(tmp_path):
+    script = """
+import pathlib, time
+from mpi4py import MPI
+from pdeflow.estimation.schedule import Schedule
+schedule, done = Schedule(MPI.COMM_WORLD, MPI.COMM_SELF, [4, 2, 7]), pathlib.Path("done")
+if MPI.COMM_WORLD.rank == 1:
+    print([schedule.note(float(index)) for index in iter(schedule.take, None)])
+    done.touch()
+deadline = time.monotonic() + 60
+while not done.exists():
+    if time.monotonic() > deadline:
+        MPI.COMM_WORLD.Abort(1)
+    time.sleep(0.01)
+schedule.close()
+"""
+    run = python("-c", script, ranks=2, cwd=tmp_path)
+    assert succeeded(run).strip() == "[(1, 4.0), (2, 2.0), (3, 2.0)]"
+
+
 def test_after_twenty_kills_the_run_equals_an_uninterrupted_one(tmp_path, command):
     rng, folder, seen = np.random.default_rng(0), tmp_path / "run", {}
     for _ in range(20):

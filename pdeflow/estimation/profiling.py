@@ -172,8 +172,7 @@ def _share_out(
         while (number := schedule.take()) is not None:
             own[number] = branches[number]
             walk.follow(branches[number], watch, save)
-            schedule.note(math.nan)
-            meter.show(*schedule.progress())
+            meter.show(*schedule.note(math.nan))
     merged = dict(enumerate(branches))
     for share in world.allgather(own):
         merged |= share

@@ -54,8 +54,7 @@ class Runner:
                 self.best = entry
             if entry.start.status != INTERRUPTED:
                 self._save(entry, finished=True)
-                self._schedule.note(entry.start.objective)
-            self._progress.show(*self._schedule.progress())
+                self._progress.show(*self._schedule.note(entry.start.objective))
             if self._schedule.agrees(bool(self._stop.reason)):
                 self._schedule.withhold()
                 return

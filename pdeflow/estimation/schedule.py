@@ -14,6 +14,7 @@ from mpi4py import MPI
 import numpy as np
 from tqdm import tqdm
 
+from pdeflow.core.arrays import Array
 from pdeflow.core.parallel import anywhere
 from pdeflow.errors import number_above
 
@@ -67,39 +68,44 @@ class Schedule:
                 self._counters.nbytes * (world.rank == 0), 8, comm=world
             )
             if world.rank == 0:
-                for slot, value in enumerate(self._counters):
-                    self._update(slot, value, MPI.REPLACE)
+                self._update(*((slot, x, MPI.REPLACE) for slot, x in enumerate(self._counters)))
             world.Barrier()
 
-    def _update(self, slot: int, value: float, operation: MPI.Op) -> float:
-        """Change a counter, and return what it was."""
-        before = self._counters[[slot]]
+    def _update(self, *changes: tuple[int, float, MPI.Op]) -> Array:
+        """Apply each (slot, value, operation) in one round trip; return what the counters were."""
+        before = self._counters[[slot for slot, _, _ in changes]]
         if self._window is None:
-            self._counters[slot] = operation(before[0], value)
-        else:
-            self._window.Lock(0, MPI.LOCK_SHARED)
-            self._window.Fetch_and_op(np.array([float(value)]), before, 0, slot, operation)
-            self._window.Unlock(0)
-        return float(before[0])
+            for slot, value, operation in changes:
+                self._counters[slot] = operation(self._counters[slot], value)
+            return before
+        values = np.array([value for _, value, _ in changes], dtype=float)
+        # No lock is ever exclusive. Asking for one would wait until rank 0 next calls MPI.
+        self._window.Lock(0, MPI.LOCK_SHARED, MPI.MODE_NOCHECK)
+        for i, (slot, _, operation) in enumerate(changes):
+            self._window.Fetch_and_op(values[i : i + 1], before[i : i + 1], 0, slot, operation)
+        self._window.Unlock(0)
+        return before
 
     def take(self) -> int | None:
         """The group's next start, if one is left. Collective on the group."""
-        turn = self._group.bcast(self._update(_TAKEN, 1, MPI.SUM) if self._group.rank == 0 else 0)
-        return self._pending[int(turn)] if turn < len(self._pending) else None
+        turn = self._update((_TAKEN, 1, MPI.SUM))[0] if self._group.rank == 0 else 0
+        turn = self._group.bcast(int(turn))
+        return self._pending[turn] if turn < len(self._pending) else None
 
     def withhold(self) -> None:
         """Give no group another start."""
-        self._update(_TAKEN, len(self._pending), MPI.SUM)
+        self._update((_TAKEN, len(self._pending), MPI.SUM))
 
-    def note(self, objective: float) -> None:
-        """Count a start that this group has finished."""
-        if self._group.rank == 0:
-            self._update(_FINISHED, 1, MPI.SUM)
-            self._update(_BEST, objective if math.isfinite(objective) else math.inf, MPI.MIN)
+    def note(self, objective: float) -> tuple[int, float]:
+        """Count a start that this group has finished.
 
-    def progress(self) -> tuple[int, float]:
-        """How many starts all groups have finished, and their lowest objective."""
-        return int(self._update(_FINISHED, 0, MPI.SUM)), self._update(_BEST, math.inf, MPI.MIN)
+        Its first rank gets how many all groups have finished, and their lowest objective.
+        """
+        if self._group.rank > 0:
+            return 0, math.inf
+        own = objective if math.isfinite(objective) else math.inf
+        finished, best = self._update((_FINISHED, 1, MPI.SUM), (_BEST, own, MPI.MIN))
+        return int(finished) + 1, min(float(best), own)
 
     def agrees(self, condition: bool) -> bool:
         """Whether any rank of the group has the condition. It also serves the other groups."""
