@@ -41,6 +41,17 @@ def test_the_code_on_a_page_runs(page, tmp_path):
         assert lower < 2e-3 < upper
 
 
+def test_the_hook_for_scripts_ends_all_ranks():
+    failing = """
+from petsc4py import PETSc
+1 / MPI.COMM_WORLD.rank
+MPI.COMM_WORLD.Barrier()
+"""
+    run = python("-c", code_of(ROOT / "docs" / "clusters.md") + failing, ranks=2, timeout=60)
+    assert run.returncode != 0
+    assert "ZeroDivisionError" in run.stderr
+
+
 def anchors_of(page):
     headings = re.findall(r"^#+ (.*)", page.read_text(), re.MULTILINE)
     return {"", *(re.sub(r"[^\w -]", "", each.lower()).replace(" ", "-") for each in headings)}
