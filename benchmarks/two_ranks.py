@@ -16,7 +16,7 @@ import tempfile
 import time
 from pathlib import Path
 
-REPEATS = 3
+REPEATS = 9  # a single round's gain varies by a tenth or more
 
 
 def starts() -> None:
