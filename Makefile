@@ -10,7 +10,7 @@ demo: .venv/ready
 	$(BIN)/pdeflow report build/demo
 
 test: .venv/ready
-	$(BIN)/python -m pytest --numprocesses 2 --quiet
+	$(BIN)/python -m pytest --numprocesses 2 --dist worksteal --quiet
 
 lint: .venv/ready
 	$(BIN)/ruff check .
@@ -34,6 +34,7 @@ bench: .venv-bench/ready
 
 meshes: .venv/ready
 	$(BIN)/python $(BIN)/gmsh -2 -format msh41 meshes/vessel.geo -o pdeflow/examples/vessel.msh
+	$(BIN)/python $(BIN)/gmsh -2 -format msh41 meshes/vessel.geo -o meshes/coarse-vessel.msh -clscale 2.2
 
 install-check: .venv/ready
 	sh scripts/install-check.sh

@@ -7,6 +7,8 @@
 #     python demos/ccl21_transient.py [--small] [--out FOLDER]
 
 # %%
+from pathlib import Path
+
 from mpi4py import MPI
 
 import matplotlib.pyplot as plt
@@ -21,7 +23,10 @@ given = settings()
 save = figure_saver(given.out)
 truth, times = ccl21_transient.SIMULATED, ccl21_transient.SIMULATED_TIMES
 
-fit = pf.estimate(ccl21_transient.problem, settings={"pixel": 4.0 if given.small else 1.0})
+size = {}
+if given.small:
+    size = {"mesh": str(Path(__file__).parents[1] / "meshes" / "coarse-vessel.msh"), "pixel": 4.0}
+fit = pf.estimate(ccl21_transient.problem, settings=size)
 print(fit)
 for name, value in truth.items():
     print(

@@ -57,9 +57,10 @@ save(figure, "fields-control")
 # The discrepancy principle takes the weight at which the misfit is what the noise explains.
 
 # %%
-observed, smoothness = conductivity.terms(world, max(n, 32), sensors=28)
+observed, smoothness = conductivity.terms(world, max(n, 32), sensors=12 if given.small else 28)
 problem = pf.Problem(observed, smoothness)
-curve = pf.choose_weight(problem, smoothness, "l-curve", np.logspace(-2, 3, 11))
+weights = np.logspace(-1, 3, 7) if given.small else np.logspace(-2, 3, 11)
+curve = pf.choose_weight(problem, smoothness, "l-curve", weights)
 choice = pf.choose_weight(problem, smoothness)
 print(f"weights: {choice.weight:.3g} by discrepancy, {curve.weight:.3g} by the L-curve")
 fit = pf.estimate(problem, pf.NewtonCG())

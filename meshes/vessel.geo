@@ -1,5 +1,5 @@
 // A branching lymph vessel in a tissue of 100 x 80 pixels, meshed with about 2,170 triangles.
-// `make meshes` writes it to pdeflow/examples/vessel.msh.
+// `make meshes` writes it to pdeflow/examples/vessel.msh, and a coarse one for quick demos.
 size = 3.05;
 
 Point(1) = {0, 0, 0, size};

@@ -132,7 +132,7 @@ def everything(comm=WORLD, nonlinear=True):
     )
 
 
-def over_time(comm=WORLD, **options):
+def over_time(comm=WORLD, dt=0.15, **options):
     """Unknowns in every part of a transient model that starts from a steady one."""
     domain = unit_mesh(2, 3, comm)
     (w, test), (rest, v) = state_and_test(domain, ("Lagrange", 1, (2,))), state_and_test(domain)
@@ -147,7 +147,7 @@ def over_time(comm=WORLD, **options):
     mass = ufl.exp(capacity * x[0] * t) * inner(ufl.TrialFunction(w.function_space), test) * dx
     bcs = pf.Dirichlet(w.function_space.sub(0), ufl.cos(frequency * t * (1 + x[1])), left)
     initial = (ufl.conditional(x[1] < 1 / 3, 0.5, rest), dose * rest**2)
-    model = pf.Transient(F, w, initial, t, bcs, mass, dt=0.15, **options)
+    model = pf.Transient(F, w, initial, t, bcs, mass, dt=dt, **options)
     times, rng = [0.7, 0.0, 0.21, 0.7, 0.33], np.random.default_rng(2)
     return pf.Problem(
         pf.Observation(model, w, pf.Points(scattered(5, 2)), times=times, data=rng.random((5, 2))),

@@ -9,7 +9,7 @@ import ufl
 from dolfinx import fem
 
 import pdeflow as pf
-from pdeflow.examples import ccl21, cstr, kermack_mckendrick, poisson_control, pom1, van_der_pol
+from pdeflow.examples import ccl21, cstr, kermack_mckendrick, poisson_control, van_der_pol
 
 import cases
 
@@ -74,7 +74,8 @@ results = {
 if world.size < 3:  # more ranks than cores make each of the many small messages slow
     results["over time"] = derivatives(cases.over_time(world))
     results["checkpoints"] = derivatives(cases.over_time(world, memory=1e-3))
-    results["chosen steps"] = derivatives(pom1.problem(world, frap=True), second=False)
+    chosen = cases.over_time(world, dt=None, accuracy=1e-2)
+    results["chosen steps"] = derivatives(chosen, second=False)
     results["fields"] = field_derivatives(cases.fields(world))
     results["fields over time"] = field_derivatives(cases.fields(world, transient=True))
     for method in (pf.NewtonCG(), pf.LBFGS(), pf.ConjugateGradient(), pf.Flow()):
