@@ -1,4 +1,4 @@
-"""The two ways in which pdeflow fails on purpose, and the commonest checks of arguments."""
+"""The ways in which pdeflow fails or warns on purpose, and the commonest checks of arguments."""
 
 import difflib
 import math
@@ -17,6 +17,10 @@ class SolveError(RuntimeError):
     """
 
 
+class ProblemWarning(UserWarning):
+    """The problem can be solved, but is probably not the one that was meant."""
+
+
 def whole_number(name: str, value: object, least: int) -> int:
     """The value of an argument that counts something."""
     if not isinstance(value, numbers.Integral) or int(value) < least:
@@ -30,6 +34,13 @@ def number_above(name: str, value: object, least: float = 0.0) -> float:
         wanted = f"a number above {least:g}" if least else "a positive number"
         raise InputError(f"{name} must be {wanted}, not {value!r}")
     return float(value)
+
+
+def flag(name: str, value: object) -> bool:
+    """The value of an argument that is true or false. Any text would be true, even "no"."""
+    if isinstance(value, str):
+        raise InputError(f"{name} must be True or False, not {value!r}")
+    return bool(value)
 
 
 def unknown_name(kind: str, name: object, known: Iterable[object], where: str = "") -> InputError:

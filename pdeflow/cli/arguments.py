@@ -97,7 +97,7 @@ def parser() -> argparse.ArgumentParser:
     report = on_a_fit("report", "write a saved fit as one HTML page")
     report.add_argument("--out", type=Path, metavar="FILE", help="(default: DIR/report.html)")
 
-    command("check", "build the problem and test its derivatives, without fitting")
+    command("check", "look for slips, and test the states and derivatives, without fitting")
     simulate = command("simulate", "solve the models at the parameters' own values")
     simulate.add_argument(
         "--out", type=Path, metavar="DIR", help="the folder for the states and predictions"

@@ -3,6 +3,7 @@
 import argparse
 import dataclasses
 import io
+import warnings
 from contextlib import nullcontext, redirect_stdout
 from pathlib import Path
 from typing import Any
@@ -15,7 +16,7 @@ import pdeflow
 from pdeflow.cli.arguments import METHODS, keyword_arguments
 from pdeflow.cli.problem_file import ProblemFile, as_recorded, find
 from pdeflow.core.parallel import on_root
-from pdeflow.errors import InputError, unknown_name
+from pdeflow.errors import InputError, ProblemWarning, unknown_name
 from pdeflow.estimation.named import flattened
 from pdeflow.estimation.output import observation_tables, write_model_states
 from pdeflow.estimation.store import RESULT, RUN, make_folder
@@ -24,6 +25,7 @@ from pdeflow.models.transient.model import Transient
 from pdeflow.objective.objective import Objective
 from pdeflow.objective.problem import build_problem, objective_of
 from pdeflow.objective.taylor import Rate
+from pdeflow.objective.verification import verify
 
 _WORLD = MPI.COMM_WORLD
 
@@ -99,21 +101,29 @@ def profile(arguments: argparse.Namespace) -> int:
 
 
 def check(arguments: argparse.Namespace) -> int:
-    """Describe the problem, and test its derivatives at the start."""
-    file = ProblemFile(find(arguments.problem), arguments.set)
-    problem = build_problem(file.function, _WORLD, file.settings)
-    objective = objective_of(problem)
-    value = problem.value()
+    """Describe the problem, and make the checks of a fit and the Taylor test at the start."""
+    with warnings.catch_warnings(action="ignore", category=ProblemWarning):  # printed below
+        file = ProblemFile(find(arguments.problem), arguments.set)
+        problem = build_problem(file.function, _WORLD, file.settings)
+        objective = objective_of(problem)
+        value = problem.value()
     _say(*_description(objective), f"objective at the start: {value:.10g}")
+    cautions = [*objective.cautions, *_method(None, [], file.method).cautions(objective)]
+    for text in cautions:
+        _say(f"warning: {text}")
+    with np.errstate(all="ignore"):
+        faults = verify(objective, objective.solve_accurately(objective.variables.start()))
+    _say(*faults or ["the states solve their equations, and the gradient agrees with differences"])
     rates = pdeflow.taylor_test(problem)
     _say(
         f"Taylor rates: gradient {_rate(rates.gradient)} (expected 2), "
-        f"Hessian {_rate(rates.hessian)} (expected 3)",
-        "ok"
-        if rates.passed
-        else "FAILED: is the model smooth and not chaotic here, and are its solves accurate?",
+        f"Hessian {_rate(rates.hessian)} (expected 3)"
     )
-    return 0 if rates.passed else 1
+    if faults or not rates.passed:
+        _say("FAILED: is the model smooth and not chaotic here, and are its solves accurate?")
+        return 1
+    _say(f"ok, but read the {len(cautions)} warning(s) above" if cautions else "ok")
+    return 0
 
 
 def _rate(rate: Rate) -> str:

@@ -8,10 +8,12 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh
 
 from pdeflow.core.arrays import Array, Mask
+from pdeflow.core.cautions import announce
+from pdeflow.core.domains import checked_measures, require_own_functions
 from pdeflow.core.field import Field
 from pdeflow.core.parameter import Parameter, distinct, positions
 from pdeflow.core.points import Delayed, Input
-from pdeflow.core.symbolic import Symbolic, tensor, terminals
+from pdeflow.core.symbolic import Symbolic, tensor, terminals, with_shared_tags
 from pdeflow.errors import InputError
 
 
@@ -34,6 +36,8 @@ class Inputs:
         symbols: The stand-in of each scalar component.
         direction: As many constants again, for directional derivatives.
         data: The functions and constants that are neither unknown, nor time, nor a state.
+        holds_time: Whether any source holds the time.
+        cautions: What is probably a slip in the sources.
     """
 
     def __init__(
@@ -43,6 +47,7 @@ class Inputs:
         states: Iterable[fem.Function] = (),
         time: fem.Constant | None = None,
     ) -> None:
+        sources = list(sources)
         leaves = set().union(*map(terminals, sources))
         unknowns = {leaf for leaf in leaves if isinstance(leaf, Parameter | Field)}
         if any(isinstance(leaf, Input) for leaf in leaves):
@@ -50,7 +55,13 @@ class Inputs:
         if any(isinstance(leaf, Delayed) for leaf in leaves):
             raise InputError("Delayed belongs in the right-hand side of an ODE")
         known = leaves - unknowns - {time, *states}
+        require_own_functions(known, mesh, "a form or an expression")
+        forms = [with_shared_tags(each) for each in sources if isinstance(each, ufl.Form)]
+        self.cautions = [
+            announce(mesh.comm, text) for form in forms for text in checked_measures(form, mesh)
+        ]
         self.mesh, self.user_time = mesh, time
+        self.holds_time = time in leaves
         self.parameters = distinct(unknowns)
         self.size = sum(parameter.size for parameter in self.parameters)
         self.data = sorted(
@@ -79,6 +90,10 @@ class Inputs:
         } | {each.field: each.function for each in self.fields}
         if time is not None:
             self._stand_ins[time] = self.time
+        # Coordinates that were named on an earlier mesh mean those of this one.
+        for leaf in leaves:
+            if isinstance(leaf, ufl.classes.GeometricQuantity):
+                self._stand_ins[leaf] = type(leaf)(mesh.ufl_domain())
 
     def bind(self, source: Symbolic) -> Symbolic:
         """The expression or form in terms of the stand-ins."""

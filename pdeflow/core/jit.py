@@ -20,7 +20,7 @@ from dolfinx.mesh import Mesh
 
 from pdeflow.core.arrays import Array
 from pdeflow.core.cache import cache_folder, compiled
-from pdeflow.core.symbolic import Expr
+from pdeflow.core.symbolic import Expr, with_shared_tags
 from pdeflow.errors import InputError
 
 
@@ -28,18 +28,8 @@ def compile_form(form: ufl.Form) -> fem.Form | None:
     """The compiled form, or None if it has no integrals. Collective."""
     if form.empty():
         return None
-    tags: dict[str, object] = {}
-    for integral in form.integrals():
-        kind, data = integral.integral_type(), integral.subdomain_data()
-        if data is not None and tags.setdefault(kind, data) is not data:
-            raise InputError(
-                f"the {kind.replace('_', ' ')} integrals of a form use two sets of mesh tags; "
-                "DOLFINx takes one, so merge them"
-            )
-    # DOLFINx reads the tags from the first integral of each type, even if that one has none.
-    tagged = [i.reconstruct(subdomain_data=tags.get(i.integral_type())) for i in form.integrals()]
     comm = form.ufl_domain().ufl_cargo().comm
-    return compiled(comm, lambda options: fem.form(ufl.Form(tagged), jit_options=options))
+    return compiled(comm, lambda options: fem.form(with_shared_tags(form), jit_options=options))
 
 
 def compile_interpolation(expression: Expr, V: fem.FunctionSpace) -> fem.Expression:

@@ -7,13 +7,16 @@ from functools import cached_property
 import numpy as np
 from petsc4py import PETSc
 
-from pdeflow.core.arrays import Array, Indices
+from pdeflow.core.arrays import Array, Indices, Mask
 from pdeflow.core.options import SolverOptions
 from pdeflow.core.parallel import anywhere
 from pdeflow.core.residual import SAME_PATTERN
 from pdeflow.core.solver import Solver
 from pdeflow.core.space import Space
 from pdeflow.errors import SolveError
+
+# The round-off of a sum, beside its terms, with room for the many that add up in a solve.
+_ROUND_OFF = 1e3 * float(np.finfo(float).eps)
 
 
 class LinearSystem:
@@ -84,6 +87,36 @@ class LinearSystem:
         lifted = np.zeros_like(rhs)
         lifted[self._dirichlet] = rhs[self._dirichlet]
         return self.solver.solve(rhs - self.apply(lifted)) + lifted
+
+    def _terms(self, state: Array) -> Array:
+        """About the size of the terms of each equation at a state, with random signs."""
+        factors = self._space.random_factors
+        return np.asarray(factors * self.apply(factors * state))
+
+    def is_round_off(self, state: Array, residual: Array) -> Mask:
+        """For each field, whether its residual is lost beside the terms of its equations."""
+        norms = self._space.field_norms
+        return np.asarray(norms(residual) <= _ROUND_OFF * norms(self._terms(state)))
+
+    def round_off(self, state: Array) -> Array:
+        """For each field, the norm of the error that round-off in the equations gives it.
+
+        This tells a field that is small from one that is zero, as the flow across a channel is.
+        """
+        return _ROUND_OFF * self._space.field_norms(self.solve(self._terms(state)))
+
+    def relative_errors(self, state: Array, correction: Array, negligible: float) -> Array:
+        """A correction beside the state, field by field; none is more than 2.
+
+        Unless all are `negligible` as they are, what round-off explains is left out.
+        """
+        norms = self._space.field_norms
+        gaps, sizes = norms(correction), np.maximum(norms(state), norms(state - correction))
+        if not np.isfinite(gaps).all():
+            raise SolveError("the residual is not finite")
+        if np.any(gaps > negligible * sizes):
+            gaps = np.maximum(gaps - self.round_off(state), 0.0)
+        return np.divide(gaps, sizes, out=np.zeros(len(gaps)), where=sizes > 0)
 
     def solve_transposed(self, rhs: Array) -> tuple[Array, Array]:
         """The adjoint solution in two parts: zero on the Dirichlet entries, and those entries."""

@@ -1,6 +1,6 @@
 """PETSc options that belong to one solver."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 
@@ -11,10 +11,15 @@ from pdeflow.errors import InputError
 
 @dataclass(frozen=True)
 class SolverOptions:
-    """A prefix in PETSc's options database, and the values to use where it has none."""
+    """A prefix in PETSc's options database, and the values to use where it has none.
+
+    Attributes:
+        read: The names of the defaults that PETSc has asked for, here or through `over`.
+    """
 
     prefix: str
     defaults: Mapping[str, object] = field(default_factory=dict)
+    read: set[str] = field(default_factory=set, compare=False)
 
     def __contains__(self, name: str) -> bool:
         return name in self.defaults or PETSc.Options(self.prefix).hasName(name)
@@ -26,7 +31,11 @@ class SolverOptions:
 
     def over(self, **defaults: object) -> "SolverOptions":
         """These options, falling back on further defaults."""
-        return SolverOptions(self.prefix, {**defaults, **self.defaults})
+        return SolverOptions(self.prefix, {**defaults, **self.defaults}, self.read)
+
+    def unread(self) -> list[str]:
+        """The names of the defaults that no solver has asked for so far."""
+        return [name for name in self.defaults if name not in self.read]
 
     @contextmanager
     def active(self) -> Iterator[None]:
@@ -41,6 +50,8 @@ class SolverOptions:
             reason = " ".join(line.split("] ", 1)[-1] for line in str(error).splitlines()[-2:])
             raise InputError(f"PETSc refuses the options under {self.prefix}: {reason}") from error
         finally:
+            is_used = PETSc.Options().used  # which ignores a prefix of its own
+            self.read.update(n for n in self.defaults if is_used(self.prefix + n.lstrip("-")))
             for name in added:
                 database.delValue(name)
 
@@ -56,6 +67,14 @@ def option_table(given: Mapping[str, object] | None) -> dict[str, object]:
     if not isinstance(given, Mapping | None):
         raise InputError(f"petsc_options must be a dict by option name, not {given!r}")
     return dict(given or {})
+
+
+def ineffective(names: Sequence[str]) -> str:
+    """The caution for entries of `petsc_options` that nothing has taken up."""
+    return (
+        f"petsc_options has {', '.join(map(repr, names))}, which had no effect: the name is "
+        "misspelt, or belongs to a solver that is not in use"
+    )
 
 
 def reason_name(reasons: type, code: int) -> str:

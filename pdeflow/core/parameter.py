@@ -13,7 +13,7 @@ from dolfinx import cpp, fem
 from dolfinx.mesh import Mesh
 
 from pdeflow.core.arrays import Array, as_floats
-from pdeflow.errors import InputError
+from pdeflow.errors import InputError, flag
 
 if TYPE_CHECKING:
     from pdeflow.core.field import Field
@@ -74,7 +74,7 @@ class Parameter(fem.Constant):  # type: ignore[misc]
         if start.size == 0:
             raise InputError(f"parameter {name!r} has no components")
         storage = _Storage(start)
-        storage.declaration = _declare(name, start.shape, bounds, bool(log), prior)
+        storage.declaration = _declare(name, start.shape, bounds, flag("log", log), prior)
         self._attach(mesh, storage)
         self.check_start()
         register(mesh, self)

@@ -12,7 +12,7 @@ from ufl.algorithms import expand_indices
 from pdeflow.core.arrays import Array, Indices
 from pdeflow.core.field import Field
 from pdeflow.core.parameter import Parameter, distinct, positions
-from pdeflow.core.points import Delayed, Input, entries_of, experiments_of
+from pdeflow.core.points import Delayed, Input, entries_of, experiments_of, is_point_mesh
 from pdeflow.core.pointwise import Pointwise
 from pdeflow.core.symbolic import Expr, components, expand, nodes, off_zero, tensor, terminals
 from pdeflow.errors import InputError
@@ -46,7 +46,9 @@ class PointExpressions:
         time: fem.Constant | None,
         may_lag: bool = False,
     ) -> None:
-        self.comm, self._first_experiment = mesh.comm, experiments_of(mesh)[0].start
+        self.comm = mesh.comm
+        # Expressions of constants alone make sense on any mesh, which is then one experiment.
+        self._first_experiment = experiments_of(mesh)[0].start if is_point_mesh(mesh) else 0
         leaves = set().union(*map(terminals, expressions)) - {state, time}
         for leaf in leaves:
             if isinstance(leaf, Field):
@@ -67,6 +69,8 @@ class PointExpressions:
             return [ufl.Constant(mesh) for _ in range(count)]
 
         unknowns, self.inputs = sort(Parameter), sort(Input)
+        for each in self.inputs:
+            each.require_rows_for(mesh)
         self.data = [
             *sort(fem.Function),
             *(c for c in sort(fem.Constant) if c not in set(unknowns)),

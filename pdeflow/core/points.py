@@ -11,7 +11,10 @@ from dolfinx.mesh import Mesh, create_point_mesh
 from pdeflow.core.arrays import Array, Indices, as_floats, holds_ufl
 from pdeflow.core.parameter import Parameter
 from pdeflow.core.symbolic import Expr, as_expression, components, tensor, terminals
-from pdeflow.errors import InputError, whole_number
+from pdeflow.errors import InputError, flag, whole_number
+
+SAME_TIME = 16 * float(np.finfo(float).eps)
+"""Times that differ by this part of their size are one time, which was computed in two ways."""
 
 
 def point_mesh(comm: MPI.Comm, points: int = 1) -> Mesh:
@@ -113,7 +116,7 @@ class Input(ufl.Constant):  # type: ignore[misc]
     ) -> None:
         count = experiments_of(mesh)[1]
         super().__init__(mesh, ())
-        self.times, self.hold = as_floats(times, "an Input's times"), hold
+        self.times, self.hold = as_floats(times, "an Input's times"), flag("hold", hold)
         valid = self.times.ndim == 1 and self.times.size and np.isfinite(self.times).all()
         if not valid or np.any(np.diff(self.times) <= 0):
             raise InputError("an Input's times must be a list of increasing numbers")
@@ -130,6 +133,26 @@ class Input(ufl.Constant):  # type: ignore[misc]
         if not np.isfinite(known).all():
             raise InputError("an Input's values must be finite; leave out the times that have none")
         self.known: Array = known.ravel()
+        self._mesh, self._shape, self._lead = mesh, known.shape, 0.0
+
+    def require_rows_for(self, mesh: Mesh) -> None:
+        """Refuse a row of values for each experiment of another mesh."""
+        count = experiments_of(mesh)[1] if is_point_mesh(mesh) else 0
+        if len(self._shape) > 1 and self._shape[0] not in (1, count):
+            raise InputError(
+                f"an Input has values for {self._shape[0]} experiments, but its model has {count}"
+            )
+
+    def anticipated(self, lead: float) -> "Input":
+        """The same input, but each value counts from this long before its time."""
+        values = self.known.reshape(self._shape) if self.parameter is None else self.parameter
+        twin = Input(self._mesh, self.times, values, self.hold)
+        twin._lead = lead
+        return twin
+
+    def _times_passed(self, times: Array) -> Indices:
+        slack = self._lead + SAME_TIME * np.maximum(np.abs(times), abs(self.times[0]))
+        return np.asarray(np.searchsorted(self.times, times + slack, side="right"))
 
     def _offsets(self, experiments: Indices) -> Indices:
         return np.asarray(
@@ -138,7 +161,7 @@ class Input(ufl.Constant):  # type: ignore[misc]
 
     def held(self, experiments: Indices, times: Array) -> Array:
         """The last known value at or before each time."""
-        left = np.maximum(np.searchsorted(self.times, times, side="right") - 1, 0)
+        left = np.maximum(self._times_passed(times) - 1, 0)
         return np.asarray(self.known[left + self._offsets(experiments)])
 
     def pieces(self, experiments: Indices, times: Array) -> tuple[Indices, Indices, Array, Array]:
@@ -148,7 +171,7 @@ class Input(ufl.Constant):  # type: ignore[misc]
             Where its two values stand in the flat table, its start, and one over its length.
         """
         last = len(self.times) - 1
-        after = np.searchsorted(self.times, times, side="right")
+        after = self._times_passed(times)
         left = np.maximum(after - 1, 0)
         right = left if self.hold else np.minimum(after, last)
         length = self.times[right] - self.times[left]

@@ -16,10 +16,11 @@ from pdeflow.core.arrays import Array
 from pdeflow.core.forms import LinearForm, assemble_vector, state_derivative
 from pdeflow.core.inputs import Inputs
 from pdeflow.core.jit import compile_form
+from pdeflow.core.linearity import conditions_of, is_affine
 from pdeflow.core.parallel import total
 from pdeflow.core.pointwise import NO_LOCALS, Pointwise
 from pdeflow.core.space import Space
-from pdeflow.core.splitting import split
+from pdeflow.core.splitting import Split, split
 from pdeflow.core.symbolic import discretize
 
 SAME_PATTERN = PETSc.Mat.Structure.SAME_NONZERO_PATTERN
@@ -30,34 +31,56 @@ def mass_matrix(space: Space, forms: Iterable[ufl.Form]) -> PETSc.Mat:
 
     All matrices of a model copy its sparsity, so that adding them is adding arrays.
     """
+    matrix = dolfinx.fem.petsc.assemble_matrix(_mass_form(space, forms))
+    matrix.assemble()
+    matrix.setOption(PETSc.Mat.Option.KEEP_NONZERO_PATTERN, True)
+    return matrix
+
+
+def renew_mass_matrix(matrix: PETSc.Mat, space: Space) -> None:
+    """Assemble it again in place, because the mesh has moved."""
+    matrix.zeroEntries()
+    dolfinx.fem.petsc.assemble_matrix(matrix, _mass_form(space, []))
+    matrix.assemble()
+
+
+def _mass_form(space: Space, forms: Iterable[ufl.Form]) -> fem.Form:
     trial, test = ufl.TrialFunction(space.V), ufl.TestFunction(space.V)
     domain = space.V.ufl_domain()
     mass = ufl.inner(trial, test) * ufl.dx(domain=domain)
     if any(form.integrals_by_type("interior_facet") for form in forms):
         coupling = ufl.inner(ufl.avg(trial), ufl.avg(test)) * ufl.dS(domain=domain)
         mass += fem.Constant(space.mesh, 0.0) * coupling
-    matrix = dolfinx.fem.petsc.assemble_matrix(compile_form(mass))
-    matrix.assemble()
-    matrix.setOption(PETSc.Mat.Option.KEEP_NONZERO_PATTERN, True)
-    return matrix
+    return compile_form(mass)
 
 
 class Residual:
     """r = sum_k f_k(p, t) (A_k u + b_k) + n(u, p, t), of which only n is ever assembled again.
 
     Attributes:
-        linear: Whether the Jacobian is the same for every state.
+        linear: Whether it is affine in the state.
+        jumps: Whether it holds a condition on the state.
     """
 
     def __init__(
         self, form: ufl.Form, state: fem.Function, space: Space, inputs: Inputs, pattern: PETSc.Mat
     ) -> None:
         self._space, self._inputs, self._pattern = space, inputs, pattern
-        parts = split(
-            inputs.bind(discretize(form)),
-            state,
-            [*inputs.varying, *(each.function for each in inputs.fields)],
-        )
+        self._state, self._form = state, inputs.bind(discretize(form))
+        self._unsplit = LinearForm(self._form, space, state, inputs)
+        self.linear = is_affine(self._form, state)
+        self.jumps = any(state in leaves for leaves in conditions_of(self._form))
+        varying = [*inputs.varying, *(each.function for each in inputs.fields)]
+        self._take(split(self._form, state, varying))
+
+    def stop_splitting(self) -> None:
+        """Assemble the whole form at every use from now on."""
+        self._take(Split({}, {}, self._form))
+        self.forget()
+        vars(self).pop("_compiled_rest_jacobian", None)
+
+    def _take(self, parts: Split) -> None:
+        space, inputs, state = self._space, self._inputs, self._state
         trial = ufl.TrialFunction(space.V)
         factors = list(parts.linear | parts.fixed)
         self._factors = Pointwise(space.comm, factors, [], inputs.varying, inputs.symbols)
@@ -72,7 +95,7 @@ class Residual:
         self._has_fields = bool(inputs.fields_in(parts.remainder))
         self._rest_is_unknown = self._has_fields or self._rest_inputs.any()
         self._rest_jacobian = state_derivative(self._rest.form, self._rest.state, trial)
-        self.linear = self._rest.state not in self._rest_jacobian.coefficients()
+        self._jacobian_holds_state = self._rest.state in self._rest_jacobian.coefficients()
         self._jacobian_inputs = inputs.used_by(self._rest_jacobian, *parts.linear)
         self._jacobian_fields = inputs.fields_in(self._rest_jacobian)
 
@@ -122,11 +145,16 @@ class Residual:
             value += self._rest.value()
         return value
 
+    def unsplit_value(self, state: Array, constants: Array) -> Array:
+        """r, assembled from the form as the user wrote it, with nothing that was kept."""
+        self._unsplit.load(state, constants)
+        return self._unsplit.value()
+
     def jacobian_key(self, state: Array, constants: Array) -> list[bytes]:
         """What the Jacobian depends on: on this rank, equal keys mean equal Jacobians."""
         parts = [
             self._inputs.numbers(constants)[self._jacobian_inputs],
-            *([] if self.linear else [state]),
+            *([state] if self._jacobian_holds_state else []),
         ]
         return [
             each.tobytes() for each in (*parts, *(constants[f.span] for f in self._jacobian_fields))
@@ -204,7 +232,7 @@ class Residual:
             by_parameters += slope * (pulled @ state_change)
         summed, by_parameters = total(self._space.comm, by_parameters), np.zeros(self._inputs.size)
         by_parameters[self._scalars] = summed
-        if self._rest_is_unknown or not self.linear:
+        if self._rest_is_unknown or self._jacobian_holds_state:
             weighted = self._rest.weighted(state, constants, weights)
             rest = weighted.second(state_change, parameter_change)
             by_state, by_parameters = by_state + rest[0], by_parameters + rest[1]

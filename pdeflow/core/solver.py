@@ -13,10 +13,21 @@ from pdeflow.errors import SolveError
 # Up to this many unknowns, by dimension, PETSc's own factorizations beat those of MUMPS.
 _NATIVE_LIMIT = {2: 30_000, 3: 1_500}
 _DIRECT = ("lu", "cholesky")
-_SINGULAR = (
-    "the Jacobian is singular; check for a missing boundary condition, a field such as a "
-    "pressure that is determined only up to a constant, or an unstable pair of elements"
+SINGULAR_CAUSES = (
+    "check for a missing boundary condition, a field such as a pressure that is determined only "
+    "up to a constant, a conserved total that no equation states, or an unstable pair of elements"
 )
+
+# A stable factorization leaves a residual of some 1e-16 beside the terms of each equation.
+_BACKWARD_ERROR = 1e-12
+# A Krylov method bounds the preconditioned residual, and the true one may be this much larger.
+_KRYLOV_SLACK, _LOOSEST_BACKWARD_ERROR = 1e3, 0.1
+# Each refinement gains many digits, and the fields may differ by many.
+_MOST_REFINEMENTS = 6
+# A regular matrix lets refinements shrink below this part of the solution; a singular one never.
+_REGULAR = 1e-4
+# A null vector is a part of the probe that a solve does not find again.
+_NULL_PART = 0.1
 
 
 def _direct(options: SolverOptions, kind: str, package: str) -> SolverOptions:
@@ -49,13 +60,14 @@ class Solver:
     """Solves with a matrix and with its transpose. Every call is collective.
 
     The fast factorizations assume symmetry or do not pivot, so each must solve a test problem.
-    One that fails is replaced for good by the next.
+    One that fails is replaced for good by the next. That test cannot speak for a field that is
+    far smaller than the others, nor for an iterative solver, so there each solve is checked too.
     """
 
     def __init__(self, space: Space, matrix: PETSc.Mat, options: SolverOptions) -> None:
         self._space, self._matrix, self._options = space, matrix, options
         self._candidates = _candidates(space, options)
-        self._probe = np.random.default_rng(space.comm.rank).uniform(0.5, 1.5, space.size)
+        self._probe = np.abs(space.random_factors)
         self._ksp, self._accurate = self._create(), True
         self.refactor()
 
@@ -74,13 +86,17 @@ class Solver:
         if not self._accurate:  # MUMPS never recovers from a singular matrix
             self._ksp.destroy()
             self._ksp = self._create()
-        while True:
-            self._accurate = self._ksp.getType() != "preonly" or self._passes_test()
-            if self._accurate or len(self._candidates) == 1:
-                return
-            self._ksp.destroy()
-            del self._candidates[0]
-            self._ksp = self._create()
+        self._is_direct = self._ksp.getType() == "preonly"
+        self._accurate = not self._is_direct or self._passes_test()
+        if not self._accurate and len(self._candidates) > 1:
+            self._take_next_candidate()
+        else:
+            self.is_singular = not self._accurate and not self._refinements_shrink()
+
+    def _take_next_candidate(self) -> None:
+        del self._candidates[0]
+        self._accurate = False
+        self.refactor()
 
     def _passes_test(self) -> bool:
         space, multiply = self._space, self._matrix.mult
@@ -93,28 +109,100 @@ class Solver:
         defect = space.norm(space.through(multiply, miss))
         return error <= 1e-4 and defect <= 1e-13 * space.norm(rhs)
 
+    def _refinements_shrink(self) -> bool:
+        """Tells a badly scaled matrix from a singular one, for which this system has no solution.
+
+        The user's own right-hand side cannot tell, since it may have many.
+        """
+        space = self._space
+        solution = self._solve_once(self._probe)
+        for _ in range(_MOST_REFINEMENTS):
+            if not math.isfinite(space.norm(solution)):
+                break
+            refinement = self._solve_once(self._probe - space.through(self._matrix.mult, solution))
+            if np.all(space.field_norms(refinement) <= _REGULAR * space.field_norms(solution)):
+                return True
+            solution += refinement
+        return False
+
     def solve(self, rhs: Array, transposed: bool = False) -> Array:
-        """The solution for one right-hand side."""
-        space, ksp, matrix = self._space, self._ksp, self._matrix
+        """The solution for one right-hand side, accurate in each field on its own scale."""
+        if self.is_singular:
+            raise SolveError(f"the Jacobian is singular; {SINGULAR_CAUSES}")
+        solution = self._solve_once(rhs, transposed)
+        is_proven = self._is_direct and self._accurate and self._space.field_count == 1
+        if is_proven or self._refine(rhs, solution, transposed):
+            return solution
+        if len(self._candidates) == 1:
+            raise SolveError(
+                f"the linear solver under {self._options.prefix} leaves a field unsolved; choose "
+                f"another, scale the fields alike, or {SINGULAR_CAUSES}"
+            )
+        self._take_next_candidate()
+        return self.solve(rhs, transposed)
+
+    def _solve_once(self, rhs: Array, transposed: bool = False) -> Array:
+        space, ksp = self._space, self._ksp
         # Some symmetric methods have no transposed solve, and none needs it.
         transposed = transposed and ksp.getType() not in ("cg", "minres")
         if transposed and ksp.getPC().getFactorSolverType() == "superlu_dist":
             # Asked for a transposed solve, it does the plain one and says nothing.
             if self._of_transpose is None:
-                self._of_transpose = Solver(space, matrix.copy().transpose(), self._options)
+                self._of_transpose = Solver(space, self._matrix.copy().transpose(), self._options)
             return self._of_transpose.solve(rhs)
-        solve = ksp.solveTranspose if transposed else ksp.solve
-        solution = space.through(solve, rhs)
-        if (reason := ksp.getConvergedReason()) < 0 and ksp.getType() != "preonly":
+        solution = space.through(ksp.solveTranspose if transposed else ksp.solve, rhs)
+        if not self._is_direct and (reason := ksp.getConvergedReason()) < 0:
             cause = reason_name(PETSc.KSP.ConvergedReason, reason)
             raise SolveError(f"the linear solver under {self._options.prefix} failed ({cause})")
-        if not self._accurate:
-            product = space.through(matrix.multTranspose if transposed else matrix.mult, solution)
-            refinement = space.through(solve, rhs - product)
-            if not space.norm(refinement) <= 1e-4 * space.norm(solution) < math.inf:
-                raise SolveError(_SINGULAR)
-            solution += refinement
         return solution
+
+    @property
+    def _tolerance(self) -> float:
+        if self._is_direct:
+            return _BACKWARD_ERROR
+        allowed = _KRYLOV_SLACK * float(self._ksp.getTolerances()[0])
+        return min(max(allowed, _BACKWARD_ERROR), _LOOSEST_BACKWARD_ERROR)
+
+    def _refine(self, rhs: Array, solution: Array, transposed: bool) -> bool:
+        """Improve a solution in place, and say whether each field is then solved.
+
+        A field is solved if its residual is small beside the terms of its equations. This is the
+        backward error of Oettli and Prager, which does not depend on any units.
+        """
+        space, norms, tolerance = self._space, self._space.field_norms, self._tolerance
+        multiply = self._matrix.multTranspose if transposed else self._matrix.mult
+        for _ in range(_MOST_REFINEMENTS):
+            residual = rhs - space.through(multiply, solution)
+            misses = norms(residual)
+            if not np.isfinite(misses).all():
+                return True  # the caller knows what is not finite, and says so
+            terms = np.abs(space.through(multiply, space.random_factors * solution)) + np.abs(rhs)
+            if np.all(misses <= tolerance * norms(terms)):
+                return True
+            size = misses.max()  # scaled, so that an absolute tolerance does not end the solve
+            refinement = size * self._solve_once(residual / size, transposed)
+            solution += refinement
+            if np.all(norms(refinement) <= _BACKWARD_ERROR * norms(solution)):
+                return True
+        return False
+
+    def has_null_space(self) -> bool:
+        """Whether the matrix is singular although the solver copes, and picks one of the solutions.
+
+        Krylov methods do, and so does a factorization that is told to skip zero pivots.
+        """
+        if self._is_direct and self._accurate:
+            return False
+        space, multiply = self._space, self._matrix.mult
+        try:
+            miss = self.solve(space.through(multiply, self._probe)) - self._probe
+        except SolveError:
+            return False
+        if np.all(space.field_norms(miss) <= _NULL_PART * space.field_norms(self._probe)):
+            return False
+        # Bad scaling loses a part of the probe too, but the solver finds that part by itself.
+        again = self.solve(space.through(multiply, miss))
+        return space.norm(again) <= _NULL_PART * space.norm(miss)
 
     def is_positive_definite(self) -> bool:
         """Whether x . A x > 0 for all x. False too where only iterative solves are affordable."""

@@ -1,6 +1,7 @@
 """Vectors of a function space as plain arrays of the entries that this rank owns."""
 
 import math
+from collections.abc import Iterator
 from functools import cached_property
 
 from mpi4py import MPI
@@ -14,7 +15,12 @@ from pdeflow.core.parallel import total
 
 
 class Space:
-    """A function space with the operations on its owned entries. All are collective."""
+    """A function space with the operations on its owned entries. All are collective.
+
+    Attributes:
+        field_count: The number of *fields*, each of which may have a scale of its own. They are
+            the components of the innermost subspaces, and on a point mesh all entries.
+    """
 
     def __init__(self, V: fem.FunctionSpace) -> None:
         self.V = V
@@ -24,7 +30,9 @@ class Space:
         self.size: int = index_map.size_local * block
         self.ghosted_size: int = self.size + index_map.num_ghosts * block
         self.global_size: int = index_map.size_global * block
-        self.field_count: int = max(V.num_sub_spaces, 1)
+        self.field_count: int = (
+            len(list(_scalar_parts(V))) if V.mesh.topology.dim else self.global_size
+        )
         self._serial = self.comm.size == 1
 
     @cached_property
@@ -82,15 +90,28 @@ class Space:
 
     @cached_property
     def _field_of_entry(self) -> Indices:
+        if not self.mesh.topology.dim:
+            first = self.V.dofmap.index_map.local_range[0] * self.V.dofmap.index_map_bs
+            return np.arange(first, first + self.size)
         labels = np.zeros(self.ghosted_size, dtype=np.intp)
-        for index in range(self.V.num_sub_spaces):
-            labels[self.V.sub(index).dofmap.list.ravel()] = index
+        for index, part in enumerate(_scalar_parts(self.V)):
+            labels[part.dofmap.list.ravel()] = index
         return labels[: self.size]
 
     def field_norms(self, values: Array) -> Array:
-        """The Euclidean norm of the entries of each subspace, or of all if there is none."""
+        """The Euclidean norm of the entries of each field."""
         squares = np.bincount(self._field_of_entry, values**2, self.field_count).astype(float)
         return np.sqrt(total(self.comm, squares))
+
+    @cached_property
+    def random_factors(self) -> Array:
+        """A factor of about 1 and of either sign for each entry.
+
+        In A (factors * x) the terms of a row do not cancel, so it shows their size, as |A| |x|
+        would.
+        """
+        rng = np.random.default_rng(self.comm.rank)
+        return rng.uniform(0.5, 1.5, self.size) * rng.choice([-1.0, 1.0], self.size)
 
     def dot(self, left: Array, right: Array) -> float:
         """The Euclidean product over all ranks."""
@@ -99,3 +120,11 @@ class Space:
     def norm(self, values: Array) -> float:
         """The Euclidean norm over all ranks."""
         return math.sqrt(self.dot(values, values))
+
+
+def _scalar_parts(V: fem.FunctionSpace) -> Iterator[fem.FunctionSpace]:
+    """The subspaces that have none of their own."""
+    if not V.num_sub_spaces:
+        yield V
+    for index in range(V.num_sub_spaces):
+        yield from _scalar_parts(V.sub(index))

@@ -124,6 +124,28 @@ def map_integrals(form: ufl.Form, integrand_of: Callable[[ufl.Integral], Expr]) 
     return ufl.Form([i for i in integrals if not isinstance(i.integrand(), ufl.classes.Zero)])
 
 
+def with_shared_tags(form: ufl.Form) -> ufl.Form:
+    """The form with the mesh tags of each type of integral on all integrals of that type.
+
+    A plain `dx(1)` takes the tags of the other integrals, and must keep them in any part of the
+    form. And DOLFINx reads them from the first integral of each type, even if that has none.
+    """
+    tags: dict[str, object] = {}
+    for integral in form.integrals():
+        kind, data = integral.integral_type(), integral.subdomain_data()
+        if data is not None and tags.setdefault(kind, data) is not data:
+            raise InputError(
+                f"the {kind.replace('_', ' ')} integrals of a form use two sets of mesh tags; "
+                "DOLFINx takes one, so merge them"
+            )
+    return ufl.Form(
+        [
+            each.reconstruct(subdomain_data=tags.get(each.integral_type()))
+            for each in form.integrals()
+        ]
+    )
+
+
 def discretize(form: ufl.Form) -> ufl.Form:
     """The expanded form with its quadrature degrees written out, as FFCx would estimate them.
 
@@ -134,7 +156,7 @@ def discretize(form: ufl.Form) -> ufl.Form:
     def group(integral: ufl.Integral) -> str:
         return repr((integral.integral_type(), integral.subdomain_id(), integral.metadata()))
 
-    integrals = expand(form).integrals()
+    integrals = expand(with_shared_tags(form)).integrals()
     degrees: dict[str, int] = {}
     for integral in integrals:
         degree = np.max(estimate_total_polynomial_degree(integral.integrand()))

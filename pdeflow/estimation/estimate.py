@@ -27,8 +27,8 @@ from pdeflow.estimation.starts import INTERRUPTED, Plan, best_cells, draw_starts
 from pdeflow.io.files import PathLike
 from pdeflow.methods.base import Method
 from pdeflow.methods.flow.flow import Flow
-from pdeflow.objective.objective import Objective
 from pdeflow.objective.problem import Problem, objective_of
+from pdeflow.objective.verification import verify
 
 
 def estimate(
@@ -88,13 +88,14 @@ def estimate(
         record |= world.bcast(on_root(world, lambda: describe_source(problem, settings)))
         draw_starts(objective.variables, [1], seed)  # refuses a bad start before the folder is made
         earlier: list[Start] = []
-        warnings: list[str] = []
+        damages: list[str] = []
         if journal:
             record |= fingerprint(objective)
             on_root(world, lambda: stack.enter_context(journal.locked()))
             record["batches"] = world.bcast(on_root(world, lambda: journal.claim(record)))
             record["starts"] = starts = record["batches"][-1]
-            earlier, warnings = world.bcast(on_root(world, lambda: journal.finished(starts)))
+            earlier, damages = world.bcast(on_root(world, lambda: journal.finished(starts)))
+        warnings = [*damages, *method.cautions(objective)]
         if grid is None:
             scalars = draw_starts(objective.variables, record["batches"], seed)
         else:
@@ -116,11 +117,11 @@ def estimate(
                 "the same command continues the run" if journal else "nothing is saved without out"
             )
             warnings.append(f"{reason} ended the run early; {again}")
-        return _conclude(objective, world, runner, earlier, journal, record, warnings)
+        return _conclude(plan, world, runner, earlier, journal, record, warnings)
 
 
 def _conclude(
-    objective: Objective,
+    plan: Plan,
     world: MPI.Comm,
     runner: Runner,
     earlier: list[Start],
@@ -129,7 +130,7 @@ def _conclude(
     warnings: list[str],
 ) -> Fit:
     """The group that ran the best start, or else the first, makes and saves the fit."""
-    group = objective.comm
+    objective, group = plan.objective, plan.objective.comm
     shares = world.allgather(runner.starts if group.rank == 0 else [])
     starts = sorted(
         [*earlier, *(each for share in shares for each in share)], key=lambda s: s.index
@@ -143,8 +144,12 @@ def _conclude(
             entry = group.bcast(on_root(group, lambda: journal.read(best.index, finished=True)))
         assert entry
         point = point_of(objective, entry)
+        faults = []
+        if point and best.status != INTERRUPTED:
+            by_sensitivities = plan.method.uses_sensitivities and not objective.variables.fields
+            faults = verify(objective, point, by_sensitivities)
         fit = fit_of(objective, starts, point, entry.fields, store.plain(record))
-        fit = replace(fit, warnings=[*warnings, *fit.warnings])
+        fit = replace(fit, warnings=[*warnings, *faults, *fit.warnings])
         if journal:
             files = write_model_states(objective, point, journal.folder) if point else []
             on_root(group, lambda: store.save(fit, journal.folder, files))

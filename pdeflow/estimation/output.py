@@ -8,7 +8,7 @@ import numpy as np
 
 from pdeflow.core.arrays import Array
 from pdeflow.core.points import entries_of, experiments_of, is_point_mesh
-from pdeflow.io.fields import write_rows, write_states
+from pdeflow.io.fields import FileNames, write_rows, write_states
 from pdeflow.models.base import Model, Solution
 from pdeflow.models.ode.solution import ODESolution
 from pdeflow.models.recurrence.solution import RecurrenceSolution
@@ -34,6 +34,7 @@ def state_names(objective: Objective) -> dict[Model, str]:
 def write_model_states(objective: Objective, point: Evaluation, folder: Path) -> list[Path]:
     """Write every model's state under `folder/states`, and every field beside. Collective."""
     files = []
+    of_states, of_fields = FileNames(), FileNames()
     for model, name in state_names(objective).items():
         solution, space = point.solutions[model], model.space
         if is_point_mesh(space.mesh):
@@ -41,12 +42,12 @@ def write_model_states(objective: Objective, point: Evaluation, folder: Path) ->
             labels = np.meshgrid(experiments_of(space.mesh)[0], times, indexing="ij")
             rows = np.dstack((*labels, states)).reshape(-1, states.shape[2] + 2)
             rows = rows[np.isfinite(rows).all(axis=1)]
-            files.append(write_rows(folder / "states", name, space.comm, rows))
+            files.append(write_rows(folder / "states", name, space.comm, rows, of_states))
         else:
-            files += write_states(folder / "states", name, space, frames(solution))
+            files += write_states(folder / "states", name, space, frames(solution), of_states)
     for each in objective.variables.fields:
         entries = point.values[objective.variables.span(each)]
-        files += write_states(folder / "fields", each.name, each.space, [(0.0, entries)])
+        files += write_states(folder / "fields", each.name, each.space, [(0.0, entries)], of_fields)
     return files
 
 

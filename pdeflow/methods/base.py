@@ -83,6 +83,8 @@ class Method(ABC):
     """A local minimizer. Subclasses are frozen dataclasses whose fields are their options."""
 
     name: ClassVar[str]
+    uses_sensitivities: ClassVar[bool] = False
+    """Whether its gradient by scalars comes from those, and not from the adjoint."""
 
     def check(self, objective: Objective) -> None:
         """Refuse a problem that this method cannot take."""
@@ -95,6 +97,18 @@ class Method(ABC):
     @property
     def _against_fields(self) -> str | None:
         return None
+
+    def idle_options(self, objective: Objective) -> dict[str, str]:
+        """The options that mean nothing for this problem, each with the reason."""
+        return {}
+
+    def cautions(self, objective: Objective) -> list[str]:
+        """A warning for each of those that the user has set."""
+        return [
+            f"the option {option} of {type(self).__name__} has no effect, since {reason}"
+            for option, reason in self.idle_options(objective).items()
+            if getattr(self, option) != getattr(type(self), option)
+        ]
 
     def first_stage(self, objective: Objective) -> Stage | None:
         """What improves each start before the model is solved, if anything does. Collective."""

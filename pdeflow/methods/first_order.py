@@ -48,6 +48,11 @@ class FirstOrder(Method):
     def _must_descend(self) -> bool:
         return False
 
+    def idle_options(self, objective: Objective) -> dict[str, str]:
+        if objective.variables.anywhere(objective.in_initial_states_alone().any()):
+            return {}
+        return {"initial_step": "no parameter is in the initial states alone"}
+
     def minimize(self, objective: Objective, path: Path[Evaluation]) -> str:
         sizes = np.where(
             objective.in_initial_states_alone(), self.initial_step or self.step, self.step

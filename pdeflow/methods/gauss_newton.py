@@ -32,6 +32,7 @@ class GaussNewton(Method):
     """
 
     name = "gauss-newton"
+    uses_sensitivities = True
 
     tolerance: float = 1e-8
     max_iterations: int = 500

@@ -1,19 +1,20 @@
 """What every model offers to the objective."""
 
+import weakref
 from abc import ABC, abstractmethod
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
-import numpy as np
 import ufl
 from dolfinx import fem
 from ufl.algorithms.check_arities import ArityMismatch, check_form_arity
 
 from pdeflow.core.arrays import Array
+from pdeflow.core.cautions import announce
 from pdeflow.core.parameter import Parameter
 from pdeflow.core.space import Space
-from pdeflow.core.symbolic import Expr, expand
+from pdeflow.core.symbolic import Symbolic, expand
 from pdeflow.core.views import mark_varying, refuse_views
 from pdeflow.errors import InputError
 
@@ -75,9 +76,17 @@ class Solution(ABC):
     def second_adjoint(self, change: Array, seed: Seed, second_seed: SecondSeed) -> Array:
         """The derivative of `adjoint` along a change of the parameters."""
 
+    @abstractmethod
     def push_and_pull(self, change: Array, second_seed: SecondSeed) -> Array:
         """`adjoint` for the seeds that the states' changes give: a Gauss-Newton product."""
-        return self.second_adjoint(change, lambda each: np.zeros_like(each.state), second_seed)
+
+    def error(self, negligible: float) -> float:
+        """How far the states are from solving the forms as the user wrote them.
+
+        It is relative to the size of each field, and may be overstated up to `negligible`. Models
+        on a point mesh evaluate their expressions as they are, and have none.
+        """
+        return 0.0
 
     def diagnosis(self, seed: Seed) -> str | None:
         """What about this solution may defeat a fit."""
@@ -89,31 +98,69 @@ class Model(ABC):
 
     Attributes:
         state: The user's function, in terms of which observables and costs are written.
-        cautions: What every fit should warn of.
+        sources: Its forms and expressions, as the user wrote them.
     """
 
     state: fem.Function
     time: fem.Constant | None = None
     space: Space
     parameters: list[Parameter]
-    cautions: Sequence[str] = ()
+    sources: Sequence[Symbolic]
+
+    _cautions: Sequence[str] = ()
+
+    @property
+    def cautions(self) -> list[str]:
+        """What every fit should warn of; a solve may add to it."""
+        return list(self._cautions)
+
+    def caution(self, text: str) -> None:
+        """Warn of something now, and in every fit. Collective."""
+        if text not in self._cautions:
+            self._cautions = [*self._cautions, announce(self.state.function_space.mesh.comm, text)]
+
+    @property
+    def signals(self) -> list[fem.Constant]:
+        """The user's constants that stand for something that changes with the time."""
+        return [] if self.time is None else [self.time]
 
     @abstractmethod
     def refresh(self) -> int:
         """Take up any change to known data or options, and count the changes. Collective."""
 
-    def bind(self, expression: Expr) -> Expr:
-        """A term's expression, with the model's meaning for its symbols."""
+    def leave_final_state(self, values: Array) -> None:
+        """Put the end of a solution into the user's function. Collective."""
+        self.space.write(self.state, values)
+
+    def bind(self, expression: Symbolic, at_instants: bool = True) -> Symbolic:
+        """A term's expression or form, with the model's meaning for its symbols.
+
+        The term takes it at single instants, or else integrates it over time.
+        """
         return expression
 
     def _claim_state(self) -> None:
-        vars(self.state).setdefault("_pdeflow_models", []).append(self)
+        claims: _Claims = vars(self.state).setdefault("_pdeflow_models", _Claims())
+        claims.latest[type(self)] = self
+        claims.all.append(weakref.ref(self))
+
+
+@dataclass
+class _Claims:
+    """The models of one function.
+
+    The latest of each kind lives on, since `initial=2 * u` may name it by its function alone. An
+    earlier one, as from a notebook's cell that was run again, goes when the user drops it.
+    """
+
+    latest: dict[type, Model] = field(default_factory=dict)
+    all: list[weakref.ref[Model]] = field(default_factory=list)
 
 
 def models_of(function: object) -> list[Model]:
-    """The models whose state a function is."""
-    models: list[Model] = getattr(function, "_pdeflow_models", [])
-    return models
+    """The models whose state a function is, in the order in which they were made."""
+    claims: _Claims = getattr(function, "_pdeflow_models", _Claims())
+    return [model for reference in claims.all if (model := reference())]
 
 
 def refuse_foreign_states(data: Sequence[object], user: str) -> None:

@@ -10,6 +10,7 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh, locate_entities_boundary
 
 from pdeflow.core.arrays import Array, Indices, Mask
+from pdeflow.core.domains import require_own_functions
 from pdeflow.core.field import Field
 from pdeflow.core.inputs import Inputs
 from pdeflow.core.jit import compile_interpolation, numbers_as_data
@@ -17,7 +18,9 @@ from pdeflow.core.parallel import anywhere, together, total
 from pdeflow.core.parameter import parameter_behind, positions
 from pdeflow.core.space import Space
 from pdeflow.core.symbolic import Expr, along, as_expression, broadcast, expand, partial, terminals
+from pdeflow.core.views import varying_behind
 from pdeflow.errors import InputError
+from pdeflow.models.base import models_of
 
 type Where = npt.ArrayLike | Callable[[Array], Mask]
 
@@ -39,6 +42,7 @@ class Dirichlet:
         self._collapsed = V.collapse()[0] if len(V.component()) else V
         what = "a Dirichlet value"
         expression = numbers_as_data(as_expression(value, what), V.mesh)
+        require_own_functions(terminals(expression), V.mesh, what)
         self.value = broadcast(expression, tuple(V.value_shape), what)
         pairs = [
             fem.locate_dofs_topological((V, self._collapsed), dimension, entities)
@@ -114,18 +118,39 @@ def checked_conditions(
     return conditions
 
 
-def symbolic_values(conditions: Iterable[Condition], mesh: Mesh) -> list[Expr]:
+def symbolic_values(
+    conditions: Iterable[Condition], mesh: Mesh, time: fem.Constant | None
+) -> list[Expr]:
     """The UFL in the conditions, from which a model collects its unknowns."""
-    found = [
-        c.value if isinstance(c, Dirichlet) else parameter_behind(c.g, mesh) for c in conditions
-    ]
-    values = [value for value in found if value is not None]
+
+    def value_of(condition: Condition) -> Expr | None:
+        if isinstance(condition, Dirichlet):
+            return condition.value
+        if time is not None and condition.g is time._cpp_object:
+            return time
+        return parameter_behind(condition.g, mesh)
+
+    values = [value for value in map(value_of, conditions) if value is not None]
     for leaf in (leaf for value in values for leaf in terminals(value) if isinstance(leaf, Field)):
         raise InputError(
             f"the field {leaf.name!r} cannot be a Dirichlet value; impose it weakly, by a Robin "
             "term or by Nitsche's method"
         )
     return values
+
+
+def frozen_values(conditions: Iterable[Condition], state: fem.Function) -> list[str]:
+    """A caution for each `fem.dirichletbc` whose function would have to follow the unknowns."""
+    plain = (each for each in conditions if isinstance(each, fem.DirichletBC))
+    functions = (varying_behind(each.g, state.function_space.mesh) for each in plain)
+    return [
+        f"a fem.dirichletbc takes its values from {each.name!r}, which depends on the unknowns, "
+        "but it keeps the present ones; couple the models on a mixed space, or pass a .copy()"
+        for each in functions
+        if each is not None
+        and each is not state
+        and (isinstance(each, Field) or any(model.parameters for model in models_of(each)))
+    ]
 
 
 class _Interpolated:

@@ -1,17 +1,22 @@
 """What all time-dependent models share."""
 
+import gc
+import zlib
 from collections.abc import Iterable
 
 import ufl
 from dolfinx import fem
 
 from pdeflow.core.arrays import Array
+from pdeflow.core.frozen import callers_name_for
 from pdeflow.core.jit import numbers_as_data
+from pdeflow.core.parallel import anywhere
 from pdeflow.core.parameter import Parameter
-from pdeflow.core.symbolic import Expr, as_expression, broadcast, terminals
+from pdeflow.core.symbolic import Expr, Symbolic, as_expression, broadcast, terminals
 from pdeflow.errors import InputError, number_above
 from pdeflow.models.base import Model, models_of
 from pdeflow.models.steady import Steady
+from pdeflow.models.switches import forgiving
 
 
 class Evolution(Model):
@@ -37,9 +42,12 @@ class Evolution(Model):
             expression, self.source = initial.state, initial
         elif initial is None:
             expression, self.source = state.copy(), None
+            self._check_for_final_state()
         else:
             expression = as_expression(initial, "the initial state")
-            self.source = _source_of(expression)
+            self.source = self._source_of(expression)
+        if self.source:
+            self.source.is_initial_state = True
         if not (self.source and self.source.state is state) and state in terminals(expression):
             expression = ufl.replace(expression, {state: state.copy()})
         functions = (leaf for leaf in terminals(expression) if isinstance(leaf, fem.Function))
@@ -47,6 +55,57 @@ class Evolution(Model):
             raise InputError("the initial state must be on the mesh of its model")
         expression = numbers_as_data(expression, state.function_space.mesh)
         self.initial_expression = broadcast(expression, state.ufl_shape, "the initial state")
+
+    def _claim_state(self) -> None:
+        super()._claim_state()
+        leaves = set().union(*map(terminals, self.sources)) - set(self.signals)
+        known = (each for each in leaves if type(each) is fem.Constant and not each.ufl_shape)
+        # Nothing but its name tells a time that was left out from any other constant.
+        names = {callers_name_for(each, ("t", "time")) for each in known if not each.value}
+        if self.time is None and (name := min(filter(None, names), default=None)):
+            self.caution(
+                f"the constant {name} stays at zero, since this {type(self).__name__} was not "
+                f"given it as its time; pass t={name}"
+            )
+
+    def _source_of(self, expression: Expr) -> Steady | None:
+        """The latest steady model of the one function that has any."""
+        functions = [leaf for leaf in terminals(expression) if _steady_models_of(leaf)]
+        if len(functions) > 1:
+            raise InputError(
+                f"the initial state involves {len(functions)} Steady models, and may involve one; "
+                "join them on a mixed space"
+            )
+        if not functions:
+            return None
+
+        def has_rival() -> bool:
+            return not all(each.is_initial_state for each in _steady_models_of(functions[0])[:-1])
+
+        if has_rival():
+            gc.collect()  # a model that was dropped lingers in a cycle
+        if anywhere(self.state.function_space.mesh.comm, has_rival()):
+            self.caution(
+                f"several Steady models have the state {functions[0].name!r}, and the initial "
+                "state is that of the latest; give each model a function of its own"
+            )
+        return _steady_models_of(functions[0])[-1]
+
+    def leave_final_state(self, values: Array) -> None:
+        super().leave_final_state(values)
+        vars(self.state)["_pdeflow_final_state"] = _checksum(self.state)
+
+    def _check_for_final_state(self) -> None:
+        is_other = vars(self.state).get("_pdeflow_final_state") != _checksum(self.state)
+        if not anywhere(self.state.function_space.mesh.comm, is_other):
+            self.caution(
+                f"no initial state is given, so this {type(self).__name__} starts from the final "
+                f"state that Problem.solve left in {self.state.name!r}; give initial=, which may "
+                "be that function"
+            )
+
+    def bind(self, expression: Symbolic, at_instants: bool = True) -> Symbolic:
+        return forgiving(expression, self.time, self.start) if at_instants else expression
 
     def on_grid(self, times: Array) -> Array:
         """The model's own times for some that a term names."""
@@ -64,12 +123,9 @@ class Evolution(Model):
         return end
 
 
-def _source_of(expression: Expr) -> Steady | None:
-    models = {model for leaf in terminals(expression) for model in models_of(leaf)}
-    steady = [model for model in models if isinstance(model, Steady)]
-    if len(steady) > 1:
-        raise InputError(
-            f"the initial state involves {len(steady)} Steady models, and may involve one; give "
-            "each model a function of its own, or join them on a mixed space"
-        )
-    return steady[0] if steady else None
+def _steady_models_of(function: object) -> list[Steady]:
+    return [model for model in models_of(function) if isinstance(model, Steady)]
+
+
+def _checksum(function: fem.Function) -> int:
+    return zlib.crc32(function.x.array.tobytes())

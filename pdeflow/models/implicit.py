@@ -14,17 +14,24 @@ from dolfinx import fem
 from petsc4py import PETSc
 
 from pdeflow.core.arrays import Array, Mask
-from pdeflow.core.inputs import Inputs
+from pdeflow.core.cautions import announce
+from pdeflow.core.inputs import Inputs, constants_at
 from pdeflow.core.linear import LinearSystem
 from pdeflow.core.newton import Equation, Newton
-from pdeflow.core.options import SolverOptions
+from pdeflow.core.options import SolverOptions, ineffective
 from pdeflow.core.parallel import anywhere
-from pdeflow.core.residual import Residual, mass_matrix
+from pdeflow.core.residual import Residual, mass_matrix, renew_mass_matrix
+from pdeflow.core.solver import SINGULAR_CAUSES
 from pdeflow.core.space import Space
-from pdeflow.core.symbolic import terminals
 from pdeflow.core.watch import Watch
 from pdeflow.models.base import refuse_foreign_states
-from pdeflow.models.dirichlet import BoundaryValues, Condition, checked_conditions, symbolic_values
+from pdeflow.models.dirichlet import (
+    BoundaryValues,
+    Condition,
+    checked_conditions,
+    frozen_values,
+    symbolic_values,
+)
 
 
 @dataclass(frozen=True)
@@ -59,6 +66,8 @@ class Implicit:
 
     Attributes:
         gram: The L2 mass matrix.
+        sources: The forms and the boundary values, as the user wrote them.
+        cautions: What every fit should warn of; the first solve may add to them.
     """
 
     def __init__(
@@ -73,11 +82,14 @@ class Implicit:
         self.space, self.options = Space(state.function_space), options
         conditions = checked_conditions(bcs, self.space.V)
         forms = [form] if mass is None else [form, mass]
-        values = symbolic_values(conditions, self.space.mesh)
-        inputs = Inputs(self.space.mesh, [*forms, *values], [state], time)
+        self.sources = [*forms, *symbolic_values(conditions, self.space.mesh, time)]
+        inputs = Inputs(self.space.mesh, self.sources, [state], time)
         refuse_foreign_states(inputs.data, "the residual or a boundary value")
         self.parameters = inputs.parameters
-        self.holds_time = any(time in terminals(each) for each in (*forms, *values))
+        self.holds_time, self.cautions = inputs.holds_time, inputs.cautions
+        self.cautions += [
+            announce(self.space.comm, each) for each in frozen_values(conditions, state)
+        ]
         self.gram = mass_matrix(self.space, forms)
         self.boundary = BoundaryValues(conditions, inputs, self.space, state)
         self.form, *masses = (Residual(f, state, self.space, inputs, self.gram) for f in forms)
@@ -89,6 +101,8 @@ class Implicit:
         self._watch = Watch(self.space.comm, [*inputs.data, *plain, options])
         self._on_change = [self.boundary.forget, self._newton.forget]
         self._on_change += [each.forget for each in (self.form, *masses)]
+        self._mesh_watch = Watch(self.space.comm, [self.space.mesh])
+        self._solves, self._is_split, self._is_reviewed = 0, True, False
 
     def new_system(self) -> LinearSystem:
         """A system with the sparsity, the Dirichlet rows and the solver of R_u."""
@@ -96,8 +110,13 @@ class Implicit:
 
     def refresh(self, *dependents: LinearSystem) -> int:
         """See `Model.refresh`."""
-        systems = (*self._systems, *dependents)
-        return self._watch.check(*self._on_change, *(system.forget for system in systems))
+        reactions = [*self._on_change, *(each.forget for each in (*self._systems, *dependents))]
+        reactions.append(self._count_anew)
+        moves = self._mesh_watch.check(lambda: renew_mass_matrix(self.gram, self.space), *reactions)
+        return moves + self._watch.check(*reactions)
+
+    def _count_anew(self) -> None:
+        self._solves = 0
 
     def evolving_fields(self, constants: Array) -> Mask:
         """Which fields the mass form holds."""
@@ -105,11 +124,12 @@ class Implicit:
         probe = np.random.default_rng(0).uniform(1, 2, self.space.size)
         return self.space.field_norms(self._mass.pull_state(probe, constants, probe)).astype(bool)
 
-    def residual(self, at: Point) -> Array:
-        """R."""
-        residual, dofs = self.form.value(at.state, at.constants), self.boundary.dofs
+    def residual(self, at: Point, unsplit: bool = False) -> Array:
+        """R; if `unsplit`, from the forms as the user wrote them."""
+        value_of = Residual.unsplit_value if unsplit else Residual.value
+        residual, dofs = value_of(self.form, at.state, at.constants), self.boundary.dofs
         if self._mass:
-            residual += self._mass.value(at.rate, at.constants)
+            residual += value_of(self._mass, at.rate, at.constants)
         residual[dofs] = at.state[dofs] - self.boundary.values(at.constants)
         return residual
 
@@ -128,16 +148,70 @@ class Implicit:
         systems[0].update((key, at.shift), fill)
         return systems[0]
 
+    def _equation(self, at: Point, residual: Array | float, unsplit: bool = False) -> Equation:
+        return Equation(
+            lambda state: self.residual(at.with_state(state), unsplit) - residual,
+            lambda state: self.jacobian(at.with_state(state)),
+            self.form.linear,
+            self.form.jumps,
+        )
+
     def solve(self, guess: Point, residual: Array | float = 0.0) -> Point:
         """The point near a guess at which R is `residual`."""
-        equation = Equation(
-            lambda state: self.residual(guess.with_state(state)) - residual,
-            lambda state: self.jacobian(guess.with_state(state)),
-            self.form.linear,
-        )
         # For a linear model a guess could only add round-off.
         first = np.zeros_like(guess.state) if self.form.linear else guess.state
-        return guess.with_state(self._newton.solve(equation, first))
+        solved = guess.with_state(self._newton.solve(self._equation(guess, residual), first))
+        self._solves += 1
+        if not self._is_reviewed and self._systems[0].key is not None:
+            self._review_solver()
+        # An assembly is cheap beside Newton's method. Elsewhere it would undo the gain of the
+        # split, so only the solves number 1, 2, 4, 8 and so on get one.
+        is_due = not (self._mass or self.form.linear) or self._solves.bit_count() == 1
+        if is_due and self._is_split and not self._split_holds(solved, residual):
+            self._stop_splitting()
+            return self.solve(guess, residual)
+        return solved
+
+    def _split_holds(self, at: Point, residual: Array | float) -> bool:
+        """Whether the kept matrices and vectors give the residual of the forms at a solution."""
+        system, unsplit = self._systems[0], self.residual(at, unsplit=True)
+        if system.key is None:  # the guess was exact, so nothing is factored yet
+            return not self.space.norm(unsplit - residual)
+        return bool(
+            system.is_round_off(at.state, unsplit - residual).all()
+            or system.is_round_off(at.state, unsplit - self.residual(at)).all()
+        )
+
+    def _stop_splitting(self) -> None:
+        self._is_split = False
+        for part in filter(None, (self.form, self._mass)):
+            part.stop_splitting()
+        for system in self._systems:
+            system.forget()
+
+    def _review_solver(self) -> None:
+        """Note what the first solve shows of the user's solver."""
+        self._is_reviewed = True
+        system, found = self._systems[0], []
+        # Options for Newton's method are idle on a linear model, and harmless.
+        unread = self.options.unread()
+        if unread := [name for name in unread if not (self.form.linear and "snes_" in name)]:
+            found.append(ineffective(unread))
+        if system.solver.has_null_space():
+            found.append(
+                "the Jacobian is singular, and the solver has picked one of many solutions; "
+                + SINGULAR_CAUSES
+            )
+        self.cautions += [announce(self.space.comm, text) for text in found]
+
+    def round_off(self, state: Array) -> Array:
+        """`LinearSystem.round_off` for the last system that was factored."""
+        system = self._systems[0]
+        return np.zeros(self.space.field_count) if system.key is None else system.round_off(state)
+
+    def error(self, at: Point, negligible: float) -> float:
+        """The largest relative error of a field of a solution, by the unsplit residual."""
+        return self._newton.error(self._equation(at, 0.0, unsplit=True), at.state, negligible)
 
     def push(self, at: Point, changes: Array, anchor_changes: Array | None = None) -> Array:
         """The change of the solution for each column of changes of the parameters and anchor."""
@@ -149,6 +223,32 @@ class Implicit:
         slopes = self.boundary.slopes(at.constants)
         rhs[self.boundary.dofs] = slopes @ changes[: slopes.shape[1]]
         return self.jacobian(at).solve(rhs)
+
+    def drift(
+        self, at: Point, delays: Array, stretches: Array, anchor_changes: Array, reach: float
+    ) -> Array:
+        """The change of the solution as a stage moves in time, with a column for each move.
+
+        Args:
+            at: The stage.
+            delays: The changes of its time.
+            stretches: The relative changes of its step size, which is 1 / shift up to a factor.
+            anchor_changes: Those of its anchor.
+            reach: R is smooth in time for twice this long before the stage.
+        """
+        assert self._mass
+
+        def earlier(delay: float) -> Array:
+            constants = constants_at(at.constants[:-1], at.constants[-1] - delay)
+            return self.residual(Point(at.state, constants, at.shift, at.anchor))
+
+        rhs = np.outer(self._mass.value(at.rate, at.constants), stretches)
+        for column, change in enumerate(anchor_changes.T):
+            rhs[:, column] += self._mass.value(at.shift * change, at.constants)
+        rhs[self.boundary.dofs] = 0.0
+        now = earlier(0.0)
+        by_time = (4 * (now - earlier(reach)) - (now - earlier(2 * reach))) / (2 * reach)
+        return self.jacobian(at).solve(rhs - np.outer(by_time, delays))
 
     def pull(self, at: Point, seed: Array) -> Pullback:
         """The transpose of `push`, applied to a dual vector."""

@@ -17,8 +17,8 @@ from pdeflow.core.views import mark_varying
 from pdeflow.errors import InputError
 from pdeflow.models.base import Snapshot, refuse_foreign_states
 from pdeflow.models.evolution import Evolution
-from pdeflow.models.point_switches import Switches
 from pdeflow.models.steady import SteadySolution
+from pdeflow.models.switches import Moving
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,7 +28,6 @@ class Request:
     Attributes:
         experiments: Counted from this rank's first.
         when: `final` or `integral`.
-        switches: Those of the term's integrand.
         relative: Whether the term needs even the smallest values to their own digits.
         window: The one of the model's `windows` that has all the times.
     """
@@ -36,18 +35,23 @@ class Request:
     experiments: Indices
     times: Array
     when: str | None = None
-    switches: Switches | None = None
     relative: bool = False
     window: int = 0
 
 
 @dataclass(frozen=True, kw_only=True)
 class Batch(Snapshot):
-    """The answer to one request: `state` is the flat array of (components, rows)."""
+    """The answer to one request: `state` is the flat array of (components, rows).
+
+    Attributes:
+        moving: For an integral, by experiment: the switches of the integrand that move, and the
+            rows that have the states there.
+    """
 
     experiments: Indices
     times: Array
     weights: Array
+    moving: tuple[tuple[Moving, Indices], ...] = ()
 
 
 class PointModel(Evolution):
@@ -78,6 +82,7 @@ class PointModel(Evolution):
             raise InputError(f"{what} has the shape {shapes[0]}, but the state has {shapes[1]}")
         self.experiments, self.experiment_count = experiments_of(self.space.mesh)
         super().__init__(x, by_experiment(initial, x), t, end)
+        self.sources = [self.rate, self.initial_expression]
         at_rest = self.source.state if self.source else None
         self.initial = PointExpressions(
             self.space.mesh, components(self.initial_expression), at_rest, t

@@ -21,6 +21,9 @@ from pdeflow.models.base import Model, SecondSeed, Seed, Snapshot, Solution, res
 from pdeflow.models.dirichlet import Condition
 from pdeflow.models.implicit import Implicit, Point
 
+SOLVED = 1e-12
+"""A state this close to the solution, relative to its size, needs no further solve."""
+
 
 class Steady(Model):
     """The model F(u; v) = 0 for all test functions v, linear or not. Collective.
@@ -32,6 +35,9 @@ class Steady(Model):
         bcs: `Dirichlet` or `fem.dirichletbc` conditions.
         petsc_options: KSP, PC and SNES options for this model alone. Those given to PETSc under
             the prefix `pdeflow_steady_` apply to every model, and take precedence.
+
+    Attributes:
+        is_initial_state: Whether another model starts from this one.
     """
 
     def __init__(
@@ -44,9 +50,15 @@ class Steady(Model):
         options = SolverOptions("pdeflow_steady_", option_table(petsc_options))
         self.equation = Implicit(residual_form(F, u), u, bcs, options)
         self.state, self.space, self.parameters = u, self.equation.space, self.equation.parameters
+        self.sources = self.equation.sources
+        self.is_initial_state = False
         self.shifted = self.equation.new_system()
         self._guess_watch = Watch(self.space.comm, [] if self.equation.form.linear else [u])
         self._claim_state()
+
+    @property
+    def cautions(self) -> list[str]:
+        return [*super().cautions, *self.equation.cautions]
 
     def solve(self) -> fem.Function:
         """Solve at the parameters' own values, and return `u` with the solution. Collective."""
@@ -104,12 +116,22 @@ class SteadySolution(Solution):
 
     @cached_property
     def distance(self) -> float:
-        """The size of `correction` relative to the state: 0 on the manifold, and at most 2."""
-        norm = self.model.space.norm
-        gap = norm(self.correction)
+        """The size of `correction` relative to the state: 0 on the manifold, and at most 2.
+
+        It is that of the worst field, each on its own scale.
+        """
+        space = self.model.space
+        gap = space.norm(self.correction)
         if not math.isfinite(gap):
             raise SolveError("the residual is not finite")
-        return gap and gap / max(norm(self.state), norm(self.state - self.correction))
+        solution = self.state - self.correction
+        overall = gap and gap / max(space.norm(self.state), space.norm(solution))
+        if space.field_count == 1:
+            return overall
+        errors = self.system.relative_errors(self.state, self.correction, max(overall, SOLVED))
+        # A field that is on its way to zero has no scale of its own.
+        vanishes = space.field_norms(solution) <= SOLVED * space.field_norms(self.state)
+        return max(overall, float(errors.max(where=~vanishes, initial=0.0)))
 
     @cached_property
     def sensitivity(self) -> Array:
@@ -130,6 +152,9 @@ class SteadySolution(Solution):
         """The derivative of `pull(seed)` along a change of the parameters and of the seed."""
         moved = Point(self.tangent(change), change)
         return self._equation.second_pull(self._point, moved, seed, seed_change)[1].parameters
+
+    def error(self, negligible: float) -> float:
+        return self._equation.error(self._point, negligible)
 
     def snapshots(self) -> Iterator[Snapshot]:
         yield self._snapshot

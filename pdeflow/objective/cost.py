@@ -3,7 +3,6 @@
 import copy
 from collections import Counter
 from collections.abc import Callable
-from functools import partial
 
 from mpi4py import MPI
 
@@ -20,17 +19,24 @@ from pdeflow.core.field import Field
 from pdeflow.core.forms import Functional, state_derivative
 from pdeflow.core.inputs import Inputs, constants_at
 from pdeflow.core.jit import compile_form
+from pdeflow.core.linearity import conditions_of
 from pdeflow.core.parallel import total
+from pdeflow.core.parameter import positions
 from pdeflow.core.point_expressions import PointExpressions
 from pdeflow.core.symbolic import discretize
 from pdeflow.core.watch import Watch
 from pdeflow.errors import InputError, SolveError
 from pdeflow.models.base import Model, Snapshot, models_of, refuse_foreign_states
 from pdeflow.models.evolution import Evolution
+from pdeflow.models.ode.model import ODE
+from pdeflow.models.ode.solution import Integrand
 from pdeflow.models.point_model import Batch, PointModel, Request
-from pdeflow.models.point_switches import STATE_SWITCH, Switches
+from pdeflow.models.recurrence.model import Recurrence
+from pdeflow.models.switches import Moving, Switches
+from pdeflow.models.transient.grid import GridSnapshot
+from pdeflow.models.transient.quadrature import Node, around_switches, trapezoidal
 from pdeflow.objective.point_readouts import PointReadout
-from pdeflow.objective.readouts import IntegralReading, Reading, Readout
+from pdeflow.objective.readouts import IntegralReading, Reading
 from pdeflow.objective.term import Share, Term
 from pdeflow.objective.times import checked_times
 
@@ -43,6 +49,9 @@ class Cost(Term):
         model: The model whose state the form holds; None for pure regularization.
         when: On a time-dependent model: `integral` over time (the default), at the `final` time,
             or summed over a list of times. The form may hold the model's `t`.
+
+    Attributes:
+        switches: Those of the integrand, if it is integrated over a continuous time.
     """
 
     def __init__(
@@ -65,35 +74,50 @@ class Cost(Term):
         self._field_hessians: dict[Field, fem.Form | None] = {}
         self._on_change: list[Callable[[], None]] = []
         if isinstance(model, Evolution) and isinstance(when, str | None):
-            self.when = when or "integral"
+            self.when = "integral" if when is None else when
             if self.when not in ("integral", "final"):
                 raise InputError(
                     f"when must be 'integral', 'final' or a list of times, not {when!r}"
                 )
         else:
             self.times = checked_times(when, model, "when")
+        self.sources = [form]
         if isinstance(model, PointModel):
             data = self._prepare_rows(form, model)
         else:
-            state = model.state if model else None
-            inputs = Inputs(self.mesh, [form], [state], model.time if model else None)
-            self.parameters, data = inputs.parameters, inputs.data
-            self._functional = Functional(inputs.bind(discretize(form)), state, inputs)
+            data = self._prepare_functional(form, model)
+        self.switches: Switches | None = None
+        if model and self.when == "integral" and not isinstance(model, Recurrence):
+            self.switches = Switches([form], self.mesh, model.state, model.time)
+            self._switch_slots = positions(self.switches.parameters, self.parameters)
+            self._on_change.append(self.switches.forget)
+            on_ode = isinstance(model, ODE)
+            self.has_curvature = not (self.switches.moves if on_ode else self.switches.jump_moves)
+            self._may_jump = any(model.time in leaves for leaves in conditions_of(form))
+        self._moving_at: tuple[object, Moving] | None = None
         self._lay_out()
         refuse_foreign_states(data, "a Cost")
-        self._watch = Watch(self.mesh.comm, data)
+        self._watch = Watch(self.mesh.comm, [*data, self.mesh])
+
+    def _prepare_functional(self, form: ufl.Form, model: Model | None) -> list[object]:
+        """Returns the known data."""
+        state, time = (model.state, model.time) if model else (None, None)
+        bound = model.bind(form, at_instants=self.when != "integral") if model else form
+        inputs = Inputs(self.mesh, [bound], [state], time)
+        self.parameters, self.cautions = inputs.parameters, inputs.cautions
+        self._functional = Functional(inputs.bind(discretize(bound)), state, inputs)
+        return inputs.data
 
     def _prepare_rows(self, form: ufl.Form, model: PointModel) -> list[object]:
         """Here the integral over the mesh is a sum over rows. Returns the known data."""
-        if any(part.subdomain_id() != "everywhere" for part in form.integrals()):
+        measures = {(part.integral_type(), part.subdomain_id()) for part in form.integrals()}
+        if not measures <= {("cell", "everywhere"), ("vertex", "everywhere")}:
             raise InputError("a Cost on a point mesh takes plain ufl.dx; weigh by per_experiment")
         self.expression = sum(part.integrand() for part in form.integrals())
-        integrand = model.bind(self.expression)
+        integrand = model.bind(self.expression, at_instants=self.when != "integral")
         self._integrand = PointExpressions(self.mesh, [integrand], model.state, model.time)
         self.parameters = self._integrand.parameters
-        self._switches = Switches(integrand, model.state, model.time, may_move=False)
-        self._on_change = [self._switches.forget]
-        self.cautions = [STATE_SWITCH] if self._switches.on_state else []
+        self.cautions = model.cautions_for(integrand) if isinstance(model, ODE) else []
         self._integrand.compile()
         return self._integrand.data
 
@@ -108,7 +132,6 @@ class Cost(Term):
                     np.repeat(local, len(rows)),
                     np.tile(times[rows], len(local)),
                     self.when,
-                    self._switches,
                     window=window,
                 )
                 for window, rows in windows.items()
@@ -136,29 +159,83 @@ class Cost(Term):
             functional.inputs.load(constants_at(parameters))
             dolfinx.fem.petsc.assemble_matrix(matrix, compiled)
 
-    def integrand(self, parameters: Array, index: int, states: Array, times: Array) -> Array:
-        """On an ODE, given the parameters: an `Integrand`."""
-        return self._integrand.at(states, parameters, np.full(len(times), index), times).values
+    def integrand(self, parameters: Array) -> Integrand:
+        """What it integrates along the trajectories of an ODE."""
+
+        def values(index: int, states: Array, times: Array) -> Array:
+            return self._integrand.at(states, parameters, np.full(len(times), index), times).values
+
+        assert self.switches
+        return Integrand(self.requests[0], values, self.switches, parameters[self._switch_slots])
 
     def refresh(self) -> int:
+        self._moving_at = None
         return self._watch.check(*self._on_change)
 
     def shares(self, snapshot: Snapshot, parameters: Array) -> list[Share]:
-        readout: Readout
         if isinstance(snapshot, Batch):
-            weight, rows = float(snapshot.requested[0] in self.requests), len(snapshot.times)
-            entries = np.arange(len(snapshot.state)).reshape(len(self._integrand.states), rows)
-            layout = snapshot.experiments, snapshot.times, snapshot.weights, np.zeros(rows, int)
-            readout = PointReadout(self._integrand, np.arange(len(parameters)), entries, *layout, 1)
+            is_own = snapshot.requested[0] in self.requests
+            return [self._share_of_rows(snapshot, parameters)] if is_own else []
+        if self.switches and not self.has_curvature:
+            assert isinstance(snapshot, GridSnapshot)
+            moving = self._moving_on(snapshot.grid.times, parameters)
+            parameters = self._with_switches_at(moving, parameters)
+            nodes = list(around_switches(snapshot, moving))
+        elif self.switches:
+            assert isinstance(snapshot, GridSnapshot)
+            nodes = trapezoidal(snapshot, self._may_jump)
+        elif self.when == "final":
+            nodes = [Node(snapshot.time, float(snapshot.is_final))]
         else:
-            weights = {"integral": snapshot.weight, "final": float(snapshot.is_final)}
-            named = sum(self._counts[time] for time in snapshot.requested)
-            weight = weights[self.when] if self.when else named
-            readout = partial(IntegralReading, self._functional, 1)
-        if not weight:
-            return []
-        reading = readout(snapshot.state, constants_at(parameters, snapshot.time))
-        return [_CostShare(reading, weight, len(parameters), self.mesh.comm)]
+            nodes = [Node(time, count) for time, count in self._named(snapshot)]
+        needed = (each for each in nodes if each.weight or each.weight_slopes is not None)
+        return [self._share_at(each, snapshot.state, parameters) for each in needed]
+
+    def _named(self, snapshot: Snapshot) -> list[tuple[float, int]]:
+        """The times of its own that a snapshot serves, and how often it names each."""
+        return [
+            (time, self._counts[time]) for time in snapshot.requested if isinstance(time, float)
+        ]
+
+    def _moving_on(self, times: Array, parameters: Array) -> Moving:
+        """The switches that move; all snapshots of a sweep ask for the same."""
+        assert self.switches
+        values, start, end = parameters[self._switch_slots], float(times[0]), float(times[-1])
+        key = values.tobytes(), start, end
+        if self._moving_at is None or self._moving_at[0] != key:
+            self._moving_at = key, self.switches.moving(values, start, end).merged()
+        return self._moving_at[1]
+
+    def _with_switches_at(self, moving: Moving, parameters: Array) -> Array:
+        parameters = parameters.copy()
+        parameters[self._switch_slots] = moving.values
+        return parameters
+
+    def _share_at(self, node: Node, state: Array, parameters: Array) -> Share:
+        reading = IntegralReading(self._functional, 1, state, constants_at(parameters, node.time))
+        through_switches = np.zeros(len(parameters))
+        if node.weight_slopes is not None:
+            through_switches[self._switch_slots] = reading.values[0] * node.weight_slopes
+        return _CostShare(reading, node.weight, through_switches, self.mesh.comm)
+
+    def _share_of_rows(self, batch: Batch, parameters: Array) -> Share:
+        rows, comm = len(batch.times), self.mesh.comm
+        entries = np.arange(len(batch.state)).reshape(len(self._integrand.states), rows)
+        layout = batch.experiments, batch.times, batch.weights, np.zeros(rows, int)
+        readout = PointReadout(self._integrand, np.arange(len(parameters)), entries, *layout, 1)
+        reading = readout(batch.state, constants_at(parameters))
+        # As a switch moves, the integral gains the limit before it and loses the one after it.
+        through_switches = np.zeros(len(parameters))
+        for moving, own in batch.moving:
+            at = batch.state[entries[:, own]], self._with_switches_at(moving, parameters)
+            before, after = (
+                self._integrand.at(*at, batch.experiments[own], moving.times + offset).values[0]
+                for offset in (-moving.margin, moving.margin)
+            )
+            through_switches[self._switch_slots] += (before - after) @ moving.slopes
+        if not self.has_curvature:
+            through_switches = total(comm, through_switches)
+        return _CostShare(reading, 1.0, through_switches, comm)
 
 
 def _mesh_of(form: ufl.Form) -> Mesh:
@@ -168,8 +245,13 @@ def _mesh_of(form: ufl.Form) -> Mesh:
 
 
 class _CostShare:
-    def __init__(self, reading: Reading, weight: float, parameters: int, comm: MPI.Comm) -> None:
-        self._reading, self._count, self._comm = reading, parameters, comm
+    """A weighted reading, and what moving switches add to its gradient by the parameters."""
+
+    def __init__(
+        self, reading: Reading, weight: float, through_switches: Array, comm: MPI.Comm
+    ) -> None:
+        self._reading, self._through_switches, self._comm = reading, through_switches, comm
+        self._count = len(through_switches)
         self._weight = np.array([weight], dtype=float)
 
     @property
@@ -180,7 +262,8 @@ class _CostShare:
         return value
 
     def gradient(self) -> tuple[Array, Array]:
-        return self._reading.pull(self._weight)
+        by_state, by_parameters = self._reading.pull(self._weight)
+        return by_state, by_parameters + self._through_switches
 
     def second(self, state_change: Array, change: Array, exact: bool = True) -> tuple[Array, Array]:
         return self._reading.second(self._weight, state_change, change)
@@ -194,4 +277,6 @@ class _CostShare:
         for row, direction in zip(matrix, directions, strict=True):
             by_state, by_parameters = self.second(*direction)
             row[:] = np.concatenate((total(self._comm, by_state @ state_changes), by_parameters))
-        return self._weight @ self._reading.jacobian(state_changes), matrix
+        gradient = self._weight @ self._reading.jacobian(state_changes)
+        gradient[state_changes.shape[1] :] += self._through_switches
+        return gradient, matrix

@@ -15,6 +15,9 @@ from pdeflow.objective.inert import inert_variables
 from pdeflow.objective.term import Share, Term
 from pdeflow.objective.variables import Variables
 
+# Round-off limits a gradient to this accuracy, whatever the solver.
+_LEAST_ACCURACY = 1e-16
+
 
 class NoState(Solution):
     """Stands in for the model of terms that have none."""
@@ -32,6 +35,9 @@ class NoState(Solution):
         return seed(self._snapshot)
 
     def second_adjoint(self, change: Array, seed: Seed, second_seed: SecondSeed) -> Array:
+        return second_seed(self._snapshot, change)
+
+    def push_and_pull(self, change: Array, second_seed: SecondSeed) -> Array:
         return second_seed(self._snapshot, change)
 
 
@@ -172,6 +178,12 @@ class Evaluation:
         vars(self).setdefault("gradient", self._finite(gradient, "gradient"))
         return matrices
 
+    def gradient_by(self, sensitivities: bool) -> Array:
+        """`gradient`; unless that is at hand, from the sensitivities or else from the adjoint."""
+        if sensitivities:
+            self._summed()
+        return self.gradient
+
     def _summed(self) -> Array:
         return sum(self._linearized.values(), np.zeros((len(self.theta),) * 2))
 
@@ -241,12 +253,11 @@ class Evaluation:
     def hessian_action(self, direction: Array) -> Array:
         """The exact Hessian times a direction, by the second-order adjoint if there is one."""
         self.products += 1
-        if not all(solution.has_second_adjoint for _, solution in self._solved):
-            accuracy = max(1e-16, *(solution.accuracy for _, solution in self._solved))
-            size = self._largest(direction / self._variables.scale) or 1.0
-            step = 0.1 * accuracy ** (1 / 3) / size
-            ahead, behind = (self._solve(self.theta + h * direction, self) for h in (step, -step))
-            return np.asarray((ahead.gradient - behind.gradient) / (2 * step))
+        if not all(
+            solution.has_second_adjoint and all(term.has_curvature for term, _ in experiment.terms)
+            for experiment, solution in self._solved
+        ):
+            return self._gradient_difference(direction)
         change, action = direction * self._stretch, np.zeros(len(self.theta))
         for experiment, solution in self._solved:
             through_state = solution.second_adjoint(
@@ -258,6 +269,27 @@ class Evaluation:
         from_logs = self._variables.log * (self.gradient - self._prior_gradient)
         own = self._own_action(direction) + from_logs * direction
         return self._finite(action * self._stretch + own, "Hessian")
+
+    def _gradient_difference(self, direction: Array) -> Array:
+        """The Hessian times a direction, by second-order differences that keep the bounds."""
+        variables, theta = self._variables, self.theta
+        accuracy = max(_LEAST_ACCURACY, *(solution.accuracy for _, solution in self._solved))
+        step = 0.1 * accuracy ** (1 / 3) / (self._largest(direction / variables.scale) or 1.0)
+
+        def gradient_at(change: Array) -> Array:
+            return self._solve(theta + change, self).gradient
+
+        below, above = variables.room(theta)
+        change = np.where(below + above > 0, step * direction, 0.0)
+        if not variables.anywhere(np.any(np.abs(change) > np.minimum(below, above))):
+            return np.asarray((gradient_at(change) - gradient_at(-change)) / (2 * step))
+        # The change is the difference of two that both lead away from the nearer bounds.
+        is_inward, action = (change > 0) == (above >= below), np.zeros(len(theta))
+        for sign, part in ((1, change * is_inward), (-1, -change * ~is_inward)):
+            if variables.anywhere(part.any()):
+                near, far = gradient_at(part), gradient_at(2 * part)
+                action += sign * (4 * near - far - 3 * self.gradient) / (2 * step)
+        return action
 
     @cached_property
     def hessian(self) -> Array:

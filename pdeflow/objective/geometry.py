@@ -20,6 +20,7 @@ from pdeflow.core.options import SolverOptions
 from pdeflow.core.parallel import anywhere
 from pdeflow.core.residual import SAME_PATTERN, mass_matrix
 from pdeflow.core.symbolic import expand, nodes, terminals
+from pdeflow.core.watch import Watch
 from pdeflow.objective.cost import Cost
 from pdeflow.objective.regularization import slopes_of
 from pdeflow.objective.variables import Variables
@@ -126,6 +127,12 @@ class Geometry:
     def __init__(self, variables: Variables, costs: Sequence[Cost]) -> None:
         self._variables, self._costs = variables, costs
         self.scalars = slice(variables.scalar_count)
+        self._watch = Watch(variables.comm, [each.mesh for each in variables.fields])
+
+    def refresh(self) -> None:
+        """Make the matrices again if a mesh has moved."""
+        if self._variables.fields:
+            self._watch.check(lambda: vars(self).pop("parts", None))
 
     @cached_property
     def parts(self) -> list[tuple[_FieldGeometry, slice]]:

@@ -52,6 +52,21 @@ def checked_measurements(
     return Measurements(values, sigma, weight, used)
 
 
+def ambiguity(given: object, what: str, measurements: Measurements) -> str | None:
+    """The caution for a list that is taken row by row, but would fit the components as well."""
+    rows, components = measurements.data.shape
+    if given is None or isinstance(given, Parameter) or rows != components:
+        return None
+    values = as_floats(given, what)
+    if values.shape != (rows,) or np.all(values == values[0]):
+        return None
+    return (
+        f"{what} has {rows} values, for {rows} rows of {components} components, and is taken row "
+        f"by row. Say which is meant by its shape: ({rows}, 1) for the rows, or (1, {components}) "
+        "for the components"
+    )
+
+
 def _data(data: npt.ArrayLike, rows: int, shape: tuple[int, ...]) -> Array:
     values = as_floats(data, "the data")
     fitting = [(rows, *shape), (rows, int(np.prod(shape))), *([shape] if rows == 1 else [])]

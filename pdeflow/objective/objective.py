@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from functools import partial
 
 from mpi4py import MPI
 
@@ -18,7 +17,7 @@ from pdeflow.models.ode.solution import ODESolution
 from pdeflow.models.point_model import PointModel
 from pdeflow.models.recurrence.model import Recurrence
 from pdeflow.models.recurrence.solution import RecurrenceSolution
-from pdeflow.models.steady import Steady, SteadySolution
+from pdeflow.models.steady import SOLVED, Steady, SteadySolution
 from pdeflow.models.transient.adaptation import adapted
 from pdeflow.models.transient.grid import TimeGrid
 from pdeflow.models.transient.model import Transient
@@ -29,6 +28,7 @@ from pdeflow.objective.cost import Cost
 from pdeflow.objective.evaluation import Evaluation, Experiment, NoState
 from pdeflow.objective.geometry import Geometry
 from pdeflow.objective.observation import Observation
+from pdeflow.objective.slips import slips
 from pdeflow.objective.term import Term
 from pdeflow.objective.variables import Variables
 
@@ -94,12 +94,18 @@ class Objective:
             )
             for model in dict.fromkeys(term.model for term in terms)
         ]
-        self.cautions = list(dict.fromkeys(text for part in self._parts for text in part.cautions))
-        self.cautions += unregularized(terms, self.variables.fields)
+        self._slips = [] if whole else slips(self.comm, self.models, terms, constraints)
         self.resolution = max([1e-10, *(m.accuracy for m in self._ends if isinstance(m, ODE))])
         self.evaluations = 0
         self.adapted_at: Array | None = None
         self._revision: list[int] = []
+
+    @property
+    def cautions(self) -> list[str]:
+        """What a fit should warn of, whatever its result."""
+        found = [text for part in self._parts for text in part.cautions]
+        found += [*self._slips, *unregularized(self.terms, self.variables.fields)]
+        return list(dict.fromkeys(found))
 
     def _named_times(self, model: Evolution) -> tuple[list[float], bool]:
         """The times that a model's terms name, and whether any term needs its end."""
@@ -130,9 +136,14 @@ class Objective:
             rest += (model.rates if isinstance(model, PointModel) else model.equation).parameters
         return ~np.isin(np.arange(self.variables.size), self.variables.slots(rest))
 
-    def _first_grid(self, model: Transient) -> TimeGrid:
-        integrated = any(term.when == "integral" and term.model is model for term in self.terms)
-        return model.first_grid(self._named_times(model)[0], self._end_of(model), integrated)
+    def _integrals_over(self, model: Model) -> list[Cost]:
+        costs = (term for term in self.terms if isinstance(term, Cost))
+        return [each for each in costs if each.model is model and each.when == "integral"]
+
+    def _first_grid(self, model: Transient, values: Array | None = None) -> TimeGrid:
+        switches = [each.switches for each in self._integrals_over(model) if each.switches]
+        own = None if values is None else values[self.slots[model]]
+        return model.first_grid(self._named_times(model)[0], self._end_of(model), switches, own)
 
     def adapt(self, point: Evaluation, afresh: bool = False, accuracy: float = 0.0) -> Evaluation:
         """Make the time steps accurate at a point; they then stay as they are, so J is smooth.
@@ -144,7 +155,7 @@ class Objective:
         """
         steady = steady_solutions(point)
         for model in self.adaptive_models:
-            grid = self._first_grid(model) if afresh else self.grids[model]
+            grid = self._first_grid(model, point.values) if afresh else self.grids[model]
             solution = self._transient(model, point.values, steady, grid)
             self.grids[model] = adapted(solution, max(accuracy, model.accuracy))
         self.adapted_at = None if accuracy else point.theta
@@ -172,6 +183,7 @@ class Objective:
     def refresh(self) -> list[int]:
         """Take up whatever the user has changed, and return a list that changes with it."""
         revision = [part.refresh() for part in self._parts]
+        self.geometry.refresh()
         if revision != self._revision:  # a switch may have moved
             self._revision, self.grids = revision, {m: self._first_grid(m) for m in self.grids}
             self.adapted_at = None
@@ -209,7 +221,7 @@ class Objective:
 
     def settle(self, point: Evaluation) -> Evaluation:
         """The point itself if it is on the manifold, and otherwise the nearest one that is."""
-        on_manifold = all(each.distance <= 1e-12 for each in steady_solutions(point).values())
+        on_manifold = all(each.distance <= SOLVED for each in steady_solutions(point).values())
         return point if on_manifold else self.solve(point.theta, near=point)
 
     def off_manifold(self, theta: Array, states: Sequence[Array]) -> Evaluation:
@@ -238,8 +250,8 @@ class Objective:
             if isinstance(each, Recurrence):
                 solutions[each] = RecurrenceSolution(each, *given)
             elif isinstance(each, ODE):
-                costs = [t for t in terms if isinstance(t, Cost) and t.when == "integral"]
-                integrands = [partial(cost.integrand, values[self.slots[cost]]) for cost in costs]
+                costs = self._integrals_over(each)
+                integrands = [cost.integrand(values[self.slots[cost]]) for cost in costs]
                 solutions[each] = ODESolution(each, *given, integrands)
         return Evaluation(
             self.variables, self._experiments, theta, solutions, self.solve, self.penalty

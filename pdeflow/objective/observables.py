@@ -2,6 +2,7 @@
 
 import functools
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 
 import numpy as np
 import numpy.typing as npt
@@ -30,11 +31,13 @@ class Observable(ABC):
     Attributes:
         data: The known functions and constants in the expression.
         places: One row of coordinates for each place.
+        cautions: What every fit should warn of.
     """
 
     parameters: list[Parameter]
     data: list[Expr]
     places: Array
+    cautions: Sequence[str] = ()
 
     @abstractmethod
     def readouts(self, places: Array, times: Array) -> tuple[list[Readout], Mask]:
@@ -42,6 +45,9 @@ class Observable(ABC):
 
     def refresh(self) -> None:  # noqa: B027
         """Take up changes of `data`."""
+
+    def relocate(self) -> None:  # noqa: B027
+        """Forget where the places are in the mesh, because it has moved."""
 
     def outside(self, place: Array, rows: Indices) -> InputError:
         """The error for rows that are outside the mesh."""
@@ -72,11 +78,14 @@ def observable(
 
 class _Integrated(Observable):
     def __init__(self, model: Model, expression: Expr, measure: ufl.Measure) -> None:
-        inputs = Inputs(model.space.mesh, [expression], [model.state], model.time)
-        self.parameters, self.data, self.places = inputs.parameters, inputs.data, np.zeros((1, 0))
         measure = measure if measure.ufl_domain() else measure(domain=model.space.mesh)
-        forms = [inputs.bind(discretize(entry * measure)) for entry in components(expression)]
-        self._functionals = [Functional(form, model.state, inputs) for form in forms]
+        forms = [entry * measure for entry in components(expression)]
+        inputs = Inputs(model.space.mesh, [expression, *forms], [model.state], model.time)
+        self.parameters, self.data, self.places = inputs.parameters, inputs.data, np.zeros((1, 0))
+        self.cautions = inputs.cautions
+        self._functionals = [
+            Functional(inputs.bind(discretize(form)), model.state, inputs) for form in forms
+        ]
 
     def readouts(self, places: Array, times: Array) -> tuple[list[Readout], Mask]:
         count = len(places)
@@ -94,7 +103,10 @@ class _Sampled(Observable):
         self._expressions = [
             SampledExpression(e, model.state, inputs) for e in components(expression)
         ]
-        self._locator = Locator(mesh)
+        self.relocate()
+
+    def relocate(self) -> None:
+        self._locator = Locator(self._space.mesh)
         self._made: dict[bytes, tuple[list[Samples], Mask]] = {}
 
     def readouts(self, places: Array, times: Array) -> tuple[list[Readout], Mask]:

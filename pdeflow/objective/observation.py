@@ -9,6 +9,7 @@ import numpy.typing as npt
 import ufl
 
 from pdeflow.core.arrays import Array, Indices, as_floats
+from pdeflow.core.cautions import announce
 from pdeflow.core.inputs import constants_at
 from pdeflow.core.parameter import Parameter, distinct, positions
 from pdeflow.core.symbolic import Expr, as_expression
@@ -16,7 +17,7 @@ from pdeflow.core.watch import Watch
 from pdeflow.errors import InputError
 from pdeflow.models.base import Model, Snapshot, refuse_foreign_states
 from pdeflow.models.point_model import PointModel, Request
-from pdeflow.objective.measurements import Measurements, checked_measurements
+from pdeflow.objective.measurements import Measurements, ambiguity, checked_measurements
 from pdeflow.objective.misfit import Comparison, Misfit
 from pdeflow.objective.noise import LeastSquares, Noise
 from pdeflow.objective.observables import observable, own_rows
@@ -80,6 +81,7 @@ class Observation(Term):
         self._observable = observable(model, model.bind(expression), at, experiment)
         refuse_foreign_states(self._observable.data, "the observable")
         self._watch = Watch(self.mesh.comm, self._observable.data)
+        self._mesh_watch = Watch(self.mesh.comm, [self.mesh])
         estimated = [self.noise.sigma] if isinstance(self.noise.sigma, Parameter) else []
         self.parameters = distinct([*self._observable.parameters, *estimated])
         self._observable_slots = positions(self._observable.parameters, self.parameters)
@@ -93,6 +95,10 @@ class Observation(Term):
         self.coordinates, self.times = self._rows(checked_times(times, model, "times"), repeats)
         count = len(self.coordinates)
         self.measurements = checked_measurements(data, self.noise, weights, count, self.shape)
+        self.sources, self.cautions = [expression], list(self._observable.cautions)
+        for what, given in (("sigma", self.noise.sigma), ("weights", weights)):
+            if caution := ambiguity(given, what, self.measurements):
+                self.cautions.append(announce(self.mesh.comm, caution))
         self._lay_out()
 
     def _lay_out(self) -> None:
@@ -138,9 +144,7 @@ class Observation(Term):
             for window, rows in windows.items():
                 own, experiments = own_rows(self.model, self.coordinates[rows])
                 relative = self.noise.is_relative
-                self.requests.append(
-                    Request(experiments, times[rows[own]], None, None, relative, window)
-                )
+                self.requests.append(Request(experiments, times[rows[own]], None, relative, window))
             return dict(zip(self.requests, windows.values(), strict=True))
         order = np.argsort(times, kind="stable")
         moments, firsts = np.unique(times[order], return_index=True)
@@ -185,7 +189,8 @@ class Observation(Term):
         return float(weights @ self.noise.loss(data, sigma, data))
 
     def refresh(self) -> int:
-        return self._watch.check(self._observable.refresh)
+        moves = self._mesh_watch.check(self._observable.relocate, self._lay_out)
+        return moves + self._watch.check(self._observable.refresh)
 
     def _readings(self, snapshot: Snapshot, parameters: Array) -> Iterator[tuple[_Block, Reading]]:
         for key in snapshot.requested:

@@ -1,11 +1,14 @@
 """The barrier and the sparse regularization of Donati et al., for any kind of model."""
 
+import numbers
+
 import ufl
 from dolfinx import fem
 
 from pdeflow.core.forms import volume_of
 from pdeflow.core.library import Coefficient
 from pdeflow.core.symbolic import Expr, as_expression, broadcast, components, terminals
+from pdeflow.core.watch import Watch
 from pdeflow.errors import InputError, number_above
 from pdeflow.objective.cost import Cost
 
@@ -17,6 +20,8 @@ def barrier(
 
     A bound is a scalar, has the expression's shape, or is None. Multiply by a measure for a `Cost`.
     """
+    if isinstance(sharpness, numbers.Real):  # a UFL term may stand for it too
+        number_above("a barrier's sharpness", sharpness)
     values, parts = as_expression(expression, "a barrier's expression"), []
     for sign, bound in ((-1, lower), (1, upper)):
         if bound is not None:
@@ -47,7 +52,17 @@ class Sparsity(Cost):
             raise InputError("Sparsity needs an expression with a library(...) in it")
         mesh = self.coefficients[0].mesh
         # Constants, so that another weight compiles nothing.
-        factor = fem.Constant(mesh, self.weight / volume_of(mesh))
-        floor = fem.Constant(mesh, self.smoothing**2)
-        sizes = sum(ufl.sqrt(each**2 + floor) for each in self.coefficients)
-        super().__init__(factor * sizes * ufl.dx(domain=mesh))
+        self._factor, self._floor = fem.Constant(mesh, 0.0), fem.Constant(mesh, 0.0)
+        self._volume, self._mesh_watch = volume_of(mesh), Watch(mesh.comm, [mesh])
+        sizes = sum(ufl.sqrt(each**2 + self._floor) for each in self.coefficients)
+        super().__init__(self._factor * sizes * ufl.dx(domain=mesh))
+        self.refresh()
+
+    def refresh(self) -> int:
+        self._mesh_watch.check(self._measure_mesh)
+        self._factor.value = number_above("the weight", self.weight) / self._volume
+        self._floor.value = number_above("the smoothing", self.smoothing) ** 2
+        return super().refresh()
+
+    def _measure_mesh(self) -> None:
+        self._volume = volume_of(self.mesh)

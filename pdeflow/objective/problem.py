@@ -94,7 +94,7 @@ class Problem:
         """Put each model's solution, at the final time if it has one, into its function `u`."""
         with self._at(values, needs_data=False) as point:
             for model in self._objective.models:
-                model.space.write(model.state, point.solutions[model].final_state())
+                model.leave_final_state(point.solutions[model].final_state())
 
 
 def objective_of(problem: Problem, fitting: bool = True) -> Objective:

@@ -1,9 +1,15 @@
 """Ready-made penalties on a `Field`."""
 
+import numpy as np
 import ufl
 from dolfinx import fem
+from dolfinx.mesh import Mesh
 
+from pdeflow.core.domains import checked_measures
 from pdeflow.core.field import Field
+from pdeflow.core.forms import assemble_vector
+from pdeflow.core.jit import compile_form
+from pdeflow.core.space import Space
 from pdeflow.core.symbolic import Expr, as_expression, broadcast
 from pdeflow.errors import InputError, number_above
 from pdeflow.objective.cost import Cost
@@ -20,8 +26,28 @@ def slopes_of(
         depth = ufl.avg(ufl.CellVolume(V.mesh)) / ufl.FacetArea(V.mesh)("+")
         if not V.mesh.ufl_domain().is_piecewise_linear_simplex_domain():
             depth = ufl.avg(ufl.MinCellEdgeLength(V.mesh))
-        parts.append(((function("+") - function("-")) / depth, depth, ufl.dS(domain=V.mesh)))
+        inside, facets = _facets_within(measure, V.mesh)
+        parts.append(((function("+") - function("-")) / depth, inside * depth, facets))
     return parts
+
+
+def _facets_within(measure: ufl.Measure, mesh: Mesh) -> tuple[Expr, ufl.Measure]:
+    """The interior facets, with a factor that is 1 if both their cells are in a measure, else 0."""
+    if measure.integral_type() == "interior_facet":
+        return ufl.as_ufl(1), measure
+    if measure.integral_type() != "cell":
+        raise InputError(
+            "the gradient of a DG field is its jumps between cells, so the measure must be one of "
+            "cells or of interior facets, such as ufl.dx(1) with mesh tags"
+        )
+    if measure.subdomain_id() == "everywhere":
+        return ufl.as_ufl(1), ufl.dS(domain=mesh)
+    cells = Space(fem.functionspace(mesh, ("DG", 0)))
+    sizes = ufl.TestFunction(cells.V) * measure
+    checked_measures(sizes, mesh)
+    inside = fem.Function(cells.V)
+    cells.write(inside, np.sign(assemble_vector(cells, compile_form(sizes))))
+    return inside("+") * inside("-"), ufl.dS(domain=mesh)
 
 
 class Regularization(Cost):
@@ -34,6 +60,8 @@ class Regularization(Cost):
             raise InputError(
                 f"{type(self).__name__} needs a Field first, not {type(field).__name__}"
             )
+        if not isinstance(measure, ufl.Measure):
+            raise InputError(f"measure must be one such as ufl.dx, not {type(measure).__name__}")
         self._weight = fem.Constant(field.mesh, 1.0)
         self.weight = weight
         gap = field - broadcast(

@@ -43,6 +43,7 @@ def taylor_test(problem: Problem, values: Values | None = None, seed: int = 0) -
     room_above, room_below = variables.upper - theta, theta - variables.lower
     cramped = np.where(direction > 0, room_above, room_below) < _STEPS[0] * np.abs(direction)
     direction[cramped] = (np.abs(direction) * np.where(room_above > room_below, 1, -1))[cramped]
+    direction[room_above + room_below == 0] = 0.0
     with np.errstate(all="ignore"):
         base = objective.solve_accurately(theta)
         value, slope = base.value, variables.dot(base.gradient, direction)

@@ -8,7 +8,7 @@ from dolfinx.mesh import Mesh
 
 from pdeflow.core.arrays import Array
 from pdeflow.core.parameter import Parameter
-from pdeflow.core.symbolic import Expr
+from pdeflow.core.symbolic import Expr, Symbolic
 from pdeflow.models.base import Model, Snapshot
 from pdeflow.models.point_model import Request
 
@@ -41,12 +41,16 @@ class Term(ABC):
         when: `integral` or `final` if it names none.
         requests: On a `PointModel`, the rows that it needs.
         expression: There, its observable or integrand.
+        sources: Its forms and expressions, as the user wrote them.
         cautions: What every fit should warn of.
+        has_curvature: Whether `Share.second` gives the whole second derivative.
     """
 
     times: Array | None = None
     when: str | None = None
     cautions: Sequence[str] = ()
+    has_curvature = True
+    sources: Sequence[Symbolic]
     requests: Sequence[Request] = ()
     expression: Expr
     model: Model | None

@@ -35,6 +35,7 @@ class Box:
         with np.errstate(divide="ignore"):
             self.lower, self.upper = map(self.to_theta, self.bounds)
         self._width = self.upper - self.lower
+        self._declared = self.lower.copy(), self.upper.copy()
 
     @property
     def scale(self) -> Array:
@@ -53,6 +54,11 @@ class Box:
             yield
         finally:
             self.lower[index], self.upper[index], self.bounds[:, index] = before
+
+    def room(self, theta: Array) -> tuple[Array, Array]:
+        """How far each variable may fall and rise within its own bounds, held or not."""
+        lower, upper = self._declared
+        return theta - lower, upper - theta
 
     def blocks(self, theta: Array, step: Array) -> Mask:
         """Which variables a step would take out of their bounds at once."""

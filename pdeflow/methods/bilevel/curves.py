@@ -97,9 +97,7 @@ class Curves:
                 f"the measurements{model.label(index)} of the states do not overlap in time, "
                 "which BiLevel needs; use GaussNewton"
             )
-        switches = np.zeros(0)
-        if not model.switches.parameters:
-            switches = model.switches.within(index, first, last, np.zeros(0))[0]
+        switches = model.switches.known(first, last, index)
         grid = np.unique(np.concatenate([switches, *spans]).clip(first, last))
         grid = grid[np.diff(grid, prepend=-np.inf) > 1e-10 * (last - first)]
         middles = (grid[:-1] + grid[1:]) / 2

@@ -30,6 +30,7 @@ class BiLevel(Method):
     """
 
     name = "bilevel"
+    uses_sensitivities = True
 
     linear: tuple[str, ...] | None = None
     residual: str = "cumulative"
@@ -61,6 +62,9 @@ class BiLevel(Method):
             [name for slot, name in enumerate(labels) if linear[slot]],
             [name for slot, name in enumerate(labels) if live[slot] and not linear[slot]],
         )
+
+    def idle_options(self, objective: Objective) -> dict[str, str]:
+        return {} if self.shooting else {"tolerance": "it is that of the shooting fit"}
 
     def first_stage(self, objective: Objective) -> Stage:
         return FirstStage(objective, self)

@@ -36,6 +36,7 @@ class Flow(Method):
     """
 
     name = "flow"
+    uses_sensitivities = True
 
     direction: str = "gradient"
     mode: str = "pseudo-transient"
@@ -74,6 +75,14 @@ class Flow(Method):
             if self.direction == "gradient"
             else f"the direction {self.direction}, which needs a dense matrix of its size"
         )
+
+    def idle_options(self, objective: Objective) -> dict[str, str]:
+        idle = {}
+        if self.mode != "trajectory":
+            idle["accuracy"] = "only mode='trajectory' controls the error of a step"
+        if not objective.steady_models:
+            idle["retraction"] = "the problem has no Steady model"
+        return idle
 
     def minimize(self, objective: Objective, path: Path[Evaluation]) -> str:
         solved, direction = path.point, DIRECTIONS[self.direction](objective)

@@ -73,6 +73,7 @@ class Dynamics:
         )
         self._counts = len(states), len(active), len(lags), parameters
         self._integrations: dict[tuple[Mode, bool], Integration] = {}
+        self.read_options: set[str] = set()
 
     def compile(self) -> None:
         """Compile the kernels, unless that is done. Collective."""
@@ -97,7 +98,7 @@ class Dynamics:
     def _integration(self, mode: Mode, implicit: bool) -> Integration:
         if (mode, implicit) not in self._integrations:
             prefix = "pdeflow_stiff_" if implicit else "pdeflow_ode_"
-            options = SolverOptions(prefix, self._settings.options)
+            options = SolverOptions(prefix, self._settings.options, self.read_options)
             made = Integration(self._function, self._counts, mode, implicit, options)
             self._integrations[mode, implicit] = made
         return self._integrations[mode, implicit]

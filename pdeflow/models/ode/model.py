@@ -6,18 +6,26 @@ from functools import cached_property
 import ufl
 from dolfinx import fem
 
-from pdeflow.core.options import SolverOptions, option_table
+from pdeflow.core.linearity import conditions_of
+from pdeflow.core.options import SolverOptions, ineffective, option_table
 from pdeflow.core.parameter import positions
 from pdeflow.core.point_expressions import PointExpressions
+from pdeflow.core.points import Delayed
 from pdeflow.core.symbolic import Expr, as_expression, broadcast, components, terminals
 from pdeflow.core.watch import Watch
 from pdeflow.errors import InputError, number_above, unknown_name
 from pdeflow.models.ode.dynamics import Dynamics, Settings
 from pdeflow.models.point_model import PointModel, by_experiment
-from pdeflow.models.point_switches import STATE_SWITCH, Switches
+from pdeflow.models.switches import Switches
 
 _SCHEMES = ("auto", "explicit", "implicit")
 _MOST_STEPS = 10**7
+# The options of a TS that each run sets itself.
+_OVERRULED = (
+    *("ts_rtol", "ts_atol", "ts_dt", "ts_time_step", "ts_max_steps", "ts_max_time"),
+    *("ts_adapt_dt_min", "ts_adapt_dt_max"),
+)
+_IMPLICIT_ONLY = ("ts_bdf_", "snes_")
 
 
 class ODE(PointModel):
@@ -77,11 +85,21 @@ class ODE(PointModel):
         data = self._collect(rates, self.delays, self.history)
         self.delay_slots = positions(self.delays.parameters, self.parameters)
         self.history_slots = positions(self.history.parameters, self.parameters)
-        self.switches = Switches(rate, x, t, may_move=True)
+        self.switches = Switches([rate], mesh, x, t)
         self.switch_slots = positions(self.switches.parameters, self.parameters)
         # The adjoint would have to look ahead, or to jump at times that move.
-        self.has_adjoint = not (self.rates.lags or self.switches.parameters)
-        self.cautions = [STATE_SWITCH] if self.switches.on_state else []
+        self.has_adjoint = not (self.rates.lags or self.switches.moves)
+        self._cautions = [*self._cautions, *self.cautions_for(rate)]
+        if history is not None:
+            self.sources = [*self.sources, self.history_expression]
+            if initial is not None and not rates.lags:
+                self.caution("history has no effect, since the right-hand side holds no Delayed")
+        if overruled := [name for name in self.settings.options if name.lstrip("-") in _OVERRULED]:
+            self.caution(
+                f"petsc_options has {', '.join(map(repr, overruled))}, which had no effect: an ODE "
+                "takes its steps from accuracy= and max_steps="
+            )
+        self._are_options_reviewed = not self.settings.options
         prefixes = [SolverOptions("pdeflow_ode_"), SolverOptions("pdeflow_stiff_")]
         self._watch = Watch(mesh.comm, [*data, *prefixes])
         count = sum(each.size for each in self.parameters)
@@ -89,6 +107,29 @@ class ODE(PointModel):
         self.dynamics = Dynamics(
             mesh.comm, rates.outputs, symbols, count, self.settings, list(rates.lags)
         )
+
+    def cautions_for(self, expression: Expr) -> list[str]:
+        """The caution for a right-hand side or an integrand with a condition on the state."""
+        leaves = set().union(*conditions_of(expression))
+        if not any(leaf is self.state or isinstance(leaf, Delayed) for leaf in leaves):
+            return []
+        return [
+            "a condition holds the state of an ODE; if the expression jumps there, derivatives "
+            "miss that the jump moves, so use a smooth step such as tanh"
+        ]
+
+    def review_options(self) -> None:
+        """Note those that PETSc does not know, once a run has read them. Collective."""
+        if self._are_options_reviewed:
+            return
+        self._are_options_reviewed = True
+        read = set().union(*self.space.comm.allgather(self.dynamics.read_options))
+        unread = [name for name in self.settings.options if name not in read]
+        # With the automatic scheme, an option may wait for a stiff trajectory.
+        if self.settings.scheme == "auto":
+            unread = [name for name in unread if not name.lstrip("-").startswith(_IMPLICIT_ONLY)]
+        if read and unread:
+            self.caution(ineffective(unread))
 
     @cached_property
     def tangent_dynamics(self) -> Dynamics:

@@ -1,7 +1,7 @@
 """An ODE's states at all the rows that terms ask for, and their derivatives."""
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -18,12 +18,25 @@ from pdeflow.models.ode.quadrature import rule_along
 from pdeflow.models.point_model import Batch, Request
 from pdeflow.models.point_solution import PointSolution
 from pdeflow.models.steady import SteadySolution
+from pdeflow.models.switches import Moving, Switches
 
 # An integral over time has at least this many panels, since its target may vary on its own.
 _LEAST_PANELS = 100
 
-type Integrand = Callable[[int, Array, Array], Array]
-"""Takes one of this rank's experiments, states in columns and their times; gives a row."""
+
+@dataclass(frozen=True)
+class Integrand:
+    """What a term integrates over time, at some values of its parameters.
+
+    Attributes:
+        values: Takes one of this rank's experiments, states in columns and their times.
+        switch_values: Those of the parameters of its `switches`.
+    """
+
+    request: Request
+    values: Callable[[int, Array, Array], Array]
+    switches: Switches
+    switch_values: Array
 
 
 class ODESolution(PointSolution[ODE]):
@@ -64,23 +77,39 @@ class ODESolution(PointSolution[ODE]):
             )
         return experiments
 
+    @cached_property
+    def _moving_switches(self) -> dict[tuple[Request, int], Moving]:
+        """Those of each integrand, in each of this rank's experiments."""
+        span = self.model.start, self.end
+        return {
+            (each.request, index): each.switches.moving(each.switch_values, *span, index)
+            for each in self._integrands
+            for index in self._local.tolist()
+        }
+
     def _legs(self, index: int, end: float, past: Past | None) -> Legs:
-        model, size = self.model, len(self._parameters)
-        own_values, start = self._parameters[model.switch_slots], model.start
-        times, own_slopes = model.switches.within(index, start, end, own_values)
+        model, size, start = self.model, len(self._parameters), self.model.start
+        parameters = self._parameters.copy()
+        own = model.switches.moving(parameters[model.switch_slots], start, end, index)
+        parameters[model.switch_slots] = own.values
+        times = np.append(own.times, model.switches.known(start, end, index))
         slopes = np.zeros((len(times), size))
-        slopes[:, model.switch_slots] = own_slopes
+        slopes[: len(own.times), model.switch_slots] = own.slopes
         if past:
             later, later_slopes = echoes(np.append(start, times), past)
             times, slopes = np.append(times, later), np.vstack((slopes, later_slopes))
-        for switches in (request.switches for request in self._requests if request.switches):
-            times = np.append(times, switches.within(index, start, end, np.zeros(0))[0])
+        times = np.append(times, model.switches.pulses(own.values, start, end, index))
+        for each in self._integrands:
+            known = each.switches.known(start, end, index)
+            pulses = each.switches.pulses(each.switch_values, start, end, index)
+            unknown = self._moving_switches[each.request, index].times
+            times = np.concatenate([times, known, pulses, unknown])
         edges = np.unique([start, end, *times[times < end]])
         edge_slopes = np.zeros((len(edges), size))
         moving = np.flatnonzero(slopes.any(axis=1) & (times[: len(slopes)] < end))
         edge_slopes[np.searchsorted(edges, times[moving])] = slopes[moving]
         rows = np.full(len(edges) - 1, index), edges[:-1]
-        table, slots = model.rates.table(self._parameters[model.rate_slots], *rows)
+        table, slots = model.rates.table(parameters[model.rate_slots], *rows)
         return Legs(edges, table.T, model.rate_slots[slots.T], edge_slopes if len(moving) else None)
 
     @cached_property
@@ -92,9 +121,18 @@ class ODESolution(PointSolution[ODE]):
             experiments, times = request.experiments, request.times
             if request.when == "final":
                 experiments, times = self._local, np.full(len(self._local), self.end)
-            weights = np.ones(len(times))
+            weights, moving = np.ones(len(times)), []
             if request.when == "integral":
                 experiments, times, weights = self._quadrature
+                for index in range(
+                    len(self._local)
+                ):  # rows without weight, for the states at the switches
+                    switches = self._moving_switches[request, index].merged()
+                    rows = len(times) + np.arange(len(switches.times))
+                    moving += [(switches, rows)] if len(rows) else []
+                    experiments = np.append(experiments, np.full(len(rows), index))
+                    times = np.append(times, switches.times)
+                    weights = np.append(weights, np.zeros(len(rows)))
             batches.append(
                 Batch(
                     np.zeros(0),
@@ -102,6 +140,7 @@ class ODESolution(PointSolution[ODE]):
                     experiments=experiments,
                     times=times,
                     weights=weights,
+                    moving=tuple(moving),
                 )
             )
         return batches
@@ -113,7 +152,7 @@ class ODESolution(PointSolution[ODE]):
 
         def rule(index: int) -> tuple[Array, Array]:
             def integrands(states: Array, times: Array) -> Array:
-                return np.vstack([each(index, states, times) for each in self._integrands])
+                return np.vstack([each.values(index, states, times) for each in self._integrands])
 
             course = model.dynamics.forward(self._experiments[index], nothing, record=True)[0]
             return rule_along(course, model.start, integrands, model.accuracy)
@@ -157,6 +196,7 @@ class ODESolution(PointSolution[ODE]):
                 result[rows] = course.output
 
         together(self._comm, integrate)
+        self.model.review_options()
         return result
 
     def _backward(

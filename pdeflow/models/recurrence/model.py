@@ -11,15 +11,19 @@ from pdeflow.core.arrays import Array, Indices, as_floats, name_rows
 from pdeflow.core.parameter import Parameter
 from pdeflow.core.point_expressions import PointExpressions
 from pdeflow.core.points import Input
-from pdeflow.core.symbolic import Expr, components, tensor, terminals
+from pdeflow.core.symbolic import Expr, Symbolic, components, tensor, terminals
 from pdeflow.core.watch import Watch
 from pdeflow.errors import InputError, number_above, unknown_name
 from pdeflow.models.point_model import PointModel
+from pdeflow.models.recurrence.runge_kutta import STANDS_IN_STEP
 
 WINDOW = 8192
 """The steps that are held in memory at a time."""
 _GRADIENTS = ("auto", "forward", "reverse")
 _FEW_PARAMETERS = 8
+# In units of dt. Times from a file have few digits: one this close to a step is meant to be on it,
+# and a table whose times are all near steps probably was.
+_ON_A_STEP, _NEAR_A_STEP = 1e-4, 0.1
 
 
 class Recurrence(PointModel):
@@ -58,7 +62,7 @@ class Recurrence(PointModel):
         if self.end is not None:
             self.end = float(self.on_grid(np.array([self.end]))[0])
         self.inputs = dict(inputs or {})
-        self._signals: dict[Expr, Expr] = {}
+        self._stand_ins: dict[Expr, Expr] = {}
         self._lengths: dict[Expr, Indices] = {}
         for symbol, values in self.inputs.items():
             self._add_input(symbol, values)
@@ -67,8 +71,17 @@ class Recurrence(PointModel):
         rates = PointExpressions(self.space.mesh, components(self.bind(self.rate)), x, t)
         self._watch = Watch(self.space.comm, self._collect(rates))
         self.function = rates.stepping()
+        if t is not None and vars(t).get(STANDS_IN_STEP) and t in terminals(self.rate):
+            self.caution(
+                "runge_kutta was not given the time t, so its stages all take that of the step's "
+                "start, and it is only of first order; pass t= to it too"
+            )
         few = sum(each.size for each in self.parameters) <= _FEW_PARAMETERS
         self.runs_forward = gradient == "forward" or (gradient == "auto" and few)
+
+    @property
+    def signals(self) -> list[fem.Constant]:
+        return [*super().signals, *self.inputs]
 
     def _add_input(self, symbol: object, values: npt.ArrayLike) -> None:
         if not isinstance(symbol, fem.Constant) or isinstance(symbol, Parameter):
@@ -102,11 +115,27 @@ class Recurrence(PointModel):
             Input(self.space.mesh, times, c if is_per_experiment else c[0], hold=True)
             for c in columns
         ]
-        self._signals[symbol] = tensor(held, shape)
+        self._stand_ins[symbol] = tensor(held, shape)
         self._lengths[symbol] = np.broadcast_to(lengths, count)
 
-    def bind(self, expression: Expr) -> Expr:
-        return ufl.replace(expression, self._signals)
+    def bind(self, expression: Symbolic, at_instants: bool = True) -> Symbolic:
+        inputs = (leaf for leaf in terminals(expression) if isinstance(leaf, Input))
+        for each in sorted(inputs, key=Input.count):
+            if each.hold and each not in self._stand_ins:
+                self._check_times_of(each)
+                self._stand_ins[each] = each.anticipated(_ON_A_STEP * self.dt)
+        # Even its integral is a sum over instants.
+        return super().bind(ufl.replace(expression, self._stand_ins))
+
+    def _check_times_of(self, held: Input) -> None:
+        """Warn of a time that was probably a step's, until it was rounded up in a file."""
+        lateness = (held.times - self.times_of(self.steps_at(held.times))) / self.dt
+        is_late = lateness > _ON_A_STEP
+        if is_late.any() and np.abs(lateness).max() < _NEAR_A_STEP:
+            self.caution(
+                f"the time {held.times[is_late][0]:.12g} of a held Input lies just after a step, "
+                "so its value acts a step later; give the times as t0 + dt * k, or use inputs="
+            )
 
     def times_of(self, steps: Indices) -> Array:
         """The times of some steps."""
@@ -118,7 +147,7 @@ class Recurrence(PointModel):
 
     def on_grid(self, times: Array) -> Array:
         exact = self.times_of(self.steps_at(times))
-        if len(rows := np.flatnonzero(np.abs(exact - times) > 1e-4 * self.dt)):
+        if len(rows := np.flatnonzero(np.abs(exact - times) > _ON_A_STEP * self.dt)):
             raise InputError(
                 f"the time {times[rows[0]]:g} in {name_rows(rows)} is not that of a step; those "
                 f"are {self.dt:g} apart, from {self.start:g}"
@@ -126,7 +155,7 @@ class Recurrence(PointModel):
         return exact
 
     def no_later_than(self, time: float) -> float:
-        return float(self.times_of(np.array(int((time - self.start) / self.dt + 1e-4))))
+        return float(self.times_of(np.array(int((time - self.start) / self.dt + _ON_A_STEP))))
 
     def windows(self, times: Array) -> dict[int, Indices]:
         labels = self.steps_at(times) // WINDOW

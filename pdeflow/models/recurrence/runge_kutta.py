@@ -3,8 +3,11 @@
 import ufl
 from dolfinx import fem
 
-from pdeflow.core.symbolic import Expr, as_expression, components, expand, tensor
+from pdeflow.core.symbolic import Expr, as_expression, components, expand, tensor, terminals
 from pdeflow.errors import InputError, unknown_name
+
+STANDS_IN_STEP = "_pdeflow_stands_in_step"
+"""The attribute that tells of a constant whether all stages of its last step took one value."""
 
 # By order: how far each stage goes along the slope of the last, and the stages' weights.
 _SCHEMES = {
@@ -30,6 +33,9 @@ def runge_kutta(
         raise InputError(
             f"the right-hand side has the shape {shapes[0]}, but the state has {shapes[1]}"
         )
+    for leaf in terminals(rate):
+        if isinstance(leaf, fem.Constant):  # only the model knows which of them is the time
+            vars(leaf)[STANDS_IN_STEP] = order > 1 and leaf is not t
     slopes, result = rates, states
     for reach, weight in zip(*_SCHEMES[order], strict=True):
         if reach:

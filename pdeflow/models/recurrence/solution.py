@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+import ufl
 
 from pdeflow.core.arrays import Array, Indices
 from pdeflow.core.parallel import together, total
@@ -221,7 +222,12 @@ class RecurrenceSolution(PointSolution[Recurrence]):
 
     def final_state(self) -> Array:
         state, entries = np.zeros(self.model.space.size), entries_of(self.model.space.V)
-        for window in self._windows():
+        solution = self
+        if self.model.end is not None:  # the terms may not need the steps up to it
+            self.model.require_inputs(ufl.zero(), np.full(self.model.experiment_count, self.end))
+            to_end = Request(np.zeros(0, np.intp), np.zeros(0), "final")
+            solution = type(self)(self.model, self._parameters, self._steady, [to_end], self.end)
+        for window in solution._windows():
             for index, stretch in window.stretches.items():
                 state[entries[:, index]] = stretch.states[-1]
         return state

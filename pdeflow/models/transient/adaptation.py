@@ -18,8 +18,9 @@ _MOST_STEPS = 20_000
 _SHORTEST_STEP = 1e-10  # of the whole span
 _RICHARDSON = 4 / 3  # at second order, the error over its difference from halved steps
 
-# A field that starts at zero is held to this fraction of the largest, since it may be round-off.
-_SMALLEST_FIELD = 1e-8
+# A field below this fraction of the largest may be nothing but round-off, which no step size
+# improves. So its errors count only beyond what round-off explains.
+_SMALL_FIELD = 1e-6
 
 # Long steps damp growth as they damp decay, and the error then dies out with the field. So until a
 # field has all but vanished, no step may shrink it, or differ from its halves, past these ratios.
@@ -67,18 +68,21 @@ def adapted(solution: TransientSolution, accuracy: float) -> TimeGrid:
 
 def _survey(solution: TransientSolution, grid: TimeGrid) -> _Survey:
     def take(state: Array, end: float, size: float) -> Array:
-        return solution.model.step(solution.parameters, grid, end, size).take(state).after
+        return solution.step(end, size).take(state).after
 
     def norms(vector: Array) -> Array:
         return np.asarray(solution.model.space.field_norms(vector)[evolving])
 
+    def errors(difference: Array) -> Array:
+        return np.asarray(np.maximum(norms(difference) - round_off, 0.0))
+
     # Algebraic fields follow the others, and may jump as a pressure does at a sudden start.
-    evolving = solution.model.evolving_fields(solution.parameters)
+    evolving = solution.model.watched_fields(solution.parameters)
     coarse = fine = solution.initial_state
-    first_sizes = sizes = norms(fine)
+    sizes = norms(fine)
     span = float(np.ptp(grid.times))
     times, step_errors = [float(grid.times[0])], []
-    error, mean_error = np.zeros_like(sizes), np.zeros_like(sizes)
+    error, mean_error, round_off = np.zeros((3, len(sizes)))
     pending = list(zip(grid.times[:0:-1].tolist(), grid.steps[::-1].tolist(), strict=True))
     while pending:
         end, size = pending.pop()
@@ -93,23 +97,29 @@ def _survey(solution: TransientSolution, grid: TimeGrid) -> _Survey:
                 raise SolveError(f"the solution blows up or cannot go on: {failure}") from None
             pending += [(end, size / 2), (end - size / 2, size / 2)]
             continue
-        before, after, own_error = norms(fine), norms(next_fine), norms(single - next_fine)
+        before, after = norms(fine), norms(next_fine)
+        whole = solution.model.space.norm(next_fine)
+        if np.any((after > 0) & (np.maximum(sizes, after) < _SMALL_FIELD * whole)):
+            round_off = np.maximum(
+                round_off, solution.model.equation.round_off(next_fine)[evolving]
+            )
+        own_error = errors(single - next_fine)
         unresolved = (after < _COLLAPSE * before) | (own_error > _DISAGREEMENT * after)
-        matters = (before > _VANISHED * sizes) & (sizes > 1e-14 * sizes.max())
+        matters = (before > _VANISHED * sizes) & (before > round_off)
         if size > _SHORTEST_STEP * span and np.any(unresolved & matters):
             pending += [(end, size / 2), (end - size / 2, size / 2)]
             continue
         # An integral over time also needs the state to be nearly straight within a step.
-        bend = norms(halfway - (fine + next_fine) / 2) * size / span * grid.integrated
+        mean = next_fine if times[-1] in grid.restarts else (fine + next_fine) / 2
+        bend = errors(halfway - mean) * size / span * grid.integrated
         coarse, fine = next_coarse, next_fine
-        gap, sizes = _RICHARDSON * norms(coarse - fine), np.maximum(sizes, norms(fine))
+        gap, sizes = _RICHARDSON * errors(coarse - fine), np.maximum(sizes, norms(fine))
         mean_error += bend + gap * size / span * grid.integrated
         if end in grid.requested or not pending:
             error = np.maximum(error, gap)
         times.append(end)
         step_errors.append(own_error + bend)
-    floor = np.where(first_sizes > 1e-15 * sizes.max(), 0.0, _SMALLEST_FIELD * sizes.max())
-    scale = np.maximum(sizes, floor + 1e-300)
+    scale = np.maximum(sizes, 1e-300)
     return _Survey(
         replace(grid, times=np.array(times)),
         float(np.max(np.maximum(error, mean_error) / scale)),

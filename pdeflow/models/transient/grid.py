@@ -1,8 +1,10 @@
 """The times that a solution steps through."""
 
+import math
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,28 +15,65 @@ from pdeflow.models.base import Snapshot
 _SAME = 1e-10
 
 
+class Side(NamedTuple):
+    """The step from a time of the grid to a neighbour, and that time's hat function on it."""
+
+    start: float
+    end: float
+    hat_at_start: float = 1.0
+    hat_at_end: float = 0.0
+
+    def hat(self, time: float) -> float:
+        """The hat function at a time within the step."""
+        fraction = (time - self.start) / (self.end - self.start)
+        return self.hat_at_start + fraction * (self.hat_at_end - self.hat_at_start)
+
+    @property
+    def weight(self) -> float:
+        """Its integral."""
+        return abs(self.end - self.start) * (self.hat_at_start + self.hat_at_end) / 2
+
+
+@dataclass(frozen=True, kw_only=True)
+class GridSnapshot(Snapshot):
+    """The state at the time number `index` of a grid."""
+
+    grid: "TimeGrid"
+    index: int
+
+
 @dataclass(frozen=True, eq=False)
 class TimeGrid:
     """Increasing `times` that include every requested time and every switch.
 
     Attributes:
         requested: For a time of the grid, the requested times that it stands for.
-        switches: The times of the grid at which the model changes abruptly.
+        switches: The times of the grid at which the model or an integrand changes abruptly.
+        restarts: Those after which the state itself may jump, as an algebraic field does.
         integrated: Whether a term needs the state at all times.
     """
 
     times: Array
     requested: dict[float, tuple[float, ...]]
     switches: frozenset[float]
+    restarts: frozenset[float]
     integrated: bool
 
     @classmethod
     def through(
-        cls, start: float, end: float, times: Iterable[float], switches: Array, integrated: bool
+        cls,
+        start: float,
+        end: float,
+        times: Iterable[float],
+        *,
+        switches: Array,
+        restarts: Array,
+        pulses: Array,
+        integrated: bool,
     ) -> "TimeGrid":
-        """The coarsest grid."""
+        """The coarsest grid, which also has a time at each of the `pulses`."""
         wanted, inner = sorted(set(times)), switches[(start < switches) & (switches <= end)]
-        stops = np.unique([start, end, *wanted, *inner])
+        stops = np.unique([start, end, *wanted, *inner, *pulses])
         stops = stops[np.diff(stops, prepend=-np.inf) > _SAME * (end - start)]
 
         def landing(time: float) -> float:
@@ -43,7 +82,15 @@ class TimeGrid:
         requested: dict[float, tuple[float, ...]] = {}
         for time in wanted:
             requested[landing(time)] = (*requested.get(landing(time), ()), time)
-        return cls(stops, requested, frozenset(map(landing, inner)), integrated)
+        landed_switches = frozenset(map(landing, inner))
+        landed_restarts = frozenset(map(landing, restarts))
+        return cls(stops, requested, landed_switches, landed_restarts, integrated)
+
+    @property
+    def margin(self) -> float:
+        """This far from one of the `switches`, an expression has its value from that side."""
+        first, last = float(self.times[0]), float(self.times[-1])
+        return max(2 * _SAME * (last - first), 4 * math.ulp(max(abs(first), abs(last))))
 
     def __len__(self) -> int:
         return len(self.times) - 1
@@ -68,8 +115,22 @@ class TimeGrid:
         """The grid with each step cut into as few equal ones as make them at most this long."""
         return self.split(np.ceil(np.diff(self.times) / step * (1 - _SAME)).astype(int))
 
-    def snapshot(self, index: int, state: Array) -> Snapshot:
-        """The state at one of the times, with its weight in the trapezoidal rule."""
-        time, last = float(self.times[index]), len(self)
-        weight = float(self.times[min(index + 1, last)] - self.times[max(index - 1, 0)]) / 2
-        return Snapshot(state, time, self.requested.get(time, ()), weight, index == last)
+    def sides(self, index: int) -> list[Side]:
+        """The steps in which the state at one of the times stands for the solution.
+
+        The state at a restart is the one before the jump, so it leaves the next step to its end.
+        """
+        time, sides = float(self.times[index]), []
+        if index > 0:
+            before = float(self.times[index - 1])
+            sides.append(Side(time, before, hat_at_end=float(before in self.restarts)))
+        if index < len(self) and time not in self.restarts:
+            sides.append(Side(time, float(self.times[index + 1])))
+        return sides
+
+    def snapshot(self, index: int, state: Array) -> GridSnapshot:
+        """The state at one of the times, with its weight in an integral."""
+        time = float(self.times[index])
+        weight = sum(side.weight for side in self.sides(index)) if self.integrated else 0.0
+        requested, is_final = self.requested.get(time, ()), index == len(self)
+        return GridSnapshot(state, time, requested, weight, is_final, grid=self, index=index)

@@ -1,27 +1,28 @@
 """`Transient`: a parabolic problem mass(du/dt, v) + F(u; v) = 0."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 
 from mpi4py import MPI
 
+import numpy as np
 import ufl
 from dolfinx import fem
 
 from pdeflow.core.arrays import Array, Mask
 from pdeflow.core.inputs import constants_at
 from pdeflow.core.options import SolverOptions, option_table
-from pdeflow.core.parameter import distinct, positions
+from pdeflow.core.parameter import distinct, positions, values_of
 from pdeflow.errors import InputError, number_above
 from pdeflow.models.base import residual_form
-from pdeflow.models.dirichlet import Condition, Dirichlet, checked_conditions
+from pdeflow.models.dirichlet import Condition, checked_conditions
 from pdeflow.models.evolution import Evolution
 from pdeflow.models.implicit import Implicit
-from pdeflow.models.switches import KnownSwitches
+from pdeflow.models.switches import Switches
 from pdeflow.models.transient.grid import TimeGrid
 from pdeflow.models.transient.initial import InitialState
-from pdeflow.models.transient.stepper import Step
 
 _MOST_STEPS = 10**7
+_ACCURACY = 1e-4
 
 # Adaptation begins with at least this many steps, so that it sees what happens between data.
 _FIRST_STEPS, _FIRST_STEPS_WITH_FORCING = 8, 64
@@ -36,7 +37,8 @@ class Transient(Evolution):
         F: The residual, a UFL form in `u`, a test function, `t` and any parameters.
         u: The state.
         initial: A UFL expression or numbers, a `Steady` model, or an expression of a `Steady`
-            model's state; by default the present values of `u`. It is projected in L2.
+            model's state; by default the present values of `u`. It is projected so that
+            it keeps the total that `mass` counts.
         t: The time in the forms, whose value is the initial time; by default that is zero.
         bcs: `Dirichlet` or `fem.dirichletbc` conditions.
         mass: A bilinear form, by default the L2 product. A field that it omits is algebraic.
@@ -59,7 +61,7 @@ class Transient(Evolution):
         dt: float | None = None,
         *,
         end: float | None = None,
-        accuracy: float = 1e-4,
+        accuracy: float = _ACCURACY,
         memory: float = 500.0,
         petsc_options: Mapping[str, object] | None = None,
     ) -> None:
@@ -67,6 +69,10 @@ class Transient(Evolution):
         super().__init__(u, initial, t, end)
         self.dt = dt if dt is None else number_above("dt", dt)
         self.accuracy = number_above("accuracy", accuracy)
+        if dt is not None and accuracy != _ACCURACY:
+            self.caution(
+                "accuracy has no effect beside dt, which fixes the steps; give one of them"
+            )
         budget = 1e6 * number_above("memory", memory)
 
         options = SolverOptions("pdeflow_transient_", option_table(petsc_options))
@@ -74,23 +80,63 @@ class Transient(Evolution):
         conditions = checked_conditions(bcs, u.function_space)
         self.equation = Implicit(form, u, conditions, options, inertia, t)
         self.space = self.equation.space
-        self.initial = InitialState(self, self.equation)
+        self.initial = InitialState(self, self.equation, None if mass is None else inertia)
         self.parameters = distinct([*self.equation.parameters, *self.initial.parameters])
         self.equation_slots = positions(self.equation.parameters, self.parameters)
         self.initial_slots = positions(self.initial.parameters, self.parameters)
         largest = self.space.comm.allreduce(self.space.size, MPI.MAX)
         self.vector_budget = int(budget / (8 * largest))
-        values = [each.value for each in conditions if isinstance(each, Dirichlet)]
-        self._switches = KnownSwitches(self.space.comm, [form, inertia, *values], t)
+        self.switches = Switches(self.equation.sources, self.space.mesh, u, t)
+        self.switch_slots = positions(self.switches.parameters, self.parameters)
+        self.sources = [*self.equation.sources, self.initial_expression]
+        self._has_own_mass = mass is not None
+        self._revision = 0
         self._claim_state()
 
-    def refresh(self) -> int:
-        return self.equation.refresh() + self.initial.refresh()
+    @property
+    def cautions(self) -> list[str]:
+        return [*super().cautions, *self.equation.cautions, *self.initial.cautions]
 
-    def first_grid(self, times: Iterable[float], end: float, integrated: bool) -> TimeGrid:
-        """The grid for the times that terms name: that of `dt`, or else one to adapt."""
-        switches = self._switches.between(self.start, end + 1e-9 * (end - self.start))
-        grid = TimeGrid.through(self.start, end, times, switches, integrated)
+    def refresh(self) -> int:
+        revision = self.equation.refresh() + self.initial.refresh()
+        if revision != self._revision:
+            self._revision = revision
+            self.switches.forget()
+        return revision
+
+    def first_grid(
+        self,
+        times: Iterable[float],
+        end: float,
+        integrands: Sequence[Switches],
+        parameters: Array | None = None,
+    ) -> TimeGrid:
+        """The grid of `dt`, or else one to adapt. Collective.
+
+        Args:
+            times: Those that terms name.
+            end: The last time.
+            integrands: The switches of each term that integrates over time.
+            parameters: Where the pulses are looked for; by default at their own values.
+        """
+        if parameters is None:
+            parameters = values_of(self.parameters)
+        own, integrated = self.switches.known(self.start, end), len(integrands) > 0
+        switches = np.concatenate([own, *(each.known(self.start, end) for each in integrands)])
+        pulses = restarts = np.zeros(0)
+        if self.dt is None:
+            pulses = self.switches.pulses(parameters[self.switch_slots], self.start, end)
+        if integrated and self._has_own_mass and not self._evolving_fields(parameters).all():
+            restarts = np.append(self.start, own)
+        grid = TimeGrid.through(
+            self.start,
+            end,
+            times,
+            switches=switches,
+            restarts=restarts,
+            pulses=pulses,
+            integrated=integrated,
+        )
         if self.dt and (end - self.start) / self.dt > _MOST_STEPS:
             raise InputError(
                 f"dt = {self.dt:g} would take {(end - self.start) / self.dt:.2g} steps"
@@ -100,15 +146,14 @@ class Transient(Evolution):
             steps = max(steps, round(self.accuracy**-0.5))
         return grid.no_coarser_than(self.dt or (end - self.start) / steps or 1.0)
 
-    def evolving_fields(self, parameters: Array) -> Mask:
-        """Which fields are not algebraic; all, if none has a mass. Collective."""
+    def _evolving_fields(self, parameters: Array) -> Mask:
         constants = constants_at(parameters[self.equation_slots], self.start)
-        evolving = self.equation.evolving_fields(constants)
-        return evolving if evolving.any() else ~evolving
+        return self.equation.evolving_fields(constants)
 
-    def step(self, parameters: Array, grid: TimeGrid, end: float, size: float) -> Step:
-        """The step of some size that ends at a time."""
-        return Step(self.equation, parameters[self.equation_slots], end, size, end in grid.switches)
+    def watched_fields(self, parameters: Array) -> Mask:
+        """The fields that are not algebraic; all, if none has a mass. Collective."""
+        evolving = self._evolving_fields(parameters)
+        return evolving if evolving.any() else ~evolving
 
 
 def _mass_of_state(mass: ufl.Form | None, state: fem.Function) -> ufl.Form:
