@@ -3,7 +3,8 @@
     python benchmarks/ccl21_starts.py [--data FOLDER] [--starts N] [--seeds S...] [--only NAME...]
 
 FOLDER holds vessel.msh and image.csv; without it the example simulates an image on its own vessel.
-L-BFGS-B gets the same Problem, starts and bounds, in the same log variables.
+SciPy's L-BFGS-B gets the same Problem, starts and bounds, in the same log variables, with each of
+several settings. It is stopped within 0.01 of the optimum, and so is spared a stopping test.
 """
 
 import argparse
@@ -26,12 +27,22 @@ METHODS = {
     "flow:quasi-newton": pf.Flow(direction="quasi-newton"),
     "flow:trajectory": pf.Flow(mode="trajectory"),
     "gauss-newton": pf.GaussNewton(),
+    "lbfgs": pf.LBFGS(),
+}
+
+TIGHT = {"ftol": 1e-15, "gtol": 1e-10}
+SCIPY_SETTINGS = {
+    "defaults": {},
+    "tight": TIGHT,
+    "tight, maxls 100": TIGHT | {"maxls": 100},
+    "tight, maxls 100, maxcor 30": TIGHT | {"maxls": 100, "maxcor": 30},
+    "no tolerances, maxls 100, maxcor 100": {"ftol": 0, "gtol": 0, "maxls": 100, "maxcor": 100},
 }
 
 type Run = tuple[float, int, float]  # the final objective, evaluations and seconds
 
 
-def lbfgsb(problem: pf.Problem, fit: pf.Fit) -> list[Run]:
+def lbfgsb(problem: pf.Problem, fit: pf.Fit, options: dict, goal: float) -> list[Run]:
     """SciPy's L-BFGS-B from the starts of a fit, at which the objective is defined."""
     names = list(fit.values)
     bounds = np.log([np.ravel(fit.settings["parameters"][name]["bounds"]) for name in names])
@@ -44,11 +55,21 @@ def lbfgsb(problem: pf.Problem, fit: pf.Fit) -> list[Run]:
             return 1e12, np.zeros(len(names))  # an infinity would end its line search
         return value, np.array([gradient[name] * values[name] for name in names])
 
+    def watch(intermediate_result: scipy.optimize.OptimizeResult) -> None:
+        if intermediate_result.fun <= goal:
+            raise StopIteration
+
     runs = []
     for start in fit.starts:
         began, theta = time.perf_counter(), np.log(list(start.initial.values()))
         result = scipy.optimize.minimize(
-            value_and_gradient, theta, jac=True, method="L-BFGS-B", bounds=bounds
+            value_and_gradient,
+            theta,
+            jac=True,
+            method="L-BFGS-B",
+            bounds=bounds,
+            callback=watch,
+            options=options,
         )
         runs.append((result.fun, result.nfev, time.perf_counter() - began))
     return runs
@@ -86,7 +107,10 @@ def main() -> None:
                 for each in fit.starts
             ]
             report(name, seed, runs, best)
-        report("SciPy L-BFGS-B", seed, lbfgsb(problem, fit), best)
+        for name, options in SCIPY_SETTINGS.items():
+            report(
+                f"SciPy L-BFGS-B, {name}", seed, lbfgsb(problem, fit, options, best + 0.01), best
+            )
 
 
 if __name__ == "__main__":

@@ -5,7 +5,8 @@
 Both tools get the same discrete problem: the sensors lie on nodes, where the peer reads them by a
 vertex rule. Each is timed until it is within 0.01 of the optimum, and pdeflow also until it has
 converged. The peer's optimizers are SciPy's, as pyadjoint calls them, and also in variables that
-make the H1 product Euclidean, which is the Riesz map at next to no cost.
+make the H1 product Euclidean, which is the Riesz map at next to no cost. L-BFGS-B has no tolerances,
+and the best of three memories.
 """
 
 import contextlib
@@ -30,6 +31,7 @@ from pdeflow.examples import conductivity, poisson_control
 from pdeflow.methods.base import Path
 
 COMM, NOISE, WEIGHT, PATIENCE, REPEATS = MPI.COMM_SELF, 1e-3, 3.0, 20.0, 5
+MEMORIES = (10, 30, 100)
 METHODS = {
     "NewtonCG": pf.NewtonCG(),
     "LBFGS": pf.LBFGS(),
@@ -102,7 +104,7 @@ class Peer:
             self.value_and_gradient(z, h1)
         return self._through(self._reduced.hessian(self._function(direction, h1)).x.array, h1, "T")
 
-    def seconds_to(self, goal: float, method: str, h1: bool) -> float:
+    def seconds_to(self, goal: float, method: str, h1: bool, memory: int) -> float:
         began, reached = time.perf_counter(), []
 
         def watch(intermediate_result: scipy.optimize.OptimizeResult) -> None:
@@ -111,7 +113,7 @@ class Peer:
             if reached or time.perf_counter() - began > PATIENCE:
                 raise StopIteration
 
-        options = {"ftol": 0, "gtol": 0, "maxcor": 100} if method == "L-BFGS-B" else {}
+        options = {"ftol": 0, "gtol": 0, "maxcor": memory} if method == "L-BFGS-B" else {}
         second = {} if method == "L-BFGS-B" else {"hessp": self.hessian}
         scipy.optimize.minimize(
             self.value_and_gradient,
@@ -152,8 +154,10 @@ def beside_the_peer(n: int) -> None:
         ("trust-ncg", True),
     ):
         cells = f"over {PATIENCE:g} | "
-        if peer.seconds_to(goal, method, h1) < np.inf:
-            seconds = np.median([peer.seconds_to(goal, method, h1) for _ in range(REPEATS)])
+        memories = MEMORIES if method == "L-BFGS-B" else MEMORIES[:1]
+        trials = {each: peer.seconds_to(goal, method, h1, each) for each in memories}
+        if trials[best := min(trials, key=trials.get)] < np.inf:
+            seconds = np.median([peer.seconds_to(goal, method, h1, best) for _ in range(REPEATS)])
             cells = f"{seconds:.2f} | {seconds / ours:.1f}"
         print(f"| {n} | dolfinx-adjoint, {method}{' in H1' * h1} | {cells} |", flush=True)
 

@@ -298,3 +298,22 @@ def fields(comm=WORLD, transient=False):
         pf.Cost((u - flux) ** 2 * ds, model),
         *terms,
     )
+
+
+def switched(comm=WORLD, **options):
+    """Unknown times in a source, a boundary value and a cost, with a trace and an unknown mass."""
+    domain = unit_mesh(1, 6, comm)
+    w, test = state_and_test(domain, ("Lagrange", 1, (2,)))
+    t, x = fem.Constant(domain, 0.0), ufl.SpatialCoordinate(domain)[0]
+    starts = {"on": 0.33, "off": 0.37, "late": 0.64, "capacity": 0.8}
+    on, off, late, capacity = (pf.Parameter(domain, *each) for each in starts.items())
+    source = ufl.conditional(t > on, 1 + t * x, 0.0)
+    F = (inner(grad(w), grad(test)) + (w[0] ** 2 - source) * test[0] - 1e-12 * w[0] * test[1]) * dx
+    mass = (1 + capacity * x) * inner(ufl.TrialFunction(w.function_space), test) * dx
+    inlet = ufl.conditional(t**2 < off**2, ufl.cos(t), t)
+    bcs = pf.Dirichlet(w.function_space.sub(0), inlet, left)
+    model = pf.Transient(F, w, (ufl.conditional(x < 0.5, 1, 0), 0), t, bcs, mass, 0.25, **options)
+    return pf.Problem(
+        pf.Observation(model, 1e12 * w[1], pf.Points([0.2, 0.8]), times=[0.5, 1], data=[1, 2]),
+        pf.Cost(ufl.conditional(t > late, t * w[0] ** 2, 0.0) * dx, model),
+    )

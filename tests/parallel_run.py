@@ -76,6 +76,7 @@ if world.size < 3:  # more ranks than cores make each of the many small messages
     results["checkpoints"] = derivatives(cases.over_time(world, memory=1e-3))
     chosen = cases.over_time(world, dt=None, accuracy=1e-2)
     results["chosen steps"] = derivatives(chosen, second=False)
+    results["switches"] = derivatives(cases.switched(world), second=False)
     results["fields"] = field_derivatives(cases.fields(world))
     results["fields over time"] = field_derivatives(cases.fields(world, transient=True))
     for method in (pf.NewtonCG(), pf.LBFGS(), pf.ConjugateGradient(), pf.Flow()):

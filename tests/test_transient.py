@@ -272,6 +272,7 @@ def test_bad_models():
     domain = unit_mesh(1, 2)
     u, v = state_and_test(domain)
     F, trial = u * v * dx, ufl.TrialFunction(u.function_space)
+    other = pf.Steady((((copy := u.copy()) - 1) * v) * dx, copy).state
     mistakes = {
         "dt must be a positive number": lambda: pf.Transient(F, u, dt=-1),
         "t must be a scalar fem.Constant": lambda: pf.Transient(F, u, t=0.0),
@@ -281,7 +282,7 @@ def test_bad_models():
         "give it end=": lambda: pf.Problem(pf.Cost(u * dx, pf.Transient(F, u))),
         "when must be": lambda: pf.Cost(u * dx, pf.Transient(F, u), when="last"),
         "needs a time-dependent model": lambda: pf.Observation(pf.Steady(F, u), u, dx, times=1),
-        "involves 2 Steady": lambda: (pf.Steady(F, u), pf.Transient(F, u, initial=2 * u)),
+        "involves 2 Steady": lambda: pf.Transient(F, u, initial=u + other),
     }
     for message, make in mistakes.items():
         with pytest.raises(pf.InputError, match=message):

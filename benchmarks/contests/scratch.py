@@ -8,6 +8,7 @@ For equal work, each gets the longest steps of 12 h / k that give the estimates 
 second row has the example as it is, where pdeflow also chooses its steps and checks them.
 """
 
+import itertools
 import os
 from collections.abc import Callable, Iterator
 from functools import partial
@@ -23,7 +24,7 @@ import pdeflow as pf
 from pdeflow.examples import scratch
 
 from contests import Result, agreement, fastest, medians
-from contests.taped import SOLVERS, Taped
+from contests.taped import OPTIMIZERS, SOLVERS, Taped
 
 START, BOUNDS, ALLOWED = np.array([500.0, 0.02]), np.array([(10.0, 1e5), (1e-3, 1.0)]), 1e-3
 
@@ -48,7 +49,13 @@ def ours(seen: pf.Observation, first: fem.Function, dt: float) -> Run:
     )
 
 
-def theirs(seen: pf.Observation, first: fem.Function, dt: float, solver: dict = SOLVERS[1]) -> Run:
+def theirs(
+    seen: pf.Observation,
+    first: fem.Function,
+    dt: float,
+    solver: dict = SOLVERS[1],
+    options: dict = OPTIMIZERS[0],
+) -> Run:
     V, vertices = first.function_space, ufl.dx(scheme="vertex", degree=1)
     v = ufl.TestFunction(V)
     nodes = np.abs(V.tabulate_dof_coordinates()[:, 0] - seen.coordinates).argmin(axis=1)
@@ -79,7 +86,7 @@ def theirs(seen: pf.Observation, first: fem.Function, dt: float, solver: dict = 
 
     taped = Taped(V.mesh, START, record)
     lowest = taped.minimize(START, BOUNDS, goal=0.0)[0]
-    return lambda: taped.minimize(START, BOUNDS, goal=lowest * (1 + 1e-7))[1]
+    return lambda: taped.minimize(START, BOUNDS, lowest * (1 + 1e-7), options)[1]
 
 
 def coarsest(make: Callable[[float], Run], reference: np.ndarray) -> float:
@@ -94,7 +101,8 @@ def results() -> Iterator[Result]:
     first = seen.model.initial_expression
     reference = ours(seen, first, 12 / 128)()
     own_dt, peer_dt = (coarsest(partial(make, seen, first), reference) for make in (ours, theirs))
-    peer = fastest([theirs(seen, first, peer_dt, solver) for solver in SOLVERS[:2]], rounds=1)
+    settings = itertools.product(SOLVERS[:2], OPTIMIZERS[:2])
+    peer = fastest([theirs(seen, first, peer_dt, *each) for each in settings], rounds=1)
     own, automatic = ours(seen, first, own_dt), partial(fitted, example)
     notes = [agreement(each(), peer(), 2 * ALLOWED) for each in (own, automatic)]
     seconds = medians([own, automatic, peer], rounds=3)

@@ -3,9 +3,9 @@
 Both get the example's data with 1% noise, its weights, bounds and scales, and one start. For Mendes
 that is the example's own. From calcium's own, shooting finds false minima, so it is the bi-level
 first estimate. CVODES has compiled functions and forward sensitivities. The peer's best of BDF and
-Adams, of two scalings and of several tolerances counts, among those that end within 0.01 of the
-best log-likelihood, and it is stopped as soon as it is there. pdeflow has GaussNewton and runs to
-convergence, once with its default accuracy of 1e-9 and once with the peer's tolerance.
+Adams, of trf and dogbox, of two scalings and of several tolerances counts, among those that end
+within 0.01 of the best log-likelihood, and it is stopped as soon as it is there. pdeflow has
+GaussNewton and runs to convergence, with its default accuracy of 1e-9 and with the peer's.
 """
 
 import contextlib
@@ -34,7 +34,7 @@ ALLOWED = 0.01  # of log-likelihood
 
 
 def theirs(problem: pf.Problem, chi_square: float, method: str, tolerance: float) -> Run:
-    """The fit, which takes SciPy's scaling and the seconds after which to give up."""
+    """The fit, which takes SciPy's method and scaling, and the seconds after which to give up."""
     objective = problem._objective
     [model], [seen], variables = objective.models, objective.observations, objective.variables
     count, states = model.experiment_count, len(model.rates.states)
@@ -77,7 +77,7 @@ def theirs(problem: pf.Problem, chi_square: float, method: str, tolerance: float
         ]
         return (np.transpose(runs, (0, 3, 1, 2)) / sigma[..., None]).reshape(-1, len(theta))
 
-    def run(scaling: str | float, patience: float = np.inf) -> np.ndarray:
+    def run(steps: str, scaling: str | float, patience: float = np.inf) -> np.ndarray:
         deadline = time.perf_counter() + patience
 
         def watch(intermediate_result: scipy.optimize.OptimizeResult) -> None:
@@ -87,7 +87,13 @@ def theirs(problem: pf.Problem, chi_square: float, method: str, tolerance: float
         bounds = variables.lower, variables.upper
         with contextlib.redirect_stderr(io.StringIO()):  # a failure lists all inputs
             result = scipy.optimize.least_squares(
-                residuals, variables.start(), jacobian, bounds, x_scale=scaling, callback=watch
+                residuals,
+                variables.start(),
+                jacobian,
+                bounds,
+                steps,
+                x_scale=scaling,
+                callback=watch,
             )
         return variables.to_values(result.x)
 
@@ -103,13 +109,13 @@ def best_peer(problem: pf.Problem, fit: pf.Fit) -> tuple[Run, float, str]:
     least, best = np.inf, None
     for method, tolerance in itertools.product(("bdf", "adams"), (1e-5, 1e-6, 1e-7, 1e-8)):
         run = theirs(problem, fit.goodness.chi_square, method, tolerance)
-        for scaling in ("jac", 1.0):
+        for steps, scaling in itertools.product(("trf", "dogbox"), ("jac", 1.0)):
             began = time.perf_counter()
-            end = run(scaling, min(least, 60))
+            end = run(steps, scaling, min(least, 60))
             seconds, apart = time.perf_counter() - began, gap(problem, end, fit)
             if seconds < least and apart <= ALLOWED:
-                notes = f"{method} at {tolerance:g}, x_scale {scaling}; {apart:.0e} apart"
-                least, best = seconds, (partial(run, scaling), tolerance, notes)
+                notes = f"{method} at {tolerance:g}, {steps}, x_scale {scaling}; {apart:.0e} apart"
+                least, best = seconds, (partial(run, steps, scaling), tolerance, notes)
     if best is None:
         raise SystemExit("no setting of the peer reaches the optimum")
     return best

@@ -14,6 +14,11 @@ SOLVERS = [
     for kind in ("cholesky", "lu")
 ]
 
+# With SciPy's default tolerances, L-BFGS-B gives up on plateaus that it can cross.
+OPTIMIZERS = [
+    {"ftol": 1e-15, "gtol": 1e-10, "maxls": 100, "maxcor": memory} for memory in (10, 30, 100)
+]
+
 
 class Taped:
     """`record` takes the controls, and returns the objective and the solvers to keep alive."""
@@ -37,7 +42,7 @@ class Taped:
         return np.array([value, *(each.x.array[0] for each in self._reduced.derivative())])
 
     def minimize(
-        self, start: np.ndarray, bounds: np.ndarray, goal: float
+        self, start: np.ndarray, bounds: np.ndarray, goal: float, options: dict = OPTIMIZERS[0]
     ) -> tuple[float, np.ndarray]:
         """The lowest value and its place. It ends at the goal, and so is spared a stopping test."""
 
@@ -56,6 +61,6 @@ class Taped:
             method="L-BFGS-B",
             bounds=np.log(bounds),
             callback=watch,
-            options={"ftol": 1e-13, "gtol": 1e-10} if goal == 0 else {},
+            options=options,
         )
         return result.fun, np.exp(result.x)

@@ -14,7 +14,16 @@ from pdeflow.core.field import Field
 from pdeflow.core.parameter import Parameter, distinct, positions
 from pdeflow.core.points import Delayed, Input, entries_of, experiments_of, is_point_mesh
 from pdeflow.core.pointwise import Pointwise
-from pdeflow.core.symbolic import Expr, components, expand, nodes, off_zero, tensor, terminals
+from pdeflow.core.symbolic import (
+    Expr,
+    components,
+    expand,
+    nodes,
+    off_zero,
+    partial,
+    tensor,
+    terminals,
+)
 from pdeflow.errors import InputError
 
 
@@ -112,6 +121,10 @@ class PointExpressions:
         self.outputs = [_scalar(ufl.replace(off_zero(expand(e)), stand_ins)) for e in expressions]
         used = set().union(*map(terminals, self.outputs))
         self.lags = {symbol: lag for symbol, lag in lags.items() if symbol in used}
+
+    def append_rates(self) -> None:
+        """Let the derivative of each output by the time follow the outputs."""
+        self.outputs += [partial(each, self.time) for each in self.outputs]
 
     def candidates(self) -> dict[ufl.Constant, Indices]:
         """For each active symbol, the components of `parameters` that it is in some row."""

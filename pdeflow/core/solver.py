@@ -26,8 +26,8 @@ _KRYLOV_SLACK, _LOOSEST_BACKWARD_ERROR = 1e3, 0.1
 _MOST_REFINEMENTS = 6
 # A regular matrix lets refinements shrink below this part of the solution; a singular one never.
 _REGULAR = 1e-4
-# A null vector is a part of the probe that a solve does not find again.
-_NULL_PART = 0.1
+# A null vector is a part of the probe that a solve does not find again, and whose image vanishes.
+_NULL_PART, _NULL_IMAGE = 0.1, 1e-7
 
 
 def _direct(options: SolverOptions, kind: str, package: str) -> SolverOptions:
@@ -143,18 +143,35 @@ class Solver:
 
     def _solve_once(self, rhs: Array, transposed: bool = False) -> Array:
         space, ksp = self._space, self._ksp
-        # Some symmetric methods have no transposed solve, and none needs it.
-        transposed = transposed and ksp.getType() not in ("cg", "minres")
-        if transposed and ksp.getPC().getFactorSolverType() == "superlu_dist":
-            # Asked for a transposed solve, it does the plain one and says nothing.
+        if transposed and self._lacks_transpose():
             if self._of_transpose is None:
-                self._of_transpose = Solver(space, self._matrix.copy().transpose(), self._options)
-            return self._of_transpose.solve(rhs)
+                self._of_transpose = self._solver_of_transpose()
+            return self._of_transpose._solve_once(rhs)
         solution = space.through(ksp.solveTranspose if transposed else ksp.solve, rhs)
         if not self._is_direct and (reason := ksp.getConvergedReason()) < 0:
             cause = reason_name(PETSc.KSP.ConvergedReason, reason)
             raise SolveError(f"the linear solver under {self._options.prefix} failed ({cause})")
         return solution
+
+    def _lacks_transpose(self) -> bool:
+        """Asked for a transposed solve, these fail, or do the plain one and say nothing."""
+        pc = self._ksp.getPC()
+        return (
+            self._ksp.getType() in ("cg", "minres")
+            or pc.getType() == "sor"
+            or pc.getFactorSolverType() == "superlu_dist"
+        )
+
+    def _solver_of_transpose(self) -> "Solver":
+        space, matrix = self._space, self._matrix
+        plain, transposed = (
+            space.through(multiply, space.random_factors)
+            for multiply in (matrix.mult, matrix.multTranspose)
+        )
+        misses = space.field_norms(plain - transposed)
+        if np.all(misses <= _BACKWARD_ERROR * space.field_norms(plain)):
+            return self
+        return Solver(space, matrix.copy().transpose(), self._options)
 
     @property
     def _tolerance(self) -> float:
@@ -200,9 +217,9 @@ class Solver:
             return False
         if np.all(space.field_norms(miss) <= _NULL_PART * space.field_norms(self._probe)):
             return False
-        # Bad scaling loses a part of the probe too, but the solver finds that part by itself.
-        again = self.solve(space.through(multiply, miss))
-        return space.norm(again) <= _NULL_PART * space.norm(miss)
+        # Bad scaling loses a part of the probe too, but the terms of that part do not cancel.
+        terms = space.norm(space.through(multiply, space.random_factors * miss))
+        return space.norm(space.through(multiply, miss)) <= _NULL_IMAGE * terms
 
     def is_positive_definite(self) -> bool:
         """Whether x . A x > 0 for all x. False too where only iterative solves are affordable."""

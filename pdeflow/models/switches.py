@@ -27,9 +27,10 @@ from pdeflow.models.roots import sign_changes
 
 # Of the whole span. A step this short is still well posed, and a shift this small changes nothing.
 _APART = 1e-9
-_DIFFERENCE_STEP = 1e-7
 # Switches that move alike to this tolerance are one switch, which is written twice.
 _SAME_SLOPE = 1e-5
+# Across a root, a function that changes this many times more than its rate explains has jumped.
+_LEAP = 1e3
 _NO_TIMES = np.zeros(0)
 
 
@@ -87,8 +88,10 @@ class Switches:
         def timed(functions: Iterable[Expr]) -> list[Expr]:
             return list(filter(is_timed, dict.fromkeys(functions)))
 
-        def compiled(functions: Iterable[Expr]) -> PointExpressions:
+        def compiled(functions: Iterable[Expr], rates: bool = False) -> PointExpressions:
             expressions = PointExpressions(mesh, list(functions), None, time)
+            if rates:
+                expressions.append_rates()
             if expressions.outputs:
                 expressions.compile()
             return expressions
@@ -98,7 +101,7 @@ class Switches:
         sharp = timed([*jumps, *filter(_is_given, map(_kink, every_node))])
         smooth = timed(filter(_is_given, map(_centre, every_node)))
         self._known = compiled(each for each in sharp if not _holds_unknowns(each))
-        self._moving = compiled(filter(_holds_unknowns, sharp))
+        self._moving = compiled(filter(_holds_unknowns, sharp), rates=True)
         self._pulses = compiled(each for each in smooth if time in terminals(each))
         self.parameters = distinct([*self._moving.parameters, *self._pulses.parameters])
         self.moves = bool(self._moving.outputs)
@@ -158,19 +161,17 @@ class Switches:
         self, values: Array, start: float, end: float, experiment: int, hints: Array
     ) -> tuple[Array, Array]:
         at, gap = _evaluator(self._moving, values[self._moving_slots], experiment), _gap(start, end)
-        which, times = sign_changes(lambda times: at(times).values, start - gap, end + gap, hints)
-        own = which, np.arange(len(times))
-        step = max(_DIFFERENCE_STEP * (end - start), gap)
-        later, earlier = times + step, times - step
-        rates = (at(later).values - at(earlier).values)[own] / (later - earlier)
+        count = len(self._moving.outputs) // 2
+        which, times = sign_changes(lambda t: at(t).values[:count], start - gap, end + gap, hints)
+        rows, at_roots = np.arange(len(times)), at(times)
+        rates = at_roots.values[count + which, rows]
         slopes = np.zeros((len(times), len(values)))
-        slopes[:, self._moving_slots] = -at(times).by_parameters()[own]
+        slopes[:, self._moving_slots] = -at_roots.by_parameters()[which, rows]
         slopes /= np.where(rates == 0, np.inf, rates)[:, None]
-        # Where a held input carries a function across zero, the time is that of the input.
-        held = [each.times for each in self._moving.inputs if each.hold]
-        if held:
-            slopes[_distances(times, np.unique(np.concatenate(held))) < gap / 8] = 0.0
-        order = np.argsort(times, kind="stable")
+        # A function may also jump across zero, at an input's time or at another switch.
+        change = (at(times + gap / 8).values - at(times - gap / 8).values)[which, rows]
+        crossings = np.flatnonzero(np.abs(change) <= _LEAP * np.abs(rates) * gap)
+        order = crossings[np.argsort(times[crossings], kind="stable")]
         return times[order], slopes[order]
 
 

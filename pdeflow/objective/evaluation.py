@@ -250,13 +250,18 @@ class Evaluation:
             action[experiment.slots] += through_state
         return self._finite(action * self._stretch + self._own_action(direction), "Hessian")
 
+    @property
+    def has_second_adjoint(self) -> bool:
+        """Whether the Hessian comes from the forms, and not from differences of gradients."""
+        return all(
+            solution.has_second_adjoint and all(term.has_curvature for term, _ in experiment.terms)
+            for experiment, solution in self._solved
+        )
+
     def hessian_action(self, direction: Array) -> Array:
         """The exact Hessian times a direction, by the second-order adjoint if there is one."""
         self.products += 1
-        if not all(
-            solution.has_second_adjoint and all(term.has_curvature for term, _ in experiment.terms)
-            for experiment, solution in self._solved
-        ):
+        if not self.has_second_adjoint:
             return self._gradient_difference(direction)
         change, action = direction * self._stretch, np.zeros(len(self.theta))
         for experiment, solution in self._solved:

@@ -15,6 +15,8 @@ type Rate = float | Literal["exact"]
 
 _STEPS = 0.05 * 0.5 ** np.arange(12)
 _SLACK = 0.15
+# A remainder this small beside the quadratic term is the error of a Hessian from differences.
+_DIFFERENCE_ERROR = 1e-5
 
 
 @dataclass(frozen=True)
@@ -65,9 +67,9 @@ def taylor_test(problem: Problem, values: Values | None = None, seed: int = 0) -
 
         def rates() -> TaylorRates:
             linear = changes - steps * slope
-            return TaylorRates(
-                _rate(linear, floor), _rate(linear - steps**2 * curvature / 2, floor)
-            )
+            quadratic = steps**2 * curvature / 2
+            blur = np.abs(quadratic) * (0.0 if base.has_second_adjoint else _DIFFERENCE_ERROR)
+            return TaylorRates(_rate(linear, floor), _rate(linear - quadratic, floor + blur))
 
         if not rates().passed:  # a start of zero says nothing of the scale, which may be far finer
             finer = _STEPS * 0.5 ** len(_STEPS)
@@ -89,10 +91,10 @@ def random_direction(variables: Variables, seed: int) -> Array:
     return direction
 
 
-def _rate(remainders: Array, floor: float) -> Rate:
+def _rate(remainders: Array, floor: float | Array) -> Rate:
     """The order at the smallest steps whose remainders stand clear of round-off."""
     sizes = np.abs(remainders)
-    clear = (sizes[:-1] > floor) & (sizes[1:] > floor)
+    clear = (sizes > floor)[:-1] & (sizes > floor)[1:]
     if not clear.any():
         return "exact"
     return float(np.median(np.log2(sizes[:-1][clear] / sizes[1:][clear])[-3:]))

@@ -84,8 +84,15 @@ def _survey(solution: TransientSolution, grid: TimeGrid) -> _Survey:
     times, step_errors = [float(grid.times[0])], []
     error, mean_error, round_off = np.zeros((3, len(sizes)))
     pending = list(zip(grid.times[:0:-1].tolist(), grid.steps[::-1].tolist(), strict=True))
+    pulse_from = -np.inf  # the start of the step that led to the last pulse
     while pending:
         end, size = pending.pop()
+        # No stage looks at the start of a step, so a long one would miss the rest of a pulse.
+        if times[-1] in grid.pulses and len(times) > 1:
+            pulse_from = times[-2]
+        if size > 2 * (times[-1] - pulse_from):
+            pending += [(end, size / 2), (end - size / 2, size / 2)]
+            continue
         try:
             next_coarse, single = take(coarse, end, size), take(fine, end, size)
             halfway = take(fine, end - size / 2, size / 2)

@@ -50,6 +50,7 @@ class TimeGrid:
         requested: For a time of the grid, the requested times that it stands for.
         switches: The times of the grid at which the model or an integrand changes abruptly.
         restarts: Those after which the state itself may jump, as an algebraic field does.
+        pulses: Those at which a smooth pulse may peak.
         integrated: Whether a term needs the state at all times.
     """
 
@@ -57,6 +58,7 @@ class TimeGrid:
     requested: dict[float, tuple[float, ...]]
     switches: frozenset[float]
     restarts: frozenset[float]
+    pulses: frozenset[float]
     integrated: bool
 
     @classmethod
@@ -71,7 +73,7 @@ class TimeGrid:
         pulses: Array,
         integrated: bool,
     ) -> "TimeGrid":
-        """The coarsest grid, which also has a time at each of the `pulses`."""
+        """The coarsest grid."""
         wanted, inner = sorted(set(times)), switches[(start < switches) & (switches <= end)]
         stops = np.unique([start, end, *wanted, *inner, *pulses])
         stops = stops[np.diff(stops, prepend=-np.inf) > _SAME * (end - start)]
@@ -84,7 +86,8 @@ class TimeGrid:
             requested[landing(time)] = (*requested.get(landing(time), ()), time)
         landed_switches = frozenset(map(landing, inner))
         landed_restarts = frozenset(map(landing, restarts))
-        return cls(stops, requested, landed_switches, landed_restarts, integrated)
+        landed_pulses = frozenset(map(landing, pulses))
+        return cls(stops, requested, landed_switches, landed_restarts, landed_pulses, integrated)
 
     @property
     def margin(self) -> float:

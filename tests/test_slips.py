@@ -1,0 +1,152 @@
+"""Slips that turn a symbol into a number, and the habits of a notebook."""
+
+import math
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+import ufl
+from dolfinx import fem
+from ufl import dx
+
+import pdeflow as pf
+
+from cases import MIDDLE, point_state, predict, state_and_test, unit_mesh
+
+pytestmark = pytest.mark.filterwarnings("error::pdeflow.errors.ProblemWarning")
+
+
+@pytest.fixture
+def s():
+    point, x = point_state()
+    t, k = fem.Constant(point, 0.0), pf.Parameter(point, "k", 1.0)
+
+    def observed(model, *others):
+        return pf.Problem(pf.Observation(model, x, times=[1, 2], data=[0.4, 0.1]), *others)
+
+    return SimpleNamespace(**locals())
+
+
+def forgotten_time(s):
+    t = s.t
+    pf.ODE(ufl.sin(t) - s.x, s.x, 1.0)
+
+
+def time_of_another_model(s):
+    other = pf.ODE(-s.t * s.x, s.x, 1.0, fem.Constant(s.point, 1.0))
+    s.observed(pf.ODE(-s.k * s.t, s.x, 1.0, s.t), pf.Observation(other, s.x, times=[2]))
+
+
+def start_from_the_last_run(s):
+    s.observed(pf.ODE(-s.k * s.x, s.x, 1.0)).solve()
+    pf.ODE(-s.k * s.x, s.x)
+
+
+def two_steady_models(s):
+    test = ufl.TestFunction(s.x.function_space)
+    models = [pf.Steady((s.x - level) * test * dx, s.x) for level in (1, 2)]
+    pf.ODE(-s.x, s.x, initial=s.x / len(models))
+
+
+SLIPS = {
+    r"time t became a fixed number at `math.cos\(2 \* s.t\)` in test_slips.py": lambda s: (
+        s.observed(pf.ODE(math.cos(2 * s.t) - s.t * s.k * s.x, s.x, 1.0, s.t))
+    ),
+    r"time t became a fixed number at `np.interp": lambda s: s.observed(
+        pf.ODE(np.interp(s.t, [0, 1], [1, 2]) - s.k * s.x, s.x, 1.0, s.t)
+    ),
+    r"parameter 'k' became a fixed number at `math.exp": lambda s: s.observed(
+        pf.ODE(math.exp(-s.k) - s.k * s.x, s.x, 1.0)
+    ),
+    "given the time t, but nothing holds it": lambda s: s.observed(
+        pf.ODE(float(np.cos(s.t.value)) - s.k * s.x, s.x, 1.0, s.t)
+    ),
+    "the constant t stays at zero.*pass t=t": forgotten_time,
+    "holds the time t of another model": time_of_another_model,
+    "runge_kutta was not given the time": lambda s: pf.Recurrence(
+        pf.runge_kutta(s.t * s.x, s.x, 0.1), s.x, 1.0, t=s.t, dt=0.1
+    ),
+    "parameter 'k' is in no model": lambda s: s.observed(
+        pf.ODE(-float(s.k) * s.x, s.x, 1.0), pf.Cost(s.k**2 * dx)
+    ),
+    "starts from the final state that Problem.solve left": start_from_the_last_run,
+    "several Steady models have the state": two_steady_models,
+}
+
+
+@pytest.mark.parametrize("message", SLIPS)
+def test_slip(s, message):
+    with pytest.warns(UserWarning, match=message):
+        SLIPS[message](s)
+
+
+def test_a_fit_repeats_the_warning_and_a_mended_model_gets_none(s):
+    with pytest.warns(UserWarning, match="fixed number"):
+        frozen = pf.ODE(-math.exp(s.t) * s.k * s.x, s.x, 1.0, s.t)
+        s.observed(frozen)
+    assert "the time t became a fixed number" in pf.estimate(s.observed(frozen)).warnings[0]
+    mended = pf.ODE(-ufl.exp(s.t) * s.k * s.x, s.x, 1.0, s.t)
+    assert pf.estimate(s.observed(mended)).warnings == []
+
+
+def test_numbers_that_are_asked_for_and_a_time_that_only_starts_are_no_slips(s):
+    s.t.value = 0.5
+    span = np.linspace(float(s.t), 2 * float(s.k), 3)
+    tied = pf.Parameter(s.point, "tied", 1.0)
+    problem = s.observed(pf.ODE(-s.k * s.x, s.x, 1.0, s.t), pf.Cost((tied - s.k) ** 2 * dx))
+    assert problem.predict()[0] == pytest.approx(np.exp(span[0] - np.array([1, 2])))
+
+
+def test_a_cost_of_an_input_needs_its_model(s):
+    logged = fem.Constant(s.point, 0.0)
+    model = pf.Recurrence(s.k * logged, s.x, 0.0, {logged: [1, 2]})
+    with pytest.raises(pf.InputError, match=r"time t or one of its inputs.*names no model"):
+        s.observed(model, pf.Cost((s.k * logged) ** 2 * dx))
+
+
+def test_a_field_that_was_copied_into_the_source():
+    u, v = state_and_test(unit_mesh(1, 4))
+    heat = pf.Field(u.function_space, "heat", 1.0)
+    source = fem.Function(u.function_space)
+    source.interpolate(heat)
+    seen = pf.Observation(pf.Steady((u - source) * v * dx, u), u, MIDDLE, data=[2.0])
+    with pytest.warns(UserWarning, match="field 'heat' is in no model"):
+        pf.Problem(seen, pf.L2(heat, 1.0))
+
+
+def test_weights_that_fit_rows_and_components_are_told_apart_by_their_shape():
+    _, x = point_state(2)
+    model = pf.ODE(0 * x, x, (1.0, 2.0))
+
+    def value(weights):
+        seen = pf.Observation(model, x, times=[1, 2], data=np.zeros((2, 2)), weights=weights)
+        return pf.Problem(seen).value()
+
+    with pytest.warns(UserWarning, match=r"weights has 2 values.*\(1, 2\) for the components"):
+        assert value([1, 3]) == value([[1], [3]]) == pytest.approx(10)
+    assert value([[1, 3]]) == pytest.approx(13)
+    assert value([3, 3]) == pytest.approx(15)
+
+
+def test_a_cell_that_is_run_again_starts_from_its_new_steady_model(s):
+    test = ufl.TestFunction(s.x.function_space)
+    rest = None
+    for level in (1.0, 3.0, 5.0):
+        rest = pf.Steady((s.x - fem.Constant(s.point, level) * s.k) * test * dx, s.x)
+    model = pf.ODE(-s.x, s.x, initial=2 * s.x)
+    assert model.source is rest
+    assert predict(model, s.x, None, [0.0]) == pytest.approx([10])
+
+
+def test_names_in_any_script_get_a_file_each(tmp_path):
+    domain = unit_mesh(1, 2)
+    u, v = state_and_test(domain)
+    u.name = "温度"
+    names = ["κ", "Κ", "a b", "a/b", "ü" * 200]  # noqa: RUF001 (the capital kappa is meant)
+    fields = [pf.Field(u.function_space, name, 1.0) for name in names]
+    model = pf.Steady((u - sum(fields)) * v * dx, u)
+    problem = pf.Problem(pf.Cost(u**2 * dx, model), *(pf.L2(each, 1.0, 1.0) for each in fields))
+    pf.estimate(problem, pf.NewtonCG(), out=tmp_path)
+    stems = {each.stem for each in tmp_path.glob("*/*.pvd")}
+    assert stems == {"温度", "κ", f"{names[1]}-2", "a_b", "a_b-2", "ü" * 100}
+    assert list(pf.load(tmp_path).values) == names
