@@ -5,8 +5,8 @@
 Both tools get the same discrete problem: the sensors lie on nodes, where the peer reads them by a
 vertex rule. Each is timed until it is within 0.01 of the optimum, and pdeflow also until it has
 converged. The peer's optimizers are SciPy's, as pyadjoint calls them, and also in variables that
-make the H1 product Euclidean, which is the Riesz map at next to no cost. L-BFGS-B has no tolerances,
-and the best of three memories.
+make the H1 product Euclidean, which is the Riesz map at next to no cost. L-BFGS-B has no
+tolerances, and the best of three memories.
 """
 
 import contextlib

@@ -55,11 +55,14 @@ SLIPS = {
     r"time t became a fixed number at `np.interp": lambda s: s.observed(
         pf.ODE(np.interp(s.t, [0, 1], [1, 2]) - s.k * s.x, s.x, 1.0, s.t)
     ),
+    r"time t became a fixed number at `s.t.value`": lambda s: s.observed(
+        pf.ODE(np.exp(-s.t.value) - s.t * s.k * s.x, s.x, 1.0, s.t)
+    ),
     r"parameter 'k' became a fixed number at `math.exp": lambda s: s.observed(
         pf.ODE(math.exp(-s.k) - s.k * s.x, s.x, 1.0)
     ),
     "given the time t, but nothing holds it": lambda s: s.observed(
-        pf.ODE(float(np.cos(s.t.value)) - s.k * s.x, s.x, 1.0, s.t)
+        pf.ODE(1 + float(s.t) - s.k * s.x, s.x, 1.0, s.t)
     ),
     "the constant t stays at zero.*pass t=t": forgotten_time,
     "holds the time t of another model": time_of_another_model,

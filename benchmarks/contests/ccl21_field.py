@@ -1,9 +1,9 @@
 """Many starts of CCL21's model on a field that is known at every node, per converged start.
 
 The objective is half the integral, by the vertex rule, of the squared difference of the logarithms.
-dolfinx-adjoint with L-BFGS-B on the logarithms gets the flow's starts, tight tolerances and the best
-of three memories. A start has converged if it is within 0.001% of the best objective, and the time
-of those that fail counts too. pdeflow takes the field as an Observation at the nodes, and in a
+dolfinx-adjoint with L-BFGS-B on the logarithms gets the flow's starts, tight tolerances and the
+best of three memories. A start has converged if it is within 0.001% of the best objective, and the
+time of those that fail counts too. pdeflow takes the field as an Observation at the nodes, and in a
 second row as a Cost with the peer's very form.
 """
 

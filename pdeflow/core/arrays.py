@@ -1,16 +1,20 @@
 """Array types, and the conversion of what users pass."""
 
+import warnings
 from collections.abc import Callable
+from pathlib import Path
 
 import numpy as np
 import numpy.typing as npt
 
-from pdeflow.errors import InputError
+from pdeflow.errors import InputError, ProblemWarning
 
 type Array = npt.NDArray[np.float64]
 type Indices = npt.NDArray[np.integer]
 type Mask = npt.NDArray[np.bool_]
 type Operator = Callable[[Array], Array]
+
+_PACKAGE = str(Path(__file__).parents[1])
 
 
 def holds_ufl(values: object) -> bool:
@@ -27,6 +31,12 @@ def as_floats(values: object, what: str) -> Array:
     try:
         if isinstance(values, np.ma.MaskedArray):
             return np.array(np.ma.filled(values.astype(float), np.nan))
+        if (kind := np.asarray(values).dtype).kind in "mM":
+            text = (
+                f"{what} are of the type {kind}, and are taken as numbers in that unit; divide a "
+                "duration by one such as np.timedelta64(1, 's') to choose the unit"
+            )
+            warnings.warn(text, ProblemWarning, skip_file_prefixes=(_PACKAGE,))
         if not np.iscomplexobj(np.asarray(values)):
             return np.array(values, dtype=np.float64)
     except (TypeError, ValueError) as error:

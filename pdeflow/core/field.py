@@ -10,13 +10,14 @@ from pdeflow.core.arrays import Array, as_floats, holds_ufl
 from pdeflow.core.jit import compile_interpolation
 from pdeflow.core.parallel import anywhere, together
 from pdeflow.core.parameter import register
+from pdeflow.core.settled import Settled
 from pdeflow.core.space import Space
 from pdeflow.core.symbolic import as_expression, broadcast, terminals
 from pdeflow.core.views import mark_varying
 from pdeflow.errors import InputError
 
 
-class Field(fem.Function):  # type: ignore[misc]
+class Field(Settled, fem.Function):  # type: ignore[misc]
     """An unknown function, usable wherever a `fem.Function` is. Collective.
 
     Fitting never changes its values, which are the start.

@@ -52,7 +52,7 @@ class _Run(ctypes.Structure):
         *_members(ctypes.c_void_p, "edges table slots jumps edge_slopes"),
         *_members(ctypes.c_void_p, "lagged delays delay_slopes"),
         *_members(ctypes.c_long, "outputs"),
-        *_members(ctypes.c_void_p, "output_times output peak"),
+        *_members(ctypes.c_void_p, "output_times output peak least trough"),
         *_members(ctypes.c_long, "history recorded"),
         *_members(ctypes.c_void_p, "step_times dense"),
         *_members(ctypes.c_long, "max_steps stiff_steps steps leg"),
@@ -103,6 +103,7 @@ class Course:
     Attributes:
         output: y at each output time.
         peak: The largest size of each state.
+        trough: The least size from which it has grown a thousandfold again, or infinity.
         step_times: Where steps begin and end, counted from the initial time.
         dense: If asked for, a polynomial for each of them.
     """
@@ -112,6 +113,7 @@ class Course:
     final: Array
     output: Array
     peak: Array
+    trough: Array
     step_times: Array
     dense: Array | None
 
@@ -203,6 +205,7 @@ class Integration:
         run.max_steps, run.stiff_steps, longest = limits
         run.relative = tolerances[0]
         output, peak = np.tile(first, (len(times), 1)), np.abs(first[: run.n])
+        trough = np.full(run.n, np.inf)
         pieces = run.history = run.recorded = len(past.history) if past else 0
         step_times = np.empty(pieces + run.max_steps + 1)
         step_times[: pieces + 1] = past.times if past else 0.0
@@ -218,6 +221,8 @@ class Integration:
             "output_times": times,
             "output": output,
             "peak": peak,
+            "least": np.full(run.n, np.inf),
+            "trough": trough,
             "step_times": step_times,
             "dense": dense,
             "absolute": np.ascontiguousarray(tolerances[1]),
@@ -244,4 +249,4 @@ class Integration:
         last = pieces if along else run.recorded
         kept = dense[pieces:last].copy() if dense is not None and record else None
         final, taken = np.array(self._vector.array_r), step_times[pieces : last + 1].copy()
-        return Course(ending, run.epoch + sign * run.time, final, output, peak, taken, kept)
+        return Course(ending, run.epoch + sign * run.time, final, output, peak, trough, taken, kept)

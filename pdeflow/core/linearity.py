@@ -50,6 +50,22 @@ def _degree(node: Expr, operands: list[int]) -> int:
     return _AFFINE if is_linear else _NONLINEAR
 
 
+def vanishes_with(scalar: Expr, symbol: Expr) -> bool:
+    """Whether a scalar is zero wherever a symbol is, as far as its sums and products show."""
+    is_zero: dict[Expr, bool] = {}
+    for node in unique_post_traversal(scalar):
+        zeros = [is_zero[operand] for operand in node.ufl_operands]
+        if isinstance(node, classes.Product):
+            is_zero[node] = any(zeros)
+        elif isinstance(node, classes.Division | classes.Power):
+            is_zero[node] = zeros[0]
+        elif isinstance(node, classes.Sum | classes.Conditional):
+            is_zero[node] = all(zeros[-2:])
+        else:
+            is_zero[node] = isinstance(node, classes.Zero) or node == symbol
+    return is_zero[scalar]
+
+
 def comparisons(among: Iterable[Expr]) -> list[Expr]:
     """The nodes that compare two numbers, across which an expression may jump."""
     return [

@@ -13,6 +13,7 @@ from dolfinx import cpp, fem
 from dolfinx.mesh import Mesh
 
 from pdeflow.core.arrays import Array, as_floats
+from pdeflow.core.settled import Settled, Symbol
 from pdeflow.errors import InputError, flag
 
 if TYPE_CHECKING:
@@ -39,7 +40,7 @@ class _Storage(cpp.fem.Constant_float64):  # type: ignore[misc]
     declaration: Declaration
 
 
-class Parameter(fem.Constant):  # type: ignore[misc]
+class Parameter(Settled, Symbol, fem.Constant):  # type: ignore[misc]
     """An unknown scalar or vector, usable wherever a `fem.Constant` is.
 
     Two parameters of one name are one unknown, so models on different meshes can share it.

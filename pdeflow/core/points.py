@@ -10,6 +10,7 @@ from dolfinx.mesh import Mesh, create_point_mesh
 
 from pdeflow.core.arrays import Array, Indices, as_floats, holds_ufl
 from pdeflow.core.parameter import Parameter
+from pdeflow.core.settled import Settled, Symbol
 from pdeflow.core.symbolic import Expr, as_expression, components, tensor, terminals
 from pdeflow.errors import InputError, flag, whole_number
 
@@ -46,6 +47,10 @@ def entries_of(V: fem.FunctionSpace) -> Indices:
     return np.asarray(dofs.reshape(len(dofs), V.element.space_dimension).T)
 
 
+class _PerExperiment(Symbol, fem.Function):  # type: ignore[misc]
+    """Known numbers, one for each experiment."""
+
+
 def per_experiment(mesh: Mesh, values: npt.ArrayLike | Expr) -> Expr:
     """A UFL term that is `values[k]` in experiment k. Collective.
 
@@ -66,7 +71,7 @@ def per_experiment(mesh: Mesh, values: npt.ArrayLike | Expr) -> Expr:
             for column in rows.T
         ]
         return tensor(picked, shape[1:])
-    function = fem.Function(
+    function = _PerExperiment(
         fem.functionspace(mesh, ("DG", 0, shape[1:]) if shape[1:] else ("DG", 0))
     )
     table = as_floats(values, "per_experiment's values").reshape(count, -1)
@@ -76,7 +81,7 @@ def per_experiment(mesh: Mesh, values: npt.ArrayLike | Expr) -> Expr:
     return function
 
 
-class Delayed(ufl.Constant):  # type: ignore[misc]
+class Delayed(Settled, ufl.Constant):  # type: ignore[misc]
     """x(t - delay), in the shape of x, for the right-hand side of an `ODE`.
 
     Args:
@@ -94,7 +99,7 @@ class Delayed(ufl.Constant):  # type: ignore[misc]
             raise InputError("a delay is one number that does not change with the time or state")
 
 
-class Input(ufl.Constant):  # type: ignore[misc]
+class Input(Settled, Symbol, ufl.Constant):  # type: ignore[misc]
     """A scalar function of time for ODE models, from a table: a measured input, target or control.
 
     It keeps its first and last value outside the times.

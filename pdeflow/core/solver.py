@@ -127,8 +127,13 @@ class Solver:
 
     def solve(self, rhs: Array, transposed: bool = False) -> Array:
         """The solution for one right-hand side, accurate in each field on its own scale."""
+        if self.is_singular and self._ksp.getPC().getType() not in _DIRECT:
+            raise SolveError(
+                f"the linear solver under {self._options.prefix} is preonly, but its "
+                "preconditioner is no factorization; give it a ksp_type such as gmres"
+            )
         if self.is_singular:
-            raise SolveError(f"the Jacobian is singular; {SINGULAR_CAUSES}")
+            raise SolveError(f"the Jacobian is singular, or nearly so; {SINGULAR_CAUSES}")
         solution = self._solve_once(rhs, transposed)
         is_proven = self._is_direct and self._accurate and self._space.field_count == 1
         if is_proven or self._refine(rhs, solution, transposed):

@@ -10,7 +10,7 @@ import numpy as np
 from dolfinx import fem, la
 from petsc4py import PETSc
 
-from pdeflow.core.arrays import Array, Indices
+from pdeflow.core.arrays import Array, Indices, Mask
 from pdeflow.core.parallel import total
 
 
@@ -89,18 +89,28 @@ class Space:
         return np.array(self._ghosted.array[: self.size])
 
     @cached_property
-    def _field_of_entry(self) -> Indices:
-        if not self.mesh.topology.dim:
-            first = self.V.dofmap.index_map.local_range[0] * self.V.dofmap.index_map_bs
-            return np.arange(first, first + self.size)
+    def _component_of_entry(self) -> Indices:
         labels = np.zeros(self.ghosted_size, dtype=np.intp)
         for index, part in enumerate(_scalar_parts(self.V)):
             labels[part.dofmap.list.ravel()] = index
         return labels[: self.size]
 
+    @cached_property
+    def component_masks(self) -> list[Mask]:
+        """The entries of each component of the innermost subspaces."""
+        return [self._component_of_entry == index for index, _ in enumerate(_scalar_parts(self.V))]
+
+    @cached_property
+    def field_of_entry(self) -> Indices:
+        """The number of each entry's field."""
+        if self.mesh.topology.dim:
+            return self._component_of_entry
+        first = self.V.dofmap.index_map.local_range[0] * self.V.dofmap.index_map_bs
+        return np.arange(first, first + self.size)
+
     def field_norms(self, values: Array) -> Array:
         """The Euclidean norm of the entries of each field."""
-        squares = np.bincount(self._field_of_entry, values**2, self.field_count).astype(float)
+        squares = np.bincount(self.field_of_entry, values**2, self.field_count).astype(float)
         return np.sqrt(total(self.comm, squares))
 
     @cached_property

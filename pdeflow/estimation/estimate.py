@@ -21,6 +21,7 @@ from pdeflow.estimation.horizons import Horizons, shortened
 from pdeflow.estimation.journal import Entry, Journal
 from pdeflow.estimation.output import write_model_states
 from pdeflow.estimation.provenance import describe_run, describe_source, fingerprint
+from pdeflow.estimation.refinement import coarse_steps
 from pdeflow.estimation.runner import Runner
 from pdeflow.estimation.schedule import Progress, Schedule, Stop
 from pdeflow.estimation.starts import INTERRUPTED, Plan, best_cells, draw_starts, with_fields
@@ -148,6 +149,7 @@ def _conclude(
         if point and best.status != INTERRUPTED:
             by_sensitivities = plan.method.uses_sensitivities and not objective.variables.fields
             faults = verify(objective, point, by_sensitivities)
+            faults += coarse_steps(objective, point) if best.converged else []
         fit = fit_of(objective, starts, point, entry.fields, store.plain(record))
         fit = replace(fit, warnings=[*warnings, *faults, *fit.warnings])
         if journal:

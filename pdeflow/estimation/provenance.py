@@ -21,8 +21,8 @@ import pdeflow
 from pdeflow.errors import SolveError
 from pdeflow.estimation.starts import defined_near
 from pdeflow.methods.base import Method
+from pdeflow.objective.directions import random_direction
 from pdeflow.objective.objective import Objective
-from pdeflow.objective.taylor import random_direction
 
 
 def describe_run(objective: Objective, method: Method) -> dict[str, Any]:

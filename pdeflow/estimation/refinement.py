@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from pdeflow.errors import SolveError
 from pdeflow.methods.base import CONVERGED, Method, Path
 from pdeflow.methods.constrained import within_constraints
 from pdeflow.methods.stationarity import model_at
@@ -12,6 +13,8 @@ _MOST_ROUNDS, MOST_HALVINGS = 10, 4
 
 # Halved steps may move the estimates by a tenth of a standard error, which gains this much.
 _HARMLESS_GAIN = 0.1**2 / 2
+# Steps that the user has chosen may move them by half of one or, with no noise model, by this part.
+_TOLERABLE_GAIN, _HARMLESS_LENGTH = 0.5**2 / 2, 0.01
 
 
 def minimize_accurately(objective: Objective, method: Method, path: Path[Evaluation]) -> str:
@@ -52,19 +55,49 @@ def _if_halving_matters(objective: Objective, point: Evaluation) -> Evaluation |
     """
     grids = dict(objective.grids)
     finer = objective.with_halved_steps(point)
-    model = model_at(objective, point)
-    model.gradient = finer.gradient
-    step, gain = model.newton(lambda step, gain: False)
-    if objective.is_likelihood:
-        harmless = gain <= _HARMLESS_GAIN
-    else:
-        rows = sum(int(each.measurements.used.sum()) for each in objective.observations)
-        accuracy = max(each.accuracy for each in objective.adaptive_models)
-        harmless = model.length(step) <= accuracy
-        harmless |= rows > 0 and gain * rows <= _HARMLESS_GAIN * 2 * abs(point.value)
+    length, gain = _move_towards(objective, point, finer)
+    harmless = _is_within(objective, point, gain, _HARMLESS_GAIN)
+    if not objective.is_likelihood:
+        harmless |= length <= max(each.accuracy for each in objective.adaptive_models)
     if harmless:
         objective.grids = grids
     return None if harmless else finer
+
+
+def _move_towards(
+    objective: Objective, point: Evaluation, finer: Evaluation
+) -> tuple[float, float]:
+    """The length and the gain of the Newton step from a minimum to that on finer time steps."""
+    model = model_at(objective, point)
+    model.gradient = finer.gradient
+    step, gain = model.newton(lambda step, gain: False)
+    return model.length(step), gain
+
+
+def _is_within(objective: Objective, point: Evaluation, gain: float, allowed: float) -> bool:
+    """Whether a gain is at most some log-likelihood; without a noise model, by the residuals."""
+    if objective.is_likelihood:
+        return gain <= allowed
+    rows = sum(int(each.measurements.used.sum()) for each in objective.observations)
+    return rows > 0 and gain * rows <= allowed * 2 * abs(point.value)
+
+
+def coarse_steps(objective: Objective, point: Evaluation) -> list[str]:
+    """The warning for a minimum that depends on the user's `dt`, if it does. Collective."""
+    models, grids = [each for each in objective.grids if each.dt], dict(objective.grids)
+    if not models:
+        return []
+    try:
+        length, gain = _move_towards(objective, point, objective.with_halved_steps(point, models))
+    except SolveError as error:
+        return [f"with half of dt the model cannot be solved at the estimate: {error}"]
+    finally:
+        objective.grids = grids
+    is_short = not objective.is_likelihood and length <= _HARMLESS_LENGTH
+    if is_short or _is_within(objective, point, gain, _TOLERABLE_GAIN):
+        return []
+    size = "half a standard error" if objective.observations else f"{_HARMLESS_LENGTH:.0%}"
+    return [f"halving dt moves the estimates by more than {size}; give a smaller dt, or none"]
 
 
 def _verdict(objective: Objective, point: Evaluation) -> str:

@@ -18,6 +18,9 @@ from pdeflow.objective.observation import Observation
 
 ON_BOUND, REDUNDANT, VAGUE = "on a bound", "not identifiable", "barely determined"
 
+# A variance that is off by this factor shifts the balance between terms noticeably.
+_MISWEIGHED = 4.0
+
 
 @dataclass
 class Uncertainty:
@@ -141,6 +144,13 @@ def _allow_for_noise(
         if np.isnan(result.variance):
             result.warnings.append(
                 "there are too few measurements to estimate the noise level from them"
+            )
+        is_mixed = variables.prior_precision.any() or objective.is_likelihood
+        if is_mixed and not 1 / _MISWEIGHED < result.variance < _MISWEIGHED and result.variance > 0:
+            result.warnings.append(
+                "data without a noise model count as if their sigma were 1 beside the priors and "
+                f"the other data, but their residuals say {np.sqrt(result.variance):.2g}; give "
+                "them a noise model, whose sigma may be a Parameter"
             )
         # Such terms entered J as if their variance were 1. A sandwich corrects that.
         unscaled = [*plain, *(each for each in objective.terms if isinstance(each, Cost))]

@@ -13,10 +13,12 @@ from ufl.algorithms.check_arities import ArityMismatch, check_form_arity
 from pdeflow.core.arrays import Array
 from pdeflow.core.cautions import announce
 from pdeflow.core.parameter import Parameter
+from pdeflow.core.settled import Settled
 from pdeflow.core.space import Space
 from pdeflow.core.symbolic import Symbolic, expand
 from pdeflow.core.views import mark_varying, refuse_views
 from pdeflow.errors import InputError
+from pdeflow.models.origin import frozen_symbols, known_data
 
 
 @dataclass(frozen=True)
@@ -93,12 +95,13 @@ class Solution(ABC):
         return None
 
 
-class Model(ABC):
+class Model(Settled, ABC):
     """Equations that determine a state from parameters.
 
     Attributes:
         state: The user's function, in terms of which observables and costs are written.
         sources: Its forms and expressions, as the user wrote them.
+        first_data: The checksums of their known data when the model was made.
     """
 
     state: fem.Function
@@ -143,6 +146,9 @@ class Model(ABC):
         claims: _Claims = vars(self.state).setdefault("_pdeflow_models", _Claims())
         claims.latest[type(self)] = self
         claims.all.append(weakref.ref(self))
+        self.first_data = known_data(self.sources, [self.state, *self.signals])
+        for text in frozen_symbols(self.space.comm, self.parameters, self.time, self.signals):
+            self.caution(text)
 
 
 @dataclass

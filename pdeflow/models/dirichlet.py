@@ -10,12 +10,14 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh, locate_entities_boundary
 
 from pdeflow.core.arrays import Array, Indices, Mask
+from pdeflow.core.cautions import announce
 from pdeflow.core.domains import require_own_functions
 from pdeflow.core.field import Field
 from pdeflow.core.inputs import Inputs
 from pdeflow.core.jit import compile_interpolation, numbers_as_data
 from pdeflow.core.parallel import anywhere, together, total
 from pdeflow.core.parameter import parameter_behind, positions
+from pdeflow.core.settled import Settled
 from pdeflow.core.space import Space
 from pdeflow.core.symbolic import Expr, along, as_expression, broadcast, expand, partial, terminals
 from pdeflow.core.views import varying_behind
@@ -24,8 +26,10 @@ from pdeflow.models.base import models_of
 
 type Where = npt.ArrayLike | Callable[[Array], Mask]
 
+_ISCLOSE_TOLERANCE = 1e-8
 
-class Dirichlet:
+
+class Dirichlet(Settled):
     """A boundary value that is any UFL expression of space, time and unknowns. Collective.
 
     Args:
@@ -72,11 +76,26 @@ class Dirichlet:
         return values
 
 
+def _check_tolerance(mesh: Mesh, where: Callable[[Array], Mask]) -> None:
+    """Warn of `np.isclose` with its default tolerance on a mesh whose cells are smaller."""
+    code = getattr(where, "__code__", None)
+    if code is None or "isclose" not in code.co_names or "atol" in repr(code.co_consts):
+        return
+    widths = np.ptp(mesh.geometry.x[mesh.geometry.dofmaps[0]], axis=1).max(axis=1)
+    if anywhere(mesh.comm, np.any(widths < _ISCLOSE_TOLERANCE)):
+        announce(
+            mesh.comm,
+            "`where` uses np.isclose, whose default tolerance of 1e-8 exceeds the size of the "
+            "cells, so it may mark other parts of the boundary too; give it atol=",
+        )
+
+
 def _entities(mesh: Mesh, where: Where) -> list[tuple[int, Indices]]:
     topology = mesh.topology
     for dimension in range(topology.dim):
         topology.create_connectivity(dimension, topology.dim)
     if callable(where):
+        _check_tolerance(mesh, where)
 
         def marker(x: Array) -> Mask:
             return np.array(np.broadcast_to(where(x), x.shape[1]), dtype=bool)

@@ -1,22 +1,25 @@
 """What all time-dependent models share."""
 
 import gc
-import zlib
+import re
 from collections.abc import Iterable
 
 import ufl
 from dolfinx import fem
 
 from pdeflow.core.arrays import Array
-from pdeflow.core.frozen import callers_name_for
+from pdeflow.core.frozen import callers_names_for
 from pdeflow.core.jit import numbers_as_data
 from pdeflow.core.parallel import anywhere
 from pdeflow.core.parameter import Parameter
 from pdeflow.core.symbolic import Expr, Symbolic, as_expression, broadcast, terminals
 from pdeflow.errors import InputError, number_above
 from pdeflow.models.base import Model, models_of
+from pdeflow.models.origin import checksum
 from pdeflow.models.steady import Steady
 from pdeflow.models.switches import forgiving
+
+_TIME = re.compile(r"t|t_(s|min|h|d|sec|now)|time(_\w+)?")
 
 
 class Evolution(Model):
@@ -26,7 +29,10 @@ class Evolution(Model):
         end: The final time, or None for the last one that a term names.
         source: The steady model that the initial state is made from, if any.
         initial_expression: That state, in the shape of `state`.
+        holds_functions: Whether its equation holds known functions of space.
     """
+
+    holds_functions = False
 
     def __init__(
         self, state: fem.Function, initial: object, t: fem.Constant | None, end: float | None
@@ -37,6 +43,7 @@ class Evolution(Model):
             raise InputError("t must be a scalar fem.Constant, whose value is the initial time")
         self.state, self.time, self.start = state, t, 0.0 if t is None else float(t)
         self.end = end if end is None else number_above("end", end, self.start)
+        self._copied = checksum(state) if initial is None else None
         self.source: Steady | None
         if isinstance(initial, Steady):
             expression, self.source = initial.state, initial
@@ -61,8 +68,8 @@ class Evolution(Model):
         leaves = set().union(*map(terminals, self.sources)) - set(self.signals)
         known = (each for each in leaves if type(each) is fem.Constant and not each.ufl_shape)
         # Nothing but its name tells a time that was left out from any other constant.
-        names = {callers_name_for(each, ("t", "time")) for each in known if not each.value}
-        if self.time is None and (name := min(filter(None, names), default=None)):
+        names = (name for each in known if not each.value for name in callers_names_for(each))
+        if self.time is None and (name := min(filter(_TIME.fullmatch, names), default=None)):
             self.caution(
                 f"the constant {name} stays at zero, since this {type(self).__name__} was not "
                 f"given it as its time; pass t={name}"
@@ -93,16 +100,28 @@ class Evolution(Model):
 
     def leave_final_state(self, values: Array) -> None:
         super().leave_final_state(values)
-        vars(self.state)["_pdeflow_final_state"] = _checksum(self.state)
+        vars(self.state)["_pdeflow_final_state"] = checksum(self.state)
 
     def _check_for_final_state(self) -> None:
-        is_other = vars(self.state).get("_pdeflow_final_state") != _checksum(self.state)
+        is_other = vars(self.state).get("_pdeflow_final_state") != checksum(self.state)
         if not anywhere(self.state.function_space.mesh.comm, is_other):
             self.caution(
                 f"no initial state is given, so this {type(self).__name__} starts from the final "
                 f"state that Problem.solve left in {self.state.name!r}; give initial=, which may "
                 "be that function"
             )
+
+    def late_initial_state(self) -> list[str]:
+        """The caution for a function that was filled only after the model had copied it."""
+        if self._copied is None:
+            return []
+        left = vars(self.state).get("_pdeflow_final_state")
+        if not anywhere(self.space.comm, checksum(self.state) not in (self._copied, left)):
+            return []
+        return [
+            f"{self.state.name!r} has changed since its {type(self).__name__} was made, which "
+            "starts from the values that it had then; give initial=, or fill the function first"
+        ]
 
     def bind(self, expression: Symbolic, at_instants: bool = True) -> Symbolic:
         return forgiving(expression, self.time, self.start) if at_instants else expression
@@ -125,7 +144,3 @@ class Evolution(Model):
 
 def _steady_models_of(function: object) -> list[Steady]:
     return [model for model in models_of(function) if isinstance(model, Steady)]
-
-
-def _checksum(function: fem.Function) -> int:
-    return zlib.crc32(function.x.array.tobytes())

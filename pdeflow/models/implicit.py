@@ -33,6 +33,9 @@ from pdeflow.models.dirichlet import (
     symbolic_values,
 )
 
+# A row's mass is round-off below this part of the largest.
+_MASSLESS = 1e-12
+
 
 @dataclass(frozen=True)
 class Point:
@@ -99,6 +102,7 @@ class Implicit:
         self._newton = Newton(self.space, options)
         plain = [each.g for each in conditions if isinstance(each, fem.DirichletBC)]
         self._watch = Watch(self.space.comm, [*inputs.data, *plain, options])
+        self.holds_functions = any(hasattr(each, "x") for each in (*inputs.data, *plain))
         self._on_change = [self.boundary.forget, self._newton.forget]
         self._on_change += [each.forget for each in (self.form, *masses)]
         self._mesh_watch = Watch(self.space.comm, [self.space.mesh])
@@ -203,6 +207,32 @@ class Implicit:
                 + SINGULAR_CAUSES
             )
         self.cautions += [announce(self.space.comm, text) for text in found]
+
+    def damps_growth(self, at: Point, change: Array) -> bool:
+        """Whether the step that was taken last has turned back a state that should have grown.
+
+        An implicit step does that where the rate of growth exceeds its shift, which reverses the
+        sign of a field's own sum in a row of R_u.
+
+        Args:
+            at: The state before the step, with the constants of its first stage.
+            change: That of the state in the step.
+        """
+        assert self._mass
+        system = self._systems[0]
+        if system.key is None:
+            return False
+        masses, sums = np.zeros((2, self.space.size))
+        for own in self.space.component_masks:
+            masses[own] = self._mass.value(own.astype(float), at.constants)[own]
+            sums[own] = system.apply(own.astype(float))[own]
+        # Some rows of higher-order elements have no mass of their own.
+        grows = (masses * sums < 0) & (np.abs(masses) > _MASSLESS * np.abs(masses).max(initial=0.0))
+        grows[self.boundary.dofs] = False
+        if not anywhere(self.space.comm, grows.any()):
+            return False
+        tendency = -np.sign(masses) * self.form.value(at.state, at.constants)
+        return self.space.dot(tendency * grows, change) < 0
 
     def round_off(self, state: Array) -> Array:
         """`LinearSystem.round_off` for the last system that was factored."""

@@ -28,7 +28,7 @@ def sign_changes(
     abs(t - 5) shows the pulse abs(t - 5) < 0.001.
     """
     count = _SAMPLES
-    samples = np.union1d(_irregular(start, end, count), hints.clip(start, end))
+    samples = np.union1d(irregular_times(start, end, count), hints.clip(start, end))
     found = 0
     for _ in range(_MOST_ROUNDS):
         values = evaluate(samples)
@@ -44,11 +44,11 @@ def sign_changes(
         samples = np.unique(np.concatenate([samples, roots, dips]))
         if np.bincount(which, minlength=1).max() * _SAMPLES_PER_ROOT > count < _MOST_SAMPLES:
             count *= 2 * _SAMPLES_PER_ROOT
-            samples = np.union1d(samples, _irregular(start, end, count))
+            samples = np.union1d(samples, irregular_times(start, end, count))
     return which, roots
 
 
-def _irregular(start: float, end: float, count: int) -> Array:
+def irregular_times(start: float, end: float, count: int) -> Array:
     """Nearly even samples, to which no periodic function looks slower than it is."""
     places = np.arange(count) + (np.arange(count) ** 2 * _GOLDEN_RATIO) % 1
     return np.append(start + (end - start) * places / count, end)

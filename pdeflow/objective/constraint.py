@@ -12,6 +12,7 @@ from ufl import classes
 from pdeflow.core.arrays import Array, Mask
 from pdeflow.core.parameter import Parameter, distinct
 from pdeflow.core.pointwise import NO_LOCALS, Pointwise
+from pdeflow.core.settled import Settled
 from pdeflow.core.symbolic import expand, tensor, terminals
 from pdeflow.errors import InputError, SolveError
 from pdeflow.objective.variables import Variables
@@ -19,7 +20,7 @@ from pdeflow.objective.variables import Variables
 _SIGNS = {classes.LE: 1, classes.LT: 1, classes.EQ: 1, classes.GE: -1, classes.GT: -1}
 
 
-class Constraint:
+class Constraint(Settled):
     """A relation that the estimates must meet, beyond their bounds.
 
     Args:

@@ -96,6 +96,7 @@ class Cost(Term):
             self._may_jump = any(model.time in leaves for leaves in conditions_of(form))
         self._moving_at: tuple[object, Moving] | None = None
         self._lay_out()
+        self._note_origin()
         refuse_foreign_states(data, "a Cost")
         self._watch = Watch(self.mesh.comm, [*data, self.mesh])
 
@@ -165,8 +166,17 @@ class Cost(Term):
         def values(index: int, states: Array, times: Array) -> Array:
             return self._integrand.at(states, parameters, np.full(len(times), index), times).values
 
+        return Integrand(self.requests[0], values, *self.switches_at(parameters))
+
+    def switches_at(self, parameters: Array) -> tuple[Switches, Array]:
+        """`switches`, with the values of their parameters."""
         assert self.switches
-        return Integrand(self.requests[0], values, self.switches, parameters[self._switch_slots])
+        return self.switches, parameters[self._switch_slots]
+
+    def value_at(self, parameters: Array, state: Array, time: float) -> float:
+        """The functional of a PDE model's state at a time. Collective."""
+        self._functional.load(state, constants_at(parameters, time))
+        return self._functional.value()
 
     def refresh(self) -> int:
         self._moving_at = None
@@ -230,7 +240,7 @@ class Cost(Term):
             at = batch.state[entries[:, own]], self._with_switches_at(moving, parameters)
             before, after = (
                 self._integrand.at(*at, batch.experiments[own], moving.times + offset).values[0]
-                for offset in (-moving.margin, moving.margin)
+                for offset in (-moving.margins, moving.margins)
             )
             through_switches[self._switch_slots] += (before - after) @ moving.slopes
         if not self.has_curvature:

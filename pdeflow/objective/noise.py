@@ -9,10 +9,11 @@ import ufl
 
 from pdeflow.core.arrays import Array, Mask, as_floats
 from pdeflow.core.parameter import Parameter
+from pdeflow.core.settled import Settled
 from pdeflow.errors import InputError
 
 
-class Noise(ABC):
+class Noise(Settled, ABC):
     """A loss l(y, sigma) for each datum, where y is its prediction. All arrays have one shape."""
 
     name: str

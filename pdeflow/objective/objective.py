@@ -2,13 +2,14 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from functools import partial
 
 from mpi4py import MPI
 
 import numpy as np
 
 from pdeflow.core.arrays import Array, Mask
-from pdeflow.core.parameter import Parameter
+from pdeflow.core.parameter import Parameter, values_of
 from pdeflow.errors import InputError, SolveError
 from pdeflow.models.base import Model, Solution
 from pdeflow.models.evolution import Evolution
@@ -141,9 +142,14 @@ class Objective:
         return [each for each in costs if each.model is model and each.when == "integral"]
 
     def _first_grid(self, model: Transient, values: Array | None = None) -> TimeGrid:
-        switches = [each.switches for each in self._integrals_over(model) if each.switches]
-        own = None if values is None else values[self.slots[model]]
-        return model.first_grid(self._named_times(model)[0], self._end_of(model), switches, own)
+        """The grid before any adaptation, for some values or else for the unknowns' own."""
+
+        def own(part: Model | Term) -> Array:
+            return values_of(part.parameters) if values is None else values[self.slots[part]]
+
+        switches = [each.switches_at(own(each)) for each in self._integrals_over(model)]
+        times = self._named_times(model)[0]
+        return model.first_grid(times, self._end_of(model), switches, own(model))
 
     def adapt(self, point: Evaluation, afresh: bool = False, accuracy: float = 0.0) -> Evaluation:
         """Make the time steps accurate at a point; they then stay as they are, so J is smooth.
@@ -157,16 +163,21 @@ class Objective:
         for model in self.adaptive_models:
             grid = self._first_grid(model, point.values) if afresh else self.grids[model]
             solution = self._transient(model, point.values, steady, grid)
-            self.grids[model] = adapted(solution, max(accuracy, model.accuracy))
+            costs = (each for each in self._integrals_over(model) if each.has_curvature)
+            integrands = [partial(each.value_at, point.values[self.slots[each]]) for each in costs]
+            self.grids[model] = adapted(solution, max(accuracy, model.accuracy), integrands)
         self.adapted_at = None if accuracy else point.theta
         used = [each for each in point.solutions.values() if isinstance(each, TransientSolution)]
         if all(np.array_equal(each.grid.times, self.grids[each.model].times) for each in used):
             return point
         return self.given(point.theta, steady)
 
-    def with_halved_steps(self, point: Evaluation) -> Evaluation:
-        """The point with every chosen time step halved, as they are from now on."""
-        for model in self.adaptive_models:
+    def with_halved_steps(self, point: Evaluation, models: Sequence[Transient] = ()) -> Evaluation:
+        """The point with every step of some models halved, as they are from now on.
+
+        By default the models are those whose steps are chosen.
+        """
+        for model in models or self.adaptive_models:
             self.grids[model] = self.grids[model].split(np.full(len(self.grids[model]), 2))
         return self.given(point.theta, steady_solutions(point))
 

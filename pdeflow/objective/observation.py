@@ -12,7 +12,7 @@ from pdeflow.core.arrays import Array, Indices, as_floats
 from pdeflow.core.cautions import announce
 from pdeflow.core.inputs import constants_at
 from pdeflow.core.parameter import Parameter, distinct, positions
-from pdeflow.core.symbolic import Expr, as_expression
+from pdeflow.core.symbolic import Expr, as_expression, nodes
 from pdeflow.core.watch import Watch
 from pdeflow.errors import InputError
 from pdeflow.models.base import Model, Snapshot, refuse_foreign_states
@@ -99,6 +99,7 @@ class Observation(Term):
         for what, given in (("sigma", self.noise.sigma), ("weights", weights)):
             if caution := ambiguity(given, what, self.measurements):
                 self.cautions.append(announce(self.mesh.comm, caution))
+        self._note_origin()
         self._lay_out()
 
     def _lay_out(self) -> None:
@@ -141,9 +142,10 @@ class Observation(Term):
         """The rows that each snapshot serves: those of one time, or on a point mesh many."""
         if isinstance(self.model, PointModel):
             self.requests, windows = [], self.model.windows(times)
+            takes_log = any(isinstance(node, ufl.classes.Ln) for node in nodes(self.expression))
+            relative = self.noise.is_relative or takes_log
             for window, rows in windows.items():
                 own, experiments = own_rows(self.model, self.coordinates[rows])
-                relative = self.noise.is_relative
                 self.requests.append(Request(experiments, times[rows[own]], None, relative, window))
             return dict(zip(self.requests, windows.values(), strict=True))
         order = np.argsort(times, kind="stable")

@@ -6,10 +6,11 @@ import numpy as np
 import numpy.typing as npt
 
 from pdeflow.core.arrays import Array, as_floats
+from pdeflow.core.settled import Settled
 from pdeflow.errors import InputError, whole_number
 
 
-class Points:
+class Points(Settled):
     """Measurements at points.
 
     Args:

@@ -9,6 +9,7 @@ from mpi4py import MPI
 import numpy as np
 
 from pdeflow.core.arrays import Array
+from pdeflow.core.cautions import announce
 from pdeflow.core.parameter import never_used
 from pdeflow.errors import InputError
 from pdeflow.objective.constraint import Constraint
@@ -16,6 +17,7 @@ from pdeflow.objective.evaluation import Evaluation
 from pdeflow.objective.objective import Objective
 from pdeflow.objective.term import Term
 from pdeflow.objective.variables import Values
+from pdeflow.objective.verification import has_moving_jumps, wrong_gradient
 
 
 class Problem:
@@ -46,6 +48,7 @@ class Problem:
         # Noted now, because the function that made a stray parameter is about to drop it.
         self._strays = sorted({name for term in terms for name in never_used(term.mesh)} - used)
         self._last: tuple[object, Evaluation] | None = None
+        self._may_miss_jumps = has_moving_jumps(self._objective)
 
     @contextmanager
     def _at(self, values: Values | None, needs_data: bool = True) -> Iterator[Evaluation]:
@@ -70,9 +73,14 @@ class Problem:
         """The objective's derivative by each parameter in its own units, log scale or not.
 
         For a field it is a function: the Riesz representative in the field's inner product.
+        If a condition holds the state or an unknown, the first gradient is checked by differences.
         """
         variables = self._objective.variables
         with self._at(values) as point:
+            if self._may_miss_jumps:
+                self._may_miss_jumps = False
+                for text in wrong_gradient(self._objective, point):
+                    announce(self.comm, text)
             flat = self._objective.geometry.representative(point.gradient) / variables.stretch(
                 point.theta
             )

@@ -3,25 +3,24 @@
 In each, a symbol has become a number: the time stands still, or an unknown reaches no model.
 """
 
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
 
 from mpi4py import MPI
 
-from dolfinx import fem
-
 from pdeflow.core.cautions import announce
 from pdeflow.core.field import Field
-from pdeflow.core.frozen import take_note
-from pdeflow.core.parameter import Parameter, Unknown
+from pdeflow.core.frozen import may_have_been_read
+from pdeflow.core.parallel import anywhere
+from pdeflow.core.parameter import Unknown
+from pdeflow.core.points import Input
 from pdeflow.core.symbolic import Expr, terminals
 from pdeflow.errors import InputError
-from pdeflow.models.base import Model
+from pdeflow.models.base import Model, models_of
 from pdeflow.models.evolution import Evolution
+from pdeflow.models.origin import FOR_THE_TIME, FROZEN_TIME
 from pdeflow.objective.constraint import Constraint
 from pdeflow.objective.term import Term
-
-_IN_UFL = "write it in UFL, as with ufl.cos, ufl.exp and ufl.conditional"
-_FOR_THE_TIME = f"{_IN_UFL}; on a point mesh, an Input takes a table"
 
 
 def slips(
@@ -36,7 +35,8 @@ def slips(
     evolutions = [each for each in models if isinstance(each, Evolution)]
     _refuse_time_without_model(evolutions, terms, leaves)
     found = [
-        *_frozen_symbols(comm, models, terms),
+        *_reused_data(comm, parts),
+        *(text for model in evolutions for text in model.late_initial_state()),
         *_standing_times(evolutions, terms, leaves),
         *_unknowns_without_model(models, terms, constraints),
     ]
@@ -54,29 +54,18 @@ def _refuse_time_without_model(
         )
 
 
-def _frozen_symbols(
-    comm: MPI.Comm, models: Sequence[Model], terms: Sequence[Term]
-) -> Iterator[str]:
-    """Those that went through `math` or NumPy. A model keeps the caution for its next problem."""
-    parts: list[Model | Term] = [*models, *terms]
-    symbols: dict[fem.Constant, tuple[str, str]] = {
-        each: (f"the parameter {each.name!r}", _IN_UFL)
-        for part in parts
-        for each in part.parameters
-        if isinstance(each, Parameter)
-    }
-    for model in models:
-        symbols |= dict.fromkeys(model.signals, ("an input", _IN_UFL))
-        if model.time is not None:
-            symbols[model.time] = "the time t", _FOR_THE_TIME
-    places = zip(*comm.allgather([take_note(each) for each in symbols]), strict=True)
-    for (symbol, (what, advice)), on_ranks in zip(symbols.items(), places, strict=True):
-        if place := next(filter(None, on_ranks), None):
-            text = f"{what} became a fixed number at {place}. If that is part of a form, {advice}"
-            holders = [m for m in models if any(symbol is s for s in (*m.parameters, *m.signals))]
-            for model in holders:
-                model.caution(text)
-            yield from [] if holders else [text]
+def _reused_data(comm: MPI.Comm, parts: Sequence[Model | Term]) -> Iterator[str]:
+    """A constant or a function that was given other values for each of several experiments."""
+    checksums: dict[Expr, set[int]] = defaultdict(set)
+    for part in parts:
+        for known, checksum in part.first_data.items():
+            if not models_of(known):
+                checksums[known].add(checksum)
+    if anywhere(comm, any(len(each) > 1 for each in checksums.values())):
+        yield (
+            "a fem.Constant or fem.Function had other values as each of its models or terms was "
+            "made, but all of them take its present ones; give each experiment one of its own"
+        )
 
 
 def _standing_times(
@@ -86,12 +75,12 @@ def _standing_times(
     times = {model.time for model in models} - {None}
     for model in models:
         kind = type(model).__name__
-        # A time other than zero may be there to say when the model starts.
-        is_idle = model.time is not None and model.time not in held and model.start == 0
-        if is_idle and not any(text.startswith("the time t ") for text in model.cautions):
+        is_explained = any(text.startswith(FROZEN_TIME) for text in model.cautions)
+        is_held = model.time in held or any(isinstance(leaf, Input) for leaf in held)
+        if not is_held and _may_be_frozen(model) and not is_explained:
             yield (
                 f"this {kind} is given the time t, but nothing holds it. t.value, math.cos(t), "
-                f"np.interp(t, ...) and an interpolated function are fixed numbers; {_FOR_THE_TIME}"
+                f"np.interp(t, ...) and an interpolated function are fixed numbers; {FOR_THE_TIME}"
                 ". If the model does not depend on the time, leave out t="
             )
         own = leaves[model].union(*(leaves[term] for term in terms if term.model is model))
@@ -100,6 +89,14 @@ def _standing_times(
                 f"a {kind} or one of its terms holds the time t of another model, which stands "
                 "still there; pass that constant to both as t="
             )
+
+
+def _may_be_frozen(model: Evolution) -> bool:
+    """Whether a time that nothing holds may have gone into a number or a function. Collective."""
+    # A time other than zero may be there to say when the model starts.
+    if model.time is None or model.start != 0:
+        return False
+    return model.holds_functions or anywhere(model.space.comm, may_have_been_read(model.time))
 
 
 def _unknowns_without_model(

@@ -7,9 +7,9 @@ import numpy as np
 
 from pdeflow.core.arrays import Array
 from pdeflow.errors import SolveError
-from pdeflow.objective.locate import extent
+from pdeflow.objective.directions import random_direction
 from pdeflow.objective.problem import Problem, objective_of
-from pdeflow.objective.variables import Values, Variables
+from pdeflow.objective.variables import Values
 
 type Rate = float | Literal["exact"]
 
@@ -75,20 +75,6 @@ def taylor_test(problem: Problem, values: Values | None = None, seed: int = 0) -
             finer = _STEPS * 0.5 ** len(_STEPS)
             steps, changes = np.append(steps, finer), np.append(changes, list(map(change, finer)))
         return rates()
-
-
-def random_direction(variables: Variables, seed: int) -> Array:
-    """A change of about each variable's scale, the same on any number of ranks. Collective."""
-    rng = np.random.default_rng(seed)
-    direction, count = variables.scale, variables.scalar_count
-    direction[:count] *= rng.uniform(0.5, 1.0, count) * rng.choice([-1, 1], count)
-    for field in variables.fields:  # a wave, since noise would have no limit on finer meshes
-        waves = rng.uniform(2, 5, (field.mesh.geometry.dim, field.function_space.dofmap.bs))
-        box = extent(field.mesh)
-        nodes = field.function_space.tabulate_dof_coordinates()[:, : len(box)] - box[:, 0]
-        phases = nodes / np.ptp(box, axis=1).max() @ waves
-        direction[variables.span(field)] *= np.cos(phases).ravel()[: field.size]
-    return direction
 
 
 def _rate(remainders: Array, floor: float | Array) -> Rate:

@@ -7,9 +7,12 @@ from typing import Protocol
 from dolfinx.mesh import Mesh
 
 from pdeflow.core.arrays import Array
+from pdeflow.core.cautions import announce
 from pdeflow.core.parameter import Parameter
+from pdeflow.core.settled import Settled
 from pdeflow.core.symbolic import Expr, Symbolic
 from pdeflow.models.base import Model, Snapshot
+from pdeflow.models.origin import frozen_symbols, known_data
 from pdeflow.models.point_model import Request
 
 
@@ -33,7 +36,7 @@ class Share(Protocol):
         """The change of `gradient` along a change of (u, p), or its Gauss-Newton part."""
 
 
-class Term(ABC):
+class Term(Settled, ABC):
     """A part of the objective.
 
     Attributes:
@@ -42,6 +45,7 @@ class Term(ABC):
         requests: On a `PointModel`, the rows that it needs.
         expression: There, its observable or integrand.
         sources: Its forms and expressions, as the user wrote them.
+        first_data: The checksums of their known data when the term was made.
         cautions: What every fit should warn of.
         has_curvature: Whether `Share.second` gives the whole second derivative.
     """
@@ -56,6 +60,14 @@ class Term(ABC):
     model: Model | None
     mesh: Mesh
     parameters: list[Parameter]
+
+    def _note_origin(self) -> None:
+        """Look for slips in how the term was written. Collective."""
+        model, comm = self.model, self.mesh.comm
+        time, signals = (model.time, model.signals) if model else (None, [])
+        self.first_data = known_data(self.sources, [model.state, *signals] if model else [])
+        frozen = frozen_symbols(comm, self.parameters, time, signals)
+        self.cautions = [*self.cautions, *(announce(comm, text) for text in frozen)]
 
     @abstractmethod
     def refresh(self) -> int:

@@ -24,9 +24,9 @@ from pdeflow.core.linearity import conditions_of
 from pdeflow.core.parameter import Parameter
 from pdeflow.core.points import Delayed, Input
 from pdeflow.errors import SolveError
+from pdeflow.objective.directions import random_direction
 from pdeflow.objective.evaluation import Evaluation
 from pdeflow.objective.objective import Objective
-from pdeflow.objective.taylor import random_direction
 
 # A relative error of a state that a fit to precise data may begin to feel.
 _STATE_ERROR = 1e-6
@@ -53,13 +53,11 @@ def verify(objective: Objective, point: Evaluation, by_sensitivities: bool = Fal
         point: It is on the manifold.
         by_sensitivities: Check the gradient that those give, and not that of the adjoint.
     """
-    found: list[str] = []
     try:
-        found += _unsolved_states(objective, point)
-        found += _wrong_gradient(objective, point, by_sensitivities)
+        unsolved = list(_unsolved_states(objective, point))
     except SolveError as error:
-        found.append(f"the states and the gradient could not be checked, because {error}")
-    return found
+        unsolved = [f"the states could not be checked, because {error}"]
+    return unsolved + wrong_gradient(objective, point, by_sensitivities)
 
 
 def _unsolved_states(objective: Objective, point: Evaluation) -> Iterator[str]:
@@ -71,8 +69,18 @@ def _unsolved_states(objective: Objective, point: Evaluation) -> Iterator[str]:
             )
 
 
-def _wrong_gradient(objective: Objective, point: Evaluation, by_sensitivities: bool) -> list[str]:
-    jumps = _has_moving_jumps(objective)
+def wrong_gradient(
+    objective: Objective, point: Evaluation, by_sensitivities: bool = False
+) -> list[str]:
+    """The part of `verify` that concerns the gradient."""
+    try:
+        return _disagreements(objective, point, by_sensitivities)
+    except SolveError as error:
+        return [f"the gradient could not be checked, because {error}"]
+
+
+def _disagreements(objective: Objective, point: Evaluation, by_sensitivities: bool) -> list[str]:
+    jumps = has_moving_jumps(objective)
     for label, change in _changes(objective, point, by_sensitivities, jumps):
         if slopes := _Line(objective, point, change, by_sensitivities).disagreement():
             cause = (
@@ -89,7 +97,7 @@ def _wrong_gradient(objective: Objective, point: Evaluation, by_sensitivities: b
     return []
 
 
-def _has_moving_jumps(objective: Objective) -> bool:
+def has_moving_jumps(objective: Objective) -> bool:
     """Whether a condition may change sides at some place or time as the unknowns change."""
     states = {model.state for model in objective.models}
     times = {symbol for model in objective.models for symbol in model.signals}

@@ -21,7 +21,12 @@ static int after_step(Run *r, double before, double now, long *next) {
   int sane = 1;
   VecGetArrayRead(Y, &y);
   for (long i = 0; i < r->size; i++) sane &= fabs(y[i]) < 1e60;
-  for (long i = 0; i < r->n; i++) r->peak[i] = fmax(r->peak[i], fabs(y[i]));
+  for (long i = 0; i < r->n; i++) {
+    double size = fabs(y[i]);
+    r->peak[i] = fmax(r->peak[i], size);
+    if (size > 0) r->least[i] = fmin(r->least[i], size);
+    if (size > REBOUND * fmax(r->least[i], r->absolute[i])) r->trough[i] = r->least[i];
+  }
   VecRestoreArrayRead(Y, &y);
   return sane;
 }

@@ -27,6 +27,7 @@ typedef void (*kernel)(double *, const double *, const double *, void *, void *,
 enum { STATE, FORWARD, ADJOINT };                        /* y = x, (x, dx/dp) or (lambda, dJ/dp) */
 enum { DONE, ESCAPED, STEP_LIMIT, STIFF, INTERRUPTED }; /* how a run ends */
 #define NODES 6                                          /* of a step's polynomial */
+#define REBOUND 1e3                                      /* how far that is */
 #define HUGE_RATE 1e100
 #define SNES_DIVERGED_MAX_IT -5
 
@@ -50,6 +51,7 @@ typedef struct {
   long outputs;
   const double *output_times;
   double *output, *peak; /* y at those times; the largest |x| */
+  double *least, *trough; /* the least |x| so far; the last such value that x has grown far from */
 
   /* The record has y at the nodes of each piece: first of the history, then of the steps. */
   long history, recorded;

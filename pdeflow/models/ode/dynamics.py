@@ -8,8 +8,9 @@ from mpi4py import MPI
 import numpy as np
 import ufl
 
-from pdeflow.core.arrays import Array
+from pdeflow.core.arrays import Array, Mask
 from pdeflow.core.integration import Course, Ending, Integration, Legs, Mode, Past
+from pdeflow.core.linearity import vanishes_with
 from pdeflow.core.options import SolverOptions
 from pdeflow.core.pointwise import Pointwise
 from pdeflow.core.symbolic import Expr, along
@@ -72,6 +73,10 @@ class Dynamics:
             comm, outputs, [*states, time], [*active, *passive, *lags], [*states, *active, *lags]
         )
         self._counts = len(states), len(active), len(lags), parameters
+        # The states whose rates vanish with them, as those of populations do.
+        self._multiplies = np.array(
+            [vanishes_with(rate, state) for rate, state in zip(outputs, states, strict=True)]
+        )
         self._integrations: dict[tuple[Mode, bool], Integration] = {}
         self.read_options: set[str] = set()
 
@@ -141,7 +146,7 @@ class Dynamics:
         if self._is_too_stiff(course, experiment):
             course = run(experiment := replace(experiment, implicit=True))
         self._require_done(course, experiment, "trajectory" if moved is None else "sensitivity")
-        while finer := _rescaled(experiment, course):
+        while finer := _rescaled(experiment, course, self._multiplies):
             most = 1000 + 20 * len(course.step_times)
             again = run(finer, most)
             if again.ending is Ending.STIFF:
@@ -196,9 +201,14 @@ class Dynamics:
             raise SolveError(f"{trajectory} reaches max_steps = {limit} at t = {time:.6g}")
 
 
-def _rescaled(experiment: Experiment, course: Course) -> Experiment | None:
-    """The experiment with smaller scales, if a state stayed far smaller than was assumed."""
-    seen, scale = course.peak, np.asarray(experiment.scale)
+def _rescaled(experiment: Experiment, course: Course, multiplies: Mask) -> Experiment | None:
+    """The experiment with smaller scales, if a state stayed far smaller than was assumed.
+
+    So too if one that `multiplies` has come back from there, which magnifies an absolute error.
+    """
+    scale = np.asarray(experiment.scale)
+    has_rebounded = multiplies & (course.trough < _FLOOR**2 * scale)
+    seen = np.where(has_rebounded, course.trough, course.peak)
     if experiment.relative:
         sizes = np.abs(course.output[:, : len(seen)])
         seen = np.minimum(seen, sizes.min(axis=0, where=sizes > 0, initial=np.inf))

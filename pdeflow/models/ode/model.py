@@ -5,13 +5,14 @@ from functools import cached_property
 
 import ufl
 from dolfinx import fem
+from ufl import classes
 
 from pdeflow.core.linearity import conditions_of
 from pdeflow.core.options import SolverOptions, ineffective, option_table
 from pdeflow.core.parameter import positions
 from pdeflow.core.point_expressions import PointExpressions
 from pdeflow.core.points import Delayed
-from pdeflow.core.symbolic import Expr, as_expression, broadcast, components, terminals
+from pdeflow.core.symbolic import Expr, as_expression, broadcast, components, nodes, terminals
 from pdeflow.core.watch import Watch
 from pdeflow.errors import InputError, number_above, unknown_name
 from pdeflow.models.ode.dynamics import Dynamics, Settings
@@ -24,6 +25,15 @@ _MOST_STEPS = 10**7
 _OVERRULED = (
     *("ts_rtol", "ts_atol", "ts_dt", "ts_time_step", "ts_max_steps", "ts_max_time"),
     *("ts_adapt_dt_min", "ts_adapt_dt_max"),
+)
+_LOCALIZED = (
+    classes.Exp
+    | classes.Tanh
+    | classes.Erf
+    | classes.Condition
+    | classes.MaxValue
+    | classes.MinValue
+    | classes.Abs
 )
 _IMPLICIT_ONLY = ("ts_bdf_", "snes_")
 
@@ -89,9 +99,18 @@ class ODE(PointModel):
         self.switch_slots = positions(self.switches.parameters, self.parameters)
         # The adjoint would have to look ahead, or to jump at times that move.
         self.has_adjoint = not (self.rates.lags or self.switches.moves)
+        # Where such a function is flat, nothing tells the error control of what lies ahead.
+        self.may_hide_features = self.switches.is_forced or any(
+            isinstance(node, _LOCALIZED) and x in terminals(node) for node in nodes(rate)
+        )
         self._cautions = [*self._cautions, *self.cautions_for(rate)]
         if history is not None:
             self.sources = [*self.sources, self.history_expression]
+            if rates.lags and any(t in each for each in conditions_of(self.history_expression)):
+                self.caution(
+                    "the history holds a condition on the time, but it is taken as smooth, and "
+                    "sampled at 64 pieces; start the model earlier, with the switch in its equation"
+                )
             if initial is not None and not rates.lags:
                 self.caution("history has no effect, since the right-hand side holds no Delayed")
         if overruled := [name for name in self.settings.options if name.lstrip("-") in _OVERRULED]:

@@ -20,7 +20,7 @@ from pdeflow.models.point_solution import PointSolution
 from pdeflow.models.steady import SteadySolution
 from pdeflow.models.switches import Moving, Switches
 
-# An integral over time has at least this many panels, since its target may vary on its own.
+# A run has at least this many steps where a target or the right-hand side may vary unseen.
 _LEAST_PANELS = 100
 
 
@@ -72,6 +72,9 @@ class ODESolution(PointSolution[ODE]):
             past = pasts[index] if pasts else None
             legs, label = self._legs(index, end, past), model.label(index)
             limit = min(longest, past.delays.min()) if past else longest
+            if model.may_hide_features:
+                steps = min(_LEAST_PANELS, model.settings.max_steps / 4)
+                limit = min(limit, (end - model.start) / steps or limit)
             experiments.append(
                 Experiment(label, firsts[:, index], legs, sizes, limit, past, relative)
             )
@@ -98,12 +101,12 @@ class ODESolution(PointSolution[ODE]):
         if past:
             later, later_slopes = echoes(np.append(start, times), past)
             times, slopes = np.append(times, later), np.vstack((slopes, later_slopes))
-        times = np.append(times, model.switches.pulses(own.values, start, end, index))
+        times = np.append(times, model.switches.stops(own.values, start, end, index))
         for each in self._integrands:
             known = each.switches.known(start, end, index)
-            pulses = each.switches.pulses(each.switch_values, start, end, index)
+            stops = each.switches.stops(each.switch_values, start, end, index)
             unknown = self._moving_switches[each.request, index].times
-            times = np.concatenate([times, known, pulses, unknown])
+            times = np.concatenate([times, known, stops, unknown])
         edges = np.unique([start, end, *times[times < end]])
         edge_slopes = np.zeros((len(edges), size))
         moving = np.flatnonzero(slopes.any(axis=1) & (times[: len(slopes)] < end))

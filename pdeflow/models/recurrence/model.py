@@ -15,7 +15,7 @@ from pdeflow.core.symbolic import Expr, Symbolic, components, tensor, terminals
 from pdeflow.core.watch import Watch
 from pdeflow.errors import InputError, number_above, unknown_name
 from pdeflow.models.point_model import PointModel
-from pdeflow.models.recurrence.runge_kutta import STANDS_IN_STEP
+from pdeflow.models.recurrence.runge_kutta import mismatches
 
 WINDOW = 8192
 """The steps that are held in memory at a time."""
@@ -49,7 +49,7 @@ class Recurrence(PointModel):
         inputs: Mapping[fem.Constant, npt.ArrayLike] | None = None,
         t: fem.Constant | None = None,
         *,
-        dt: float = 1.0,
+        dt: float | None = None,
         end: float | None = None,
         gradient: str = "auto",
     ) -> None:
@@ -58,7 +58,7 @@ class Recurrence(PointModel):
             raise unknown_name("gradient", gradient, _GRADIENTS)
         if not isinstance(inputs, Mapping | None):
             raise InputError("inputs must be a dict, as in {u: rows} or {u: [rows0, rows1]}")
-        self.dt, self._gradient = number_above("dt", dt), gradient
+        self.dt, self._gradient = number_above("dt", 1.0 if dt is None else dt), gradient
         if self.end is not None:
             self.end = float(self.on_grid(np.array([self.end]))[0])
         self.inputs = dict(inputs or {})
@@ -71,11 +71,8 @@ class Recurrence(PointModel):
         rates = PointExpressions(self.space.mesh, components(self.bind(self.rate)), x, t)
         self._watch = Watch(self.space.comm, self._collect(rates))
         self.function = rates.stepping()
-        if t is not None and vars(t).get(STANDS_IN_STEP) and t in terminals(self.rate):
-            self.caution(
-                "runge_kutta was not given the time t, so its stages all take that of the step's "
-                "start, and it is only of first order; pass t= to it too"
-            )
+        for text in mismatches(self.rate, x, t, dt):
+            self.caution(text)
         few = sum(each.size for each in self.parameters) <= _FEW_PARAMETERS
         self.runs_forward = gradient == "forward" or (gradient == "auto" and few)
 

@@ -5,31 +5,41 @@ error where the terms look (Richardson), and one more step gives each step's own
 where to refine. Steps are only ever halved, so a grid has few different sizes to factor for.
 """
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from pdeflow.core.arrays import Array, Indices
 from pdeflow.errors import SolveError
-from pdeflow.models.transient.grid import TimeGrid
+from pdeflow.models.transient.grid import Side, TimeGrid
 from pdeflow.models.transient.solution import TransientSolution
 
 _MOST_STEPS = 20_000
-_SHORTEST_STEP = 1e-10  # of the whole span
+_SHORTEST_STEP = 1e-10  # of the time since the start, or of the first step
 _RICHARDSON = 4 / 3  # at second order, the error over its difference from halved steps
 
 # A field below this fraction of the largest may be nothing but round-off, which no step size
 # improves. So its errors count only beyond what round-off explains.
 _SMALL_FIELD = 1e-6
 
+# A field is measured by how much it changes, since its size may be an offset, as in kelvin. But
+# its solves leave errors of their own, so no error below this part of its size is asked for.
+_LEAST_ERROR = 1e-10
+# The trapezoidal rule may miss an integral over time by this many times the accuracy.
+_QUADRATURE_SLACK = 10
+
 # Long steps damp growth as they damp decay, and the error then dies out with the field. So until a
 # field has all but vanished, no step may shrink it, or differ from its halves, past these ratios.
 _COLLAPSE, _DISAGREEMENT, _VANISHED = 0.3, 0.2, 1e-12
 
+type Integrand = Callable[[Array, float], float]
+"""What a term integrates over time, at a state and a time."""
+
 
 @dataclass(frozen=True)
 class _Survey:
-    """One pass. Errors are relative to the largest size of each field.
+    """One pass. Errors are relative to the scale of each field and each integral.
 
     Attributes:
         grid: With any step halved that could not be taken.
@@ -42,21 +52,28 @@ class _Survey:
     step_errors: Array
 
 
-def adapted(solution: TransientSolution, accuracy: float) -> TimeGrid:
+def adapted(
+    solution: TransientSolution, accuracy: float, integrands: Sequence[Integrand] = ()
+) -> TimeGrid:
     """The solution's own grid if that is accurate enough, and otherwise a finer one. Collective."""
     grid = solution.grid
+    first_step = float(grid.steps[0]) if len(grid) else 0.0
+
+    def survey_of(grid: TimeGrid) -> _Survey:
+        return _Pass(solution, grid, accuracy, integrands, first_step).run()
+
     while len(grid):
         try:
-            survey = _survey(solution, grid)
+            survey = survey_of(grid)
         except SolveError:
             # Coarse steps run into a singularity too early, or into one that is not there.
-            survey = _survey(solution, grid.split(np.full(len(grid), 16)))
+            survey = survey_of(grid.split(np.full(len(grid), 16)))
         if survey.error <= accuracy:
             return survey.grid if len(survey.grid) > len(grid) else grid
         parts = _cuts(survey.step_errors, gain=min(1.5 * survey.error / accuracy, 64.0))
         worst = int(np.argmax(survey.step_errors))
-        too_short = survey.grid.steps[worst] < _SHORTEST_STEP * np.ptp(grid.times)
-        if too_short or parts.sum() > _MOST_STEPS:
+        shortest = _shortest_step(survey.grid.times[worst] - grid.times[0], first_step)
+        if survey.grid.steps[worst] < shortest or parts.sum() > _MOST_STEPS:
             raise SolveError(
                 f"the solution blows up or changes too fast near t = {survey.grid.times[worst]:.6g}"
                 f": {len(survey.grid)} steps leave the error {survey.error:.1g}, and the accuracy "
@@ -66,72 +83,150 @@ def adapted(solution: TransientSolution, accuracy: float) -> TimeGrid:
     return grid
 
 
-def _survey(solution: TransientSolution, grid: TimeGrid) -> _Survey:
-    def take(state: Array, end: float, size: float) -> Array:
-        return solution.step(end, size).take(state).after
+def _shortest_step(elapsed: float, first_step: float) -> float:
+    return _SHORTEST_STEP * max(elapsed, first_step)
 
-    def norms(vector: Array) -> Array:
-        return np.asarray(solution.model.space.field_norms(vector)[evolving])
 
-    def errors(difference: Array) -> Array:
-        return np.asarray(np.maximum(norms(difference) - round_off, 0.0))
+@dataclass(frozen=True)
+class _Trial:
+    """The states after one step.
 
-    # Algebraic fields follow the others, and may jump as a pressure does at a sudden start.
-    evolving = solution.model.watched_fields(solution.parameters)
-    coarse = fine = solution.initial_state
-    sizes = norms(fine)
-    span = float(np.ptp(grid.times))
-    times, step_errors = [float(grid.times[0])], []
-    error, mean_error, round_off = np.zeros((3, len(sizes)))
-    pending = list(zip(grid.times[:0:-1].tolist(), grid.steps[::-1].tolist(), strict=True))
-    pulse_from = -np.inf  # the start of the step that led to the last pulse
-    while pending:
-        end, size = pending.pop()
-        # No stage looks at the start of a step, so a long one would miss the rest of a pulse.
-        if times[-1] in grid.pulses and len(times) > 1:
-            pulse_from = times[-2]
-        if size > 2 * (times[-1] - pulse_from):
-            pending += [(end, size / 2), (end - size / 2, size / 2)]
-            continue
-        try:
-            next_coarse, single = take(coarse, end, size), take(fine, end, size)
-            halfway = take(fine, end - size / 2, size / 2)
-            next_fine = take(halfway, end, size / 2)
-            if not np.isfinite(norms(next_fine) + norms(next_coarse)).all():
-                raise SolveError(f"at t = {end:.6g}, the solution overflows")
-        except SolveError as failure:
-            if size < _SHORTEST_STEP * span or len(times) > _MOST_STEPS:
-                raise SolveError(f"the solution blows up or cannot go on: {failure}") from None
-            pending += [(end, size / 2), (end - size / 2, size / 2)]
-            continue
-        before, after = norms(fine), norms(next_fine)
-        whole = solution.model.space.norm(next_fine)
-        if np.any((after > 0) & (np.maximum(sizes, after) < _SMALL_FIELD * whole)):
-            round_off = np.maximum(
-                round_off, solution.model.equation.round_off(next_fine)[evolving]
-            )
-        own_error = errors(single - next_fine)
-        unresolved = (after < _COLLAPSE * before) | (own_error > _DISAGREEMENT * after)
-        matters = (before > _VANISHED * sizes) & (before > round_off)
-        if size > _SHORTEST_STEP * span and np.any(unresolved & matters):
-            pending += [(end, size / 2), (end - size / 2, size / 2)]
-            continue
-        # An integral over time also needs the state to be nearly straight within a step.
-        mean = next_fine if times[-1] in grid.restarts else (fine + next_fine) / 2
-        bend = errors(halfway - mean) * size / span * grid.integrated
-        coarse, fine = next_coarse, next_fine
-        gap, sizes = _RICHARDSON * errors(coarse - fine), np.maximum(sizes, norms(fine))
-        mean_error += bend + gap * size / span * grid.integrated
-        if end in grid.requested or not pending:
-            error = np.maximum(error, gap)
-        times.append(end)
-        step_errors.append(own_error + bend)
-    scale = np.maximum(sizes, 1e-300)
-    return _Survey(
-        replace(grid, times=np.array(times)),
-        float(np.max(np.maximum(error, mean_error) / scale)),
-        np.max(step_errors / scale, axis=1),
-    )
+    Attributes:
+        coarse: On the grid's own steps throughout.
+        single: From the fine state, in one step.
+        halfway, fine: From the fine state, after each of two half steps.
+    """
+
+    coarse: Array
+    single: Array
+    halfway: Array
+    fine: Array
+    damps_growth: bool
+
+
+class _Pass:
+    """Goes through a grid once, and halves on the way each step that cannot be taken."""
+
+    def __init__(
+        self,
+        solution: TransientSolution,
+        grid: TimeGrid,
+        accuracy: float,
+        integrands: Sequence[Integrand],
+        first_step: float,
+    ) -> None:
+        self._solution, self._grid, self._accuracy = solution, grid, accuracy
+        self._integrands, self._first_step = integrands, first_step
+        self._span = float(np.ptp(grid.times))
+        # Algebraic fields follow the others, and may jump as a pressure does at a sudden start.
+        self._watched = solution.model.watched_fields(solution.parameters)
+        self._coarse = self._fine = solution.initial_state
+        self._times = [float(grid.times[0])]
+        # For each field, the largest so far.
+        self._sizes = self._norms(self._fine)
+        self._changes, self._round_off, self._error = np.zeros((3, len(self._sizes)))
+        self._mean_error = np.zeros(len(self._sizes))
+        self._step_errors: list[Array] = []
+        # For each integrand.
+        self._integral_scales = np.zeros(len(integrands))
+        self._rule_errors: list[Array] = []
+
+    def _norms(self, vector: Array) -> Array:
+        return np.asarray(self._solution.model.space.field_norms(vector)[self._watched])
+
+    def _errors(self, difference: Array) -> Array:
+        return np.asarray(np.maximum(self._norms(difference) - self._round_off, 0.0))
+
+    def run(self) -> _Survey:
+        grid = self._grid
+        pending = list(zip(grid.times[:0:-1].tolist(), grid.steps[::-1].tolist(), strict=True))
+        while pending:
+            end, size = pending.pop()
+            may_halve = size > _shortest_step(end - self._times[0], self._first_step)
+            try:
+                trial = self._try(end, size)
+            except SolveError as failure:
+                if not may_halve or len(self._times) > _MOST_STEPS:
+                    raise SolveError(f"the solution blows up or cannot go on: {failure}") from None
+                trial = None
+            if trial is None or (may_halve and self._is_unresolved(trial)):
+                pending += [(end, size / 2), (end - size / 2, size / 2)]
+            else:
+                self._accept(trial, end, size, is_seen=end in grid.requested or not pending)
+        return self._survey()
+
+    def _try(self, end: float, size: float) -> _Trial:
+        solution = self._solution
+        step = solution.step(end, size)
+        coarse, single = step.take(self._coarse).after, step.take(self._fine)
+        damps_growth = step.damps_growth(single)
+        halfway = solution.step(end - size / 2, size / 2).take(self._fine).after
+        fine = solution.step(end, size / 2).take(halfway).after
+        sizes = self._norms(fine)
+        if not np.isfinite(sizes + self._norms(coarse)).all():
+            raise SolveError(f"at t = {end:.6g}, the solution overflows")
+        whole = solution.model.space.norm(fine)
+        if np.any((sizes > 0) & (np.maximum(self._sizes, sizes) < _SMALL_FIELD * whole)):
+            round_off = solution.model.equation.round_off(fine)[self._watched]
+            self._round_off = np.maximum(self._round_off, round_off)
+        return _Trial(coarse, single.after, halfway, fine, damps_growth)
+
+    def _is_unresolved(self, trial: _Trial) -> bool:
+        before, after = self._norms(self._fine), self._norms(trial.fine)
+        disagrees = self._errors(trial.single - trial.fine) > _DISAGREEMENT * after
+        matters = (before > _VANISHED * self._sizes) & (before > self._round_off)
+        has_room = len(self._times) < _MOST_STEPS / 4
+        return (trial.damps_growth and has_room) or bool(
+            np.any(((after < _COLLAPSE * before) | disagrees) & matters)
+        )
+
+    def _accept(self, trial: _Trial, end: float, size: float, is_seen: bool) -> None:
+        gap = _RICHARDSON * self._errors(trial.coarse - trial.fine)
+        step_error = self._errors(trial.single - trial.fine)
+        if self._grid.integrated:
+            # An integral over time also needs the state to be nearly straight within a step.
+            is_restart = self._times[-1] in self._grid.restarts
+            mean = trial.fine if is_restart else (self._fine + trial.fine) / 2
+            bend = self._errors(trial.halfway - mean) * size / self._span
+            self._mean_error += bend + gap * size / self._span
+            step_error += bend
+            self._rule_errors.append(self._rule_error(trial, end, size, is_restart))
+        if is_seen:
+            self._error = np.maximum(self._error, gap)
+        self._coarse, self._fine = trial.coarse, trial.fine
+        self._sizes = np.maximum(self._sizes, self._norms(trial.fine))
+        change = self._norms(trial.fine - self._solution.initial_state)
+        self._changes = np.maximum(self._changes, change)
+        self._times.append(end)
+        self._step_errors.append(step_error)
+
+    def _rule_error(self, trial: _Trial, end: float, size: float, is_restart: bool) -> Array:
+        """By how much the grid's rule misses each integral over the step, beside Simpson's."""
+
+        def at(state: Array, time: float) -> Array:
+            return np.array([each(state, time) for each in self._integrands])
+
+        start, middle = self._times[-1], end - size / 2
+        last = at(trial.fine, end - self._grid.margin(Side(end, start)))
+        first = last if is_restart else at(self._fine, start + self._grid.margin(Side(start, end)))
+        centre = at(trial.halfway, middle)
+        # At an exact fit an integrand is only the states' error, and never smooth.
+        change = trial.halfway - self._solution.initial_state
+        nudged = at(trial.halfway + _QUADRATURE_SLACK * self._accuracy * change, middle)
+        self._integral_scales += size * (np.abs(centre) + np.abs(nudged - centre) / self._accuracy)
+        return np.asarray(2 / 3 * size * np.abs(centre - (first + last) / 2))
+
+    def _survey(self) -> _Survey:
+        least = _LEAST_ERROR / self._accuracy * self._sizes
+        scales = np.maximum(np.minimum(self._sizes, np.maximum(self._changes, least)), 1e-300)
+        error = float(np.max(np.maximum(self._error, self._mean_error) / scales))
+        step_errors = np.max(self._step_errors / scales, axis=1)
+        if self._integrands:
+            scales = _QUADRATURE_SLACK * np.maximum(self._integral_scales, 1e-300)
+            rule_errors = np.nan_to_num(self._rule_errors / scales, nan=0.0, posinf=0.0)
+            error = max(error, float(rule_errors.sum(axis=0).max()))
+            step_errors = np.maximum(step_errors, rule_errors.max(axis=1))
+        return _Survey(replace(self._grid, times=np.array(self._times)), error, step_errors)
 
 
 def _cuts(step_errors: Array, gain: float) -> Indices:

@@ -1,6 +1,5 @@
 """The times that a solution steps through."""
 
-import math
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -11,8 +10,23 @@ import numpy as np
 from pdeflow.core.arrays import Array, Indices
 from pdeflow.models.base import Snapshot
 
-# Times or step sizes closer than this, relative to the whole span or the step, are the same.
+# Times or steps this close, relative to the time since the start or to the step, are the same.
 _SAME = 1e-10
+# What a long sum of equal steps may have gathered.
+_ROUND_OFF = 1e-13
+
+
+def _resolution(start: float, times: Array | float) -> Array:
+    """How close a time may come to some others and still be another."""
+    return np.asarray(_SAME * (times - start) + 4 * np.spacing(np.abs(times)))
+
+
+def lost_pulse(start: float, switches: Array) -> float | None:
+    """The time of two switches that differ by more than round-off, but that a grid would merge."""
+    times = np.unique(switches)
+    gaps, later = np.diff(times), times[1:]
+    is_lost = (gaps <= _resolution(start, later)) & (gaps > _ROUND_OFF * np.abs(later))
+    return float(later[is_lost][0]) if is_lost.any() else None
 
 
 class Side(NamedTuple):
@@ -50,7 +64,6 @@ class TimeGrid:
         requested: For a time of the grid, the requested times that it stands for.
         switches: The times of the grid at which the model or an integrand changes abruptly.
         restarts: Those after which the state itself may jump, as an algebraic field does.
-        pulses: Those at which a smooth pulse may peak.
         integrated: Whether a term needs the state at all times.
     """
 
@@ -58,7 +71,6 @@ class TimeGrid:
     requested: dict[float, tuple[float, ...]]
     switches: frozenset[float]
     restarts: frozenset[float]
-    pulses: frozenset[float]
     integrated: bool
 
     @classmethod
@@ -70,13 +82,13 @@ class TimeGrid:
         *,
         switches: Array,
         restarts: Array,
-        pulses: Array,
+        further: Array,
         integrated: bool,
     ) -> "TimeGrid":
-        """The coarsest grid."""
+        """The coarsest grid, which has the `further` times too."""
         wanted, inner = sorted(set(times)), switches[(start < switches) & (switches <= end)]
-        stops = np.unique([start, end, *wanted, *inner, *pulses])
-        stops = stops[np.diff(stops, prepend=-np.inf) > _SAME * (end - start)]
+        stops = np.unique([start, end, *wanted, *inner, *further])
+        stops = stops[np.diff(stops, prepend=-np.inf) > _resolution(start, stops)]
 
         def landing(time: float) -> float:
             return float(stops[np.searchsorted(stops, time, side="right") - 1])
@@ -86,14 +98,12 @@ class TimeGrid:
             requested[landing(time)] = (*requested.get(landing(time), ()), time)
         landed_switches = frozenset(map(landing, inner))
         landed_restarts = frozenset(map(landing, restarts))
-        landed_pulses = frozenset(map(landing, pulses))
-        return cls(stops, requested, landed_switches, landed_restarts, landed_pulses, integrated)
+        return cls(stops, requested, landed_switches, landed_restarts, integrated)
 
-    @property
-    def margin(self) -> float:
-        """This far from one of the `switches`, an expression has its value from that side."""
-        first, last = float(self.times[0]), float(self.times[-1])
-        return max(2 * _SAME * (last - first), 4 * math.ulp(max(abs(first), abs(last))))
+    def margin(self, side: Side) -> float:
+        """This far into a step from a switch, an expression has its value from that side."""
+        resolution = float(_resolution(float(self.times[0]), side.start))
+        return max(2 * resolution, _SAME * abs(side.end - side.start))
 
     def __len__(self) -> int:
         return len(self.times) - 1

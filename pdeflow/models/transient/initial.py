@@ -259,7 +259,13 @@ def _is_in_space(expression: Expr, V: fem.FunctionSpace) -> bool:
         return bool(expression.function_space == V)
     varying = fem.Function | ufl.classes.GeometricQuantity
     is_uniform = not any(isinstance(leaf, varying) for leaf in terminals(expression))
-    return is_uniform and V.ufl_element().embedded_subdegree >= 0
+    return is_uniform and _holds_constants(V.ufl_element())
+
+
+def _holds_constants(element: ufl.AbstractFiniteElement) -> bool:
+    if element.is_mixed:
+        return all(map(_holds_constants, element.sub_elements))
+    return bool(element.family_name == "P")
 
 
 def _mass_products(

@@ -11,21 +11,22 @@ from dolfinx import fem
 from pdeflow.core.arrays import Array, Mask
 from pdeflow.core.inputs import constants_at
 from pdeflow.core.options import SolverOptions, option_table
-from pdeflow.core.parameter import distinct, positions, values_of
+from pdeflow.core.parameter import distinct, positions
 from pdeflow.errors import InputError, number_above
 from pdeflow.models.base import residual_form
 from pdeflow.models.dirichlet import Condition, checked_conditions
 from pdeflow.models.evolution import Evolution
+from pdeflow.models.forcing import LONGEST_STEP
 from pdeflow.models.implicit import Implicit
 from pdeflow.models.switches import Switches
-from pdeflow.models.transient.grid import TimeGrid
+from pdeflow.models.transient.grid import TimeGrid, lost_pulse
 from pdeflow.models.transient.initial import InitialState
 
 _MOST_STEPS = 10**7
 _ACCURACY = 1e-4
 
 # Adaptation begins with at least this many steps, so that it sees what happens between data.
-_FIRST_STEPS, _FIRST_STEPS_WITH_FORCING = 8, 64
+_FIRST_STEPS, _FIRST_STEPS_WITH_FORCING = 8, round(1 / LONGEST_STEP)
 
 
 class Transient(Evolution):
@@ -89,6 +90,7 @@ class Transient(Evolution):
         self.switches = Switches(self.equation.sources, self.space.mesh, u, t)
         self.switch_slots = positions(self.switches.parameters, self.parameters)
         self.sources = [*self.equation.sources, self.initial_expression]
+        self.holds_functions = self.equation.holds_functions
         self._has_own_mass = mass is not None
         self._revision = 0
         self._claim_state()
@@ -108,25 +110,30 @@ class Transient(Evolution):
         self,
         times: Iterable[float],
         end: float,
-        integrands: Sequence[Switches],
-        parameters: Array | None = None,
+        integrands: Sequence[tuple[Switches, Array]],
+        parameters: Array,
     ) -> TimeGrid:
         """The grid of `dt`, or else one to adapt. Collective.
 
         Args:
             times: Those that terms name.
             end: The last time.
-            integrands: The switches of each term that integrates over time.
-            parameters: Where the pulses are looked for; by default at their own values.
+            integrands: The switches of each term that integrates over time, with the values of
+                their parameters.
+            parameters: The model's own, at which its forcing is resolved.
         """
-        if parameters is None:
-            parameters = values_of(self.parameters)
         own, integrated = self.switches.known(self.start, end), len(integrands) > 0
-        switches = np.concatenate([own, *(each.known(self.start, end) for each in integrands)])
-        pulses = restarts = np.zeros(0)
+        switches = np.concatenate([own, *(each.known(self.start, end) for each, _ in integrands)])
+        if (time := lost_pulse(self.start, switches)) is not None:
+            self.caution(
+                f"two switches at t = {time:.6g} are too close for a step between them, so a pulse "
+                "there is lost; let the time start nearer to it, or make it longer"
+            )
+        stops = restarts = np.zeros(0)
         if self.dt is None:
-            pulses = self.switches.pulses(parameters[self.switch_slots], self.start, end)
-        if integrated and self._has_own_mass and not self._evolving_fields(parameters).all():
+            parts = [(self.switches, parameters[self.switch_slots]), *integrands]
+            stops = np.concatenate([each.stops(values, self.start, end) for each, values in parts])
+        if integrated and self._has_own_mass and not self.evolving_fields(parameters).all():
             restarts = np.append(self.start, own)
         grid = TimeGrid.through(
             self.start,
@@ -134,7 +141,7 @@ class Transient(Evolution):
             times,
             switches=switches,
             restarts=restarts,
-            pulses=pulses,
+            further=stops,
             integrated=integrated,
         )
         if self.dt and (end - self.start) / self.dt > _MOST_STEPS:
@@ -146,13 +153,14 @@ class Transient(Evolution):
             steps = max(steps, round(self.accuracy**-0.5))
         return grid.no_coarser_than(self.dt or (end - self.start) / steps or 1.0)
 
-    def _evolving_fields(self, parameters: Array) -> Mask:
+    def evolving_fields(self, parameters: Array) -> Mask:
+        """The fields that are not algebraic. Collective."""
         constants = constants_at(parameters[self.equation_slots], self.start)
         return self.equation.evolving_fields(constants)
 
     def watched_fields(self, parameters: Array) -> Mask:
         """The fields that are not algebraic; all, if none has a mass. Collective."""
-        evolving = self._evolving_fields(parameters)
+        evolving = self.evolving_fields(parameters)
         return evolving if evolving.any() else ~evolving
 
 

@@ -41,7 +41,7 @@ def trapezoidal(snapshot: GridSnapshot, may_jump: bool) -> list[Node]:
     if not (may_jump and is_edge):
         return [Node(time, snapshot.weight)]
     return [
-        Node(time + np.sign(side.end - time) * grid.margin, side.weight)
+        Node(time + np.sign(side.end - time) * grid.margin(side), side.weight)
         for side in grid.sides(snapshot.index)
     ]
 
@@ -57,6 +57,7 @@ def around_switches(snapshot: GridSnapshot, moving: Moving) -> Iterator[Node]:
         for left, right in itertools.pairwise([low, *moving.times[inside], high]):
             for time in (left + each * (right - left) for each in _GAUSS_NODES):
                 yield Node(time, (right - left) / 2 * side.hat(time))
-        for time, slopes in zip(moving.times[inside], moving.slopes[inside], strict=True):
-            yield Node(time - moving.margin, 0.0, side.hat(time) * slopes)
-            yield Node(time + moving.margin, 0.0, -side.hat(time) * slopes)
+        for index in np.flatnonzero(inside):
+            time, margin, slopes = moving.times[index], moving.margins[index], moving.slopes[index]
+            yield Node(time - margin, 0.0, side.hat(time) * slopes)
+            yield Node(time + margin, 0.0, -side.hat(time) * slopes)

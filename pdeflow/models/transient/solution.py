@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from pdeflow.core.arrays import Array
+from pdeflow.core.inputs import constants_at
 from pdeflow.models.base import SecondSeed, Seed, Snapshot, Solution
 from pdeflow.models.steady import SteadySolution
 from pdeflow.models.switches import Moving
@@ -14,6 +15,9 @@ from pdeflow.models.transient.checkpoints import in_reverse
 from pdeflow.models.transient.grid import TimeGrid
 from pdeflow.models.transient.model import Transient
 from pdeflow.models.transient.stepper import SplitStep, Stages, Step
+
+# An equation that is missed by this part of its terms is missed by more than a projection's error.
+_INCONSISTENT = 0.05
 
 
 class TransientSolution(Solution):
@@ -29,7 +33,7 @@ class TransientSolution(Solution):
         if model.switches.jump_moves:
             start, end = grid.times[[0, -1]].tolist()
             own = parameters[model.switch_slots]
-            self._moving = model.switches.moving(own, start, end, stops=grid.times).merged()
+            self._moving = model.switches.moving(own, start, end, grid=grid.times).merged()
             self.parameters[model.switch_slots] = self._moving.values
         self.has_second_adjoint = self._moving is None
         self._origin = parameters[model.initial_slots], steady
@@ -48,9 +52,9 @@ class TransientSolution(Solution):
         switch = end if end in self.grid.switches else None
         if moving is None:
             return Step(equation, own, end, size, switch)
-        if (at_end := np.abs(moving.times - end) <= moving.margin).any():
+        if (at_end := np.abs(moving.times - end) <= moving.margins).any():
             switch = float(moving.times[at_end][0])
-        inside = (end - size + moving.margin < moving.times) & (moving.times < end) & ~at_end
+        inside = (end - size + moving.margins < moving.times) & (moving.times < end) & ~at_end
         if not inside.any():
             return Step(equation, own, end, size, switch)
         cuts = moving.times[inside].tolist()
@@ -84,6 +88,26 @@ class TransientSolution(Solution):
         yield self.grid.snapshot(0, self.initial_state)
         for index, stages in self._forward():
             yield self.grid.snapshot(index + 1, stages.after)
+
+    def diagnosis(self, seed: Seed) -> str | None:
+        model, first = self.model, self.grid.snapshot(0, self.initial_state)
+        if not first.requested or (evolving := model.evolving_fields(self.parameters)).all():
+            return None
+        space, equation = model.space, model.equation
+        if not space.field_norms(seed(first))[~evolving].any():
+            return None
+        constants = constants_at(self.parameters[model.equation_slots], model.start)
+        differential = first.state * evolving[space.field_of_entry]
+        whole, without = (equation.form.value(u, constants) for u in (first.state, differential))
+        for residual in (whole, without):
+            residual[equation.boundary.dofs] = 0.0
+        terms = np.maximum(space.field_norms(without), space.field_norms(whole - without))
+        if np.all((space.field_norms(whole) <= _INCONSISTENT * terms)[~evolving]):
+            return None
+        return (
+            "a term looks at an algebraic field at the initial time, where that has the value from "
+            "initial= and does not solve its equation; give it a value that does"
+        )
 
     def error(self, negligible: float) -> float:
         errors = (self._step(index).error(stages, negligible) for index, stages in self._forward())

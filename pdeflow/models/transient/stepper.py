@@ -87,6 +87,11 @@ class Step:
         late = self._equation.pull(second, seed)
         return _joined(self._equation.pull(first, _middle_seed(late)), late)
 
+    def damps_growth(self, stages: Stages) -> bool:
+        """See `Implicit.damps_growth`; this step must be the one that was taken last."""
+        before = Point(stages.before, self._constants[0])
+        return self._equation.damps_growth(before, stages.after - stages.before)
+
     def by_ends(self, stages: Stages) -> Array:
         """The derivatives of the state after the step by its start and its end, as columns."""
         first, second = self._points(stages, self._constants)
@@ -148,6 +153,10 @@ class SplitStep:
             by_parameters, seed = piece.pull(own, seed)
             gradient += by_parameters + by_ends @ self._slopes[index : index + 2]
         return gradient, seed
+
+    def damps_growth(self, stages: Stages) -> bool:
+        """See `Step`."""
+        return self._pieces[-1].damps_growth(stages.pieces[-1])
 
     def error(self, stages: Stages, negligible: float) -> float:
         """See `Step`."""
