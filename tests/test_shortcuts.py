@@ -1,5 +1,7 @@
 """Each shortcut checks that it holds: linearity, shared norms, factorizations and differences."""
 
+import contextlib
+
 import basix.ufl
 import numpy as np
 import pytest
@@ -11,7 +13,7 @@ import pdeflow as pf
 from pdeflow.core.linearity import is_affine
 from pdeflow.core.symbolic import expand
 
-from cases import MIDDLE, left, point_state, predict, state_and_test, unit_mesh
+from cases import MIDDLE, everywhere, left, point_state, predict, state_and_test, uniform, unit_mesh
 
 
 def test_linearity_is_read_from_the_form():
@@ -152,3 +154,46 @@ def test_a_copied_absolute_tolerance_does_not_stop_newton_in_small_units():
     u, v = state_and_test(unit_mesh(1, 2))
     model = pf.Transient(1e12 * u**2 * v * dx, u, 1e-12, dt=0.01, petsc_options=options)
     assert predict(model, 1e12 * u, MIDDLE, [1.0]) == pytest.approx(0.5, rel=1e-4)
+
+
+def test_an_iterative_solve_does_not_neglect_an_insulating_layer():
+    domain = unit_mesh(1, 10)
+    u, v = state_and_test(domain)
+    x = ufl.SpatialCoordinate(domain)[0]
+    F = ufl.conditional(abs(x - 0.5) < 0.2, 1e-15, 1) * u.dx(0) * v.dx(0) * dx
+    ends = pf.Dirichlet(u.function_space, x, everywhere)
+    model = pf.Steady(F, u, ends, {"ksp_type": "cg", "pc_type": "none"})
+    with contextlib.suppress(pf.SolveError):  # which would be loud
+        assert predict(model, u, pf.Points([0.4, 0.5]), None) == pytest.approx([0.25, 0.5])
+
+
+def test_chosen_steps_are_as_accurate_in_kelvin_as_in_celsius():
+    model, u = uniform(lambda u, t, a: 300 - u, 300.01, end=50.0)
+    assert predict(model, u - 300, MIDDLE, [1.0]) == pytest.approx(0.01 / np.e, rel=1e-3)
+    assert pf.Problem(pf.Cost((u - 300) ** 2 * dx, model)).value() == pytest.approx(5e-5, rel=2e-3)
+
+
+def test_long_steps_do_not_damp_a_seed_beside_a_region_that_is_full():
+    domain = unit_mesh(1, 2)
+    u, v = state_and_test(domain, ("DG", 0))
+    seed = ufl.conditional(ufl.SpatialCoordinate(domain)[0] < 0.5, 1, 1e-6)
+    model = pf.Transient(-u * (1 - u) * v * dx, u, seed)
+    assert predict(model, u, pf.Points([0.9]), [300.0]) == pytest.approx(1, rel=1e-3)
+
+
+def test_a_population_comes_back_from_next_to_nothing():
+    point, x = point_state()
+    t = fem.Constant(point, 0.0)
+    model = pf.ODE(60 * (t - 1) * x, x, 1.0, t)
+    assert predict(model, x, None, [2.0]) == pytest.approx(1, rel=1e-5)
+
+
+def test_the_logarithm_of_a_vanishing_state_has_its_digits():
+    _, x = point_state()
+    assert predict(pf.ODE(-x, x, 1.0), ufl.ln(x), None, [40.0]) == pytest.approx(-40, rel=1e-6)
+
+
+def test_a_particle_does_not_jump_over_a_far_barrier():
+    _, x = point_state(2)
+    model = pf.ODE([x[1], -0.2 * x[1] * ufl.exp(-(x[0] ** 2))], x, (-80.0, 1.0))
+    assert predict(model, x[1], None, [250.0]) == pytest.approx(1 - 0.2 * np.sqrt(np.pi))

@@ -6,7 +6,7 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 import ufl
-from dolfinx import fem
+from dolfinx import fem, mesh
 from ufl import dx
 
 import pdeflow as pf
@@ -48,7 +48,36 @@ def two_steady_models(s):
     pf.ODE(-s.x, s.x, initial=s.x / len(models))
 
 
+def one_constant_for_two_experiments(s):
+    dose, terms = fem.Constant(s.point, 0.0), []
+    for dose.value in (1.0, 2.0):
+        terms.append(pf.Observation(pf.ODE(dose - s.x, s.x, 0.0), s.x, times=[1]))
+    pf.Problem(*terms)
+
+
+def filled_too_late(s):
+    model = pf.ODE(-s.k * s.x, s.x)
+    s.x.x.array[:] = 1.0
+    s.observed(model)
+
+
+def ends_of_a_nanowire(s):
+    V = fem.functionspace(mesh.create_interval(s.point.comm, 4, [0, 5e-9]), ("Lagrange", 1))
+    pf.Dirichlet(V, 1.0, lambda x: np.isclose(x[0], 0))
+
+
 SLIPS = {
+    "had other values as each of its models": one_constant_for_two_experiments,
+    "has changed since its ODE was made": filled_too_late,
+    "np.isclose, whose default tolerance": ends_of_a_nanowire,
+    "setting bounds of an existing Parameter": lambda s: setattr(s.k, "bounds", (0, 1)),
+    "setting sigma of an existing Normal": lambda s: setattr(pf.Normal(1), "sigma", 2),
+    "always true in a Python `if`": lambda s: 1 if pf.per_experiment(s.point, [0]) else 2,
+    r"type timedelta64\[m\]": lambda s: pf.Input(s.point, np.arange(2).astype("m8[m]"), [0, 1]),
+    "give it dt=0.1, or dt=1": lambda s: pf.Recurrence(pf.runge_kutta(-s.x, s.x, 0.1), s.x, 1.0),
+    "the history switches in time": lambda s: pf.ODE(
+        pf.Delayed(s.x, 1), s.x, t=s.t, history=ufl.conditional(s.t < -0.5, 1, 0)
+    ),
     r"time t became a fixed number at `math.cos\(2 \* s.t\)` in test_slips.py": lambda s: (
         s.observed(pf.ODE(math.cos(2 * s.t) - s.t * s.k * s.x, s.x, 1.0, s.t))
     ),

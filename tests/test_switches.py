@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem
+from scipy.special import beta
 from ufl import conditional, dx
 
 import pdeflow as pf
@@ -150,3 +151,51 @@ def test_times_that_a_file_has_rounded_are_those_of_the_steps_or_get_a_warning()
     assert predict(follower(6), x, None, (steps + 1) / 30) == pytest.approx(steps)
     with pytest.warns(UserWarning, match="0.067 of a held Input lies just after a step"):
         follower(3)
+
+
+FORCINGS = {
+    "a fast decay from the start": (lambda t: 1e3 * ufl.exp(-1e3 * t), 1.0),
+    "and after a switch": (lambda t: conditional(t > 1, 1e4 * ufl.exp(1e4 * (1 - t)), 0), 1.0),
+    "periodic peaks": (lambda t: ufl.sin(np.pi * (t + 0.1)) ** 4000, 2 * beta(2000.5, 0.5) / np.pi),
+    "a flash at the start": (lambda t: conditional(t < 1e-11, 1e11, 0), 1.0),
+}
+
+
+@pytest.mark.parametrize("name", FORCINGS)
+def test_chosen_steps_see_all_of_a_forcing(tank, name):
+    forcing, dose = FORCINGS[name]
+    model, u, *_, at = tank(lambda u, t, a: forcing(t), dt=None)
+    assert predict(model, u - 1, at, [2.0]) == pytest.approx(dose, rel=1e-3)
+
+
+def test_a_pulse_of_an_unknown_and_tiny_width(tank):
+    model, u, *_, at = tank(lambda u, t, a: conditional(t < a, 1e10, 0))
+    assert predict(model, u, at, [2.0], {"a": 1e-10}) == pytest.approx(2, rel=1e-5)
+
+
+def test_a_pulse_whose_time_varies_in_space_is_seen():
+    u, v = state_and_test(unit_mesh(1, 2), ("DG", 0))
+    t, onset = fem.Constant(u.function_space.mesh, 0.0), fem.Function(u.function_space)
+    onset.x.array[:] = [12.3, 71.9]
+    model = pf.Transient(-conditional(abs(t - onset) < 0.01, 50, 0) * v * dx, u, 0.0, t)
+    assert predict(model, u, pf.Points([0.2, 0.8]), 100.0) == pytest.approx([1, 1], rel=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("forcing", "message"),
+    [
+        (lambda t: ufl.exp(-((1e3 * (t - 0.7)) ** 2)), "much faster than dt"),
+        (lambda t: conditional(abs(t - 1) < 1e-11, 1e11, 0), "too close for a step between"),
+    ],
+)
+def test_a_pulse_that_the_steps_cannot_see_gets_a_warning(forcing, message):
+    model, u = uniform(lambda u, t, a: forcing(t), 0.0, dt=0.5)
+    with pytest.warns(UserWarning, match=message):
+        predict(model, u, MIDDLE, [2.0])
+
+
+def test_a_switch_between_two_runge_kutta_steps_is_sharp():
+    point, x = point_state()
+    t = fem.Constant(point, 0.0)
+    step = pf.runge_kutta(conditional(ufl.And(t > 0.3, t <= 0.9), 1, 0), x, 0.1, t)
+    assert predict(pf.Recurrence(step, x, 0.0, t=t, dt=0.1), x, None, [2.0]) == pytest.approx(0.6)

@@ -99,3 +99,35 @@ def test_the_command_makes_the_checks_without_a_fit(tmp_path):
     run = pdeflow("check", tmp_path / "slips.py", "--set", "jump=1", ranks=2)
     assert run.returncode == 1
     assert run.stdout.count("the gradient disagrees") == 1
+
+
+def test_the_first_gradient_across_a_jump_is_checked_without_a_fit():
+    problem = layered(lambda u, x, k: conditional(x < k, 1.0, 4.0))
+    with pytest.warns(UserWarning, match="gradient disagrees with differences"):
+        problem.gradient()
+
+
+@pytest.mark.parametrize(("dt", "is_coarse"), [(2.0, True), (0.1, False)])
+def test_a_dt_that_moves_the_estimate_is_named(dt, is_coarse):
+    model, u = cases.uniform(lambda u, t, a: -a * u, 1.0, dt=dt)
+    rows = {"times": [2, 4], "data": np.exp([-2, -4]), "noise": pf.Normal(0.01)}
+    said = warnings_of(pf.Problem(pf.Observation(model, u, cases.MIDDLE, **rows)))
+    assert ("halving dt moves the estimates" in said) == is_coarse
+
+
+def test_a_prior_that_outweighs_data_without_a_noise_model_is_named():
+    model, u = cases.line(slope_options={"prior": (1.0, 0.1)})
+    x = np.linspace(0, 1, 9)
+    seen = pf.Observation(model, 1e-3 * u, pf.Points(x), data=1e-3 * (0.5 + 3 * x))
+    assert "count as if their sigma were 1" in warnings_of(pf.Problem(seen))
+
+
+@pytest.mark.parametrize(("first", "is_named"), [(0.0, True), (2.0, False)])
+def test_an_algebraic_field_that_is_observed_at_the_start_must_be_consistent(first, is_named):
+    domain = unit_mesh(1, 1)
+    w, test = state_and_test(domain, ("Lagrange", 1, (2,)))
+    F = (pf.Parameter(domain, "k", 1.0) * w[1] * test[0] + (w[1] - 2 * w[0]) * test[1]) * dx
+    mass = ufl.TrialFunction(w.function_space)[0] * test[0] * dx
+    model = pf.Transient(F, w, (1.0, first), mass=mass, dt=0.1)
+    seen = pf.Observation(model, w[1], cases.MIDDLE, times=[0, 1], data=[2.1, 0.3])
+    assert ("algebraic field at the initial time" in warnings_of(pf.Problem(seen))) == is_named

@@ -191,17 +191,21 @@ class Solver:
         A field is solved if its residual is small beside the terms of its equations. This is the
         backward error of Oettli and Prager, which does not depend on any units.
         """
-        space, norms, tolerance = self._space, self._space.field_norms, self._tolerance
+        space, tolerance = self._space, self._tolerance
+        # A Krylov method also neglects the rows of a region whose coefficients are tiny.
+        diagonal = 1.0 if self._is_direct else np.abs(self._matrix.getDiagonal().array_r)
+        row_sizes = np.where(diagonal, diagonal, 1.0)
+        norms = space.field_norms
         multiply = self._matrix.multTranspose if transposed else self._matrix.mult
         for _ in range(_MOST_REFINEMENTS):
             residual = rhs - space.through(multiply, solution)
-            misses = norms(residual)
+            misses = norms(residual / row_sizes)
             if not np.isfinite(misses).all():
                 return True  # the caller knows what is not finite, and says so
             terms = np.abs(space.through(multiply, space.random_factors * solution)) + np.abs(rhs)
-            if np.all(misses <= tolerance * norms(terms)):
+            if np.all(misses <= tolerance * norms(terms / row_sizes)):
                 return True
-            size = misses.max()  # scaled, so that an absolute tolerance does not end the solve
+            size = space.norm(residual)  # scaled, lest an absolute tolerance end the solve
             refinement = size * self._solve_once(residual / size, transposed)
             solution += refinement
             if np.all(norms(refinement) <= _BACKWARD_ERROR * norms(solution)):

@@ -35,6 +35,8 @@ _SAME_SLOPE = 1e-5
 _LEAP = 1e3
 # Of the span. Near the time zero, a root is found only to the round-off of this time.
 _LEAST_TIME = 1e-4
+# A step that is this many times longer than a function of the time needs has no stage within it.
+_UNRESOLVED = 16
 _UNTIMED = classes.Argument | Delayed
 _NO_TIMES = np.zeros(0)
 
@@ -164,10 +166,16 @@ class Switches:
             self._found[key] = times
         return times
 
+    def is_faster_than(self, step: float, values: Array, start: float, end: float) -> bool:
+        """Whether a function of the time alone needs far shorter steps than these somewhere."""
+        if self._probes:  # whose stops, being of many places, lie close together in any case
+            return False
+        return bool(np.any(_UNRESOLVED * np.diff(self.stops(values, start, end)) < step))
+
     def _stops_at(self, values: Array, edges: Array, place: int) -> Array:
         at, count = _evaluator(self._scanned, values, place), self._forcing_count
         which, roots = sign_changes(lambda t: at(t).values[count:], edges[0], edges[-1], edges)
-        fronts = roots[(which < self._front_count) & (edges[0] < roots)]
+        fronts: Array = roots[(which < self._front_count) & (edges[0] < roots)]
         if not count:
             return fronts
         return np.append(fronts, resolving_times(lambda t: at(t).values[:count], edges, roots))

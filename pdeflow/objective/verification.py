@@ -11,6 +11,8 @@ is smooth. A right gradient mostly passes at once, for one more solve.
 """
 
 import contextlib
+import itertools
+import statistics
 from collections.abc import Iterator
 from dataclasses import dataclass
 
@@ -210,8 +212,12 @@ class _Line:
     def _noise(self, interval: _Interval) -> float:
         """The size of a change in J that means nothing."""
         end = interval.right
-        nearby = (self._at(end.place * (1 - count * _NOISE_STEP)) for count in (1, 2))
-        measured = max(_Interval(each, end).defect for each in nearby)
+        measured = 0.0
+        with contextlib.suppress(SolveError):
+            nearby = [self._at(end.place * (1 - count * _NOISE_STEP)) for count in (3, 2, 1)]
+            # The median, since a true jump may lie in one of these.
+            pairs = itertools.pairwise([*nearby, end])
+            measured = statistics.median(_Interval(*each).defect for each in pairs)
         jitter = self._objective.comm.allreduce(end.point.jitter())
         return float(_NOISE_MARGIN * max(measured, jitter) + end.point.round_off)
 
@@ -220,15 +226,15 @@ class _Line:
         interval = self._first_interval()
         if interval.defect <= interval.allowed_defect:
             return None
-        # A gap in which the objective is undefined says nothing against the gradient.
-        with contextlib.suppress(SolveError):
-            return self._bisect(interval, self._noise(interval))
-        return None
+        return self._bisect(interval, self._noise(interval))
 
     def _bisect(self, interval: _Interval, noise: float) -> tuple[float, float] | None:
         shown = interval
         for _ in range(_MOST_HALVINGS):
-            middle = self._at(interval.left.place + interval.length / 2)
+            try:
+                middle = self._at(interval.left.place + interval.length / 2)
+            except SolveError:  # as where a state sits on its own jump
+                break
             halves = _Interval(interval.left, middle), _Interval(middle, interval.right)
             worse = max(halves, key=lambda each: each.defect)
             if worse.defect <= worse.allowed_defect:

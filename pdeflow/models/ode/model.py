@@ -106,10 +106,12 @@ class ODE(PointModel):
         self._cautions = [*self._cautions, *self.cautions_for(rate)]
         if history is not None:
             self.sources = [*self.sources, self.history_expression]
-            if rates.lags and any(t in each for each in conditions_of(self.history_expression)):
+            is_held = any(each.hold for each in self.history.inputs)
+            conditions = conditions_of(self.history_expression)
+            if rates.lags and (is_held or any(t in each for each in conditions)):
                 self.caution(
-                    "the history holds a condition on the time, but it is taken as smooth, and "
-                    "sampled at 64 pieces; start the model earlier, with the switch in its equation"
+                    "the history switches in time, but it is taken as smooth; start the model "
+                    "earlier, with the switch in its equation"
                 )
             if initial is not None and not rates.lags:
                 self.caution("history has no effect, since the right-hand side holds no Delayed")

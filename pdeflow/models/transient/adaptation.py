@@ -43,12 +43,14 @@ class _Survey:
 
     Attributes:
         grid: With any step halved that could not be taken.
-        error: The largest where the terms look.
+        error: The largest of a field where the terms look.
+        rule_error: The largest of an integral over time.
         step_errors: What each step adds.
     """
 
     grid: TimeGrid
     error: float
+    rule_error: float
     step_errors: Array
 
 
@@ -68,12 +70,19 @@ def adapted(
         except SolveError:
             # Coarse steps run into a singularity too early, or into one that is not there.
             survey = survey_of(grid.split(np.full(len(grid), 16)))
-        if survey.error <= accuracy:
+        error = max(survey.error, survey.rule_error)
+        if error <= accuracy:
             return survey.grid if len(survey.grid) > len(grid) else grid
-        parts = _cuts(survey.step_errors, gain=min(1.5 * survey.error / accuracy, 64.0))
+        parts = _cuts(survey.step_errors, gain=min(1.5 * error / accuracy, 64.0))
         worst = int(np.argmax(survey.step_errors))
         shortest = _shortest_step(survey.grid.times[worst] - grid.times[0], first_step)
         if survey.grid.steps[worst] < shortest or parts.sum() > _MOST_STEPS:
+            if survey.error <= accuracy:
+                solution.model.caution(
+                    "a Cost's integral over time does not reach the model's accuracy; its "
+                    "integrand is singular, or varies much faster than the state"
+                )
+                return survey.grid
             raise SolveError(
                 f"the solution blows up or changes too fast near t = {survey.grid.times[worst]:.6g}"
                 f": {len(survey.grid)} steps leave the error {survey.error:.1g}, and the accuracy "
@@ -207,13 +216,13 @@ class _Pass:
             return np.array([each(state, time) for each in self._integrands])
 
         start, middle = self._times[-1], end - size / 2
-        last = at(trial.fine, end - self._grid.margin(Side(end, start)))
+        before_end = end - self._grid.margin(Side(end, start))
+        last = at(trial.fine, before_end)
         first = last if is_restart else at(self._fine, start + self._grid.margin(Side(start, end)))
         centre = at(trial.halfway, middle)
         # At an exact fit an integrand is only the states' error, and never smooth.
-        change = trial.halfway - self._solution.initial_state
-        nudged = at(trial.halfway + _QUADRATURE_SLACK * self._accuracy * change, middle)
-        self._integral_scales += size * (np.abs(centre) + np.abs(nudged - centre) / self._accuracy)
+        blur = np.abs(at(trial.coarse * (1 + _LEAST_ERROR), before_end) - last)
+        self._integral_scales += size * (np.abs(centre) + blur / self._accuracy)
         return np.asarray(2 / 3 * size * np.abs(centre - (first + last) / 2))
 
     def _survey(self) -> _Survey:
@@ -221,12 +230,14 @@ class _Pass:
         scales = np.maximum(np.minimum(self._sizes, np.maximum(self._changes, least)), 1e-300)
         error = float(np.max(np.maximum(self._error, self._mean_error) / scales))
         step_errors = np.max(self._step_errors / scales, axis=1)
+        rule_error = 0.0
         if self._integrands:
             scales = _QUADRATURE_SLACK * np.maximum(self._integral_scales, 1e-300)
             rule_errors = np.nan_to_num(self._rule_errors / scales, nan=0.0, posinf=0.0)
-            error = max(error, float(rule_errors.sum(axis=0).max()))
+            rule_error = float(rule_errors.sum(axis=0).max())
             step_errors = np.maximum(step_errors, rule_errors.max(axis=1))
-        return _Survey(replace(self._grid, times=np.array(self._times)), error, step_errors)
+        grid = replace(self._grid, times=np.array(self._times))
+        return _Survey(grid, error, rule_error, step_errors)
 
 
 def _cuts(step_errors: Array, gain: float) -> Indices:

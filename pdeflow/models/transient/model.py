@@ -129,10 +129,15 @@ class Transient(Evolution):
                 f"two switches at t = {time:.6g} are too close for a step between them, so a pulse "
                 "there is lost; let the time start nearer to it, or make it longer"
             )
+        parts = [(self.switches, parameters[self.switch_slots]), *integrands]
         stops = restarts = np.zeros(0)
         if self.dt is None:
-            parts = [(self.switches, parameters[self.switch_slots]), *integrands]
             stops = np.concatenate([each.stops(values, self.start, end) for each, values in parts])
+        elif any(each.is_faster_than(self.dt, values, self.start, end) for each, values in parts):
+            self.caution(
+                "a function of the time changes much faster than dt, so the steps may miss it; "
+                "give a smaller dt, or none"
+            )
         if integrated and self._has_own_mass and not self.evolving_fields(parameters).all():
             restarts = np.append(self.start, own)
         grid = TimeGrid.through(
