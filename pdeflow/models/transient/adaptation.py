@@ -222,7 +222,7 @@ class _Pass:
         centre = at(trial.halfway, middle)
         # At an exact fit an integrand is only the states' error, and never smooth.
         blur = np.abs(at(trial.coarse * (1 + _LEAST_ERROR), before_end) - last)
-        self._integral_scales += size * (np.abs(centre) + blur / self._accuracy)
+        self._integral_scales += size * (_QUADRATURE_SLACK * np.abs(centre) + blur / self._accuracy)
         return np.asarray(2 / 3 * size * np.abs(centre - (first + last) / 2))
 
     def _survey(self) -> _Survey:
@@ -232,7 +232,7 @@ class _Pass:
         step_errors = np.max(self._step_errors / scales, axis=1)
         rule_error = 0.0
         if self._integrands:
-            scales = _QUADRATURE_SLACK * np.maximum(self._integral_scales, 1e-300)
+            scales = np.maximum(self._integral_scales, 1e-300)
             rule_errors = np.nan_to_num(self._rule_errors / scales, nan=0.0, posinf=0.0)
             rule_error = float(rule_errors.sum(axis=0).max())
             step_errors = np.maximum(step_errors, rule_errors.max(axis=1))
