@@ -8,7 +8,7 @@ from scipy.special import beta
 from ufl import conditional, dx
 
 import pdeflow as pf
-from pdeflow.models.roots import sign_changes
+from pdeflow.models.switches.roots import sign_changes
 
 from cases import MIDDLE, point_state, predict, state_and_test, switched, uniform, unit_mesh
 

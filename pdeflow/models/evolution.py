@@ -17,7 +17,7 @@ from pdeflow.errors import InputError, number_above
 from pdeflow.models.base import Model, models_of
 from pdeflow.models.origin import checksum
 from pdeflow.models.steady import Steady
-from pdeflow.models.switches import forgiving
+from pdeflow.models.switches.instants import forgiving
 
 _TIME = re.compile(r"t|t_(s|min|h|d|sec|now)|time(_\w+)?")
 

@@ -18,7 +18,7 @@ from pdeflow.errors import InputError
 from pdeflow.models.base import Snapshot, refuse_foreign_states
 from pdeflow.models.evolution import Evolution
 from pdeflow.models.steady import SteadySolution
-from pdeflow.models.switches import Moving
+from pdeflow.models.switches.search import Moving
 
 
 @dataclass(frozen=True, eq=False)

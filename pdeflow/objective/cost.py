@@ -32,7 +32,7 @@ from pdeflow.models.ode.model import ODE
 from pdeflow.models.ode.solution import Integrand
 from pdeflow.models.point_model import Batch, PointModel, Request
 from pdeflow.models.recurrence.model import Recurrence
-from pdeflow.models.switches import Moving, Switches
+from pdeflow.models.switches.search import Moving, Switches
 from pdeflow.models.transient.grid import GridSnapshot
 from pdeflow.models.transient.quadrature import Node, around_switches, trapezoidal
 from pdeflow.objective.point_readouts import PointReadout

@@ -17,7 +17,7 @@ from pdeflow.core.watch import Watch
 from pdeflow.errors import InputError, number_above, unknown_name
 from pdeflow.models.ode.dynamics import Dynamics, Settings
 from pdeflow.models.point_model import PointModel, by_experiment
-from pdeflow.models.switches import Switches
+from pdeflow.models.switches.search import Switches
 
 _SCHEMES = ("auto", "explicit", "implicit")
 _MOST_STEPS = 10**7

@@ -18,7 +18,7 @@ from pdeflow.models.ode.quadrature import rule_along
 from pdeflow.models.point_model import Batch, Request
 from pdeflow.models.point_solution import PointSolution
 from pdeflow.models.steady import SteadySolution
-from pdeflow.models.switches import Moving, Switches
+from pdeflow.models.switches.search import Moving, Switches
 
 # A run has at least this many steps where a target or the right-hand side may vary unseen.
 _LEAST_PANELS = 100

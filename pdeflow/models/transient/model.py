@@ -16,9 +16,9 @@ from pdeflow.errors import InputError, number_above
 from pdeflow.models.base import residual_form
 from pdeflow.models.dirichlet import Condition, checked_conditions
 from pdeflow.models.evolution import Evolution
-from pdeflow.models.forcing import LONGEST_STEP
 from pdeflow.models.implicit import Implicit
-from pdeflow.models.switches import Switches
+from pdeflow.models.switches.forcing import LONGEST_STEP
+from pdeflow.models.switches.search import Switches
 from pdeflow.models.transient.grid import TimeGrid, lost_pulse
 from pdeflow.models.transient.initial import InitialState
 

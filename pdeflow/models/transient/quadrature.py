@@ -15,7 +15,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pdeflow.core.arrays import Array
-from pdeflow.models.switches import Moving
+from pdeflow.models.switches.search import Moving
 from pdeflow.models.transient.grid import GridSnapshot
 
 _GAUSS_NODES = (0.5 - 0.5 / 3**0.5, 0.5 + 0.5 / 3**0.5)

@@ -10,7 +10,7 @@ from pdeflow.core.arrays import Array
 from pdeflow.core.inputs import constants_at
 from pdeflow.models.base import SecondSeed, Seed, Snapshot, Solution
 from pdeflow.models.steady import SteadySolution
-from pdeflow.models.switches import Moving
+from pdeflow.models.switches.search import Moving
 from pdeflow.models.transient.checkpoints import in_reverse
 from pdeflow.models.transient.grid import TimeGrid
 from pdeflow.models.transient.model import Transient

@@ -10,7 +10,7 @@ from collections.abc import Callable
 import numpy as np
 
 from pdeflow.core.arrays import Array
-from pdeflow.models.roots import Functions, irregular_times
+from pdeflow.models.switches.roots import Functions, irregular_times
 
 # Steps are never longer than this part of the span, so longer intervals need no ends of their own.
 LONGEST_STEP = 1 / 64

@@ -1,0 +1,1 @@
+"""Where in time a model or a term changes abruptly or fast."""
