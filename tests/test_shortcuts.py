@@ -197,3 +197,16 @@ def test_a_particle_does_not_jump_over_a_far_barrier():
     _, x = point_state(2)
     model = pf.ODE([x[1], -0.2 * x[1] * ufl.exp(-(x[0] ** 2))], x, (-80.0, 1.0))
     assert predict(model, x[1], None, [250.0]) == pytest.approx(1 - 0.2 * np.sqrt(np.pi))
+
+
+@pytest.mark.parametrize(
+    "options", [None, {"ksp_type": "cg", "pc_type": "jacobi", "ksp_rtol": 1e-7}]
+)
+def test_a_state_at_rest_needs_no_more_steps_than_the_first(options):
+    domain = unit_mesh(1, 400)
+    u, v = state_and_test(domain)
+    F = (u.dx(0) * v.dx(0) + (u - ufl.SpatialCoordinate(domain)[0]) * v) * dx
+    model = pf.Transient(F, u, pf.Steady(F, u), petsc_options=options)
+    problem = pf.Problem(pf.Observation(model, u, MIDDLE, times=[10.0]))
+    assert problem.predict()[0] == pytest.approx(0.5)
+    assert len(problem._objective.grids[model]) == 8

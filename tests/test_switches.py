@@ -199,3 +199,9 @@ def test_a_switch_between_two_runge_kutta_steps_is_sharp():
     t = fem.Constant(point, 0.0)
     step = pf.runge_kutta(conditional(ufl.And(t > 0.3, t <= 0.9), 1, 0), x, 0.1, t)
     assert predict(pf.Recurrence(step, x, 0.0, t=t, dt=0.1), x, None, [2.0]) == pytest.approx(0.6)
+
+
+@pytest.mark.filterwarnings("error::pdeflow.errors.ProblemWarning")
+def test_a_fast_start_that_changes_nothing_gets_no_warning():
+    model, u = uniform(lambda u, t, a: 1 - ufl.exp(-1e5 * t), 0.0, dt=0.5)
+    assert predict(model, u, MIDDLE, [2.0]) == pytest.approx(2, rel=1e-4)

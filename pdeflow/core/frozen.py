@@ -41,7 +41,9 @@ def _noting[T](read: Callable[[fem.Constant], T], is_outright: bool) -> Callable
         frame = inspect.currentframe()
         if frame and _NOTE not in vars(constant) and (user := _users_frame(frame.f_back)):
             vars(constant)[_WAS_READ] = True
-            if place := _place(user, is_outright):
+            # A parameter's own value often goes into synthetic data, where it is meant as a number.
+            may_ask = hasattr(constant, "declaration")
+            if place := _place(user, is_outright, may_ask):
                 vars(constant)[_NOTE] = place
         return read(constant)
 
@@ -58,14 +60,14 @@ def _users_frame(frame: FrameType | None) -> FrameType | None:
     return None if frame is None or _package(frame) in _LIBRARIES else frame
 
 
-def _place(frame: FrameType, is_outright: bool) -> str | None:
+def _place(frame: FrameType, is_outright: bool, may_ask: bool) -> str | None:
     """Words for the user's call, unless it is no slip."""
     found = inspect.getframeinfo(frame, context=0)
     line, span = linecache.getline(found.filename, found.lineno).encode(), found.positions
     first = span.col_offset if span else 0
     last = span.end_col_offset if span and span.end_lineno == found.lineno else None
     before, call = (each.decode(errors="replace") for each in (line[:first], line[first:last]))
-    if (is_outright or _OUTRIGHT.match(call)) and not _IN_A_FUNCTION.search(before):
+    if (is_outright or _OUTRIGHT.match(call)) and (may_ask or not _IN_A_FUNCTION.search(before)):
         return None
     quoted = f"`{call.strip()}` in " if call else ""
     return f"{quoted}{Path(found.filename).name}, line {found.lineno}"

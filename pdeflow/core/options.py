@@ -4,6 +4,8 @@ from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 
+from mpi4py import MPI
+
 from petsc4py import PETSc
 
 from pdeflow.errors import InputError
@@ -33,9 +35,10 @@ class SolverOptions:
         """These options, falling back on further defaults."""
         return SolverOptions(self.prefix, {**defaults, **self.defaults}, self.read)
 
-    def unread(self) -> list[str]:
-        """The names of the defaults that no solver has asked for so far."""
-        return [name for name in self.defaults if name not in self.read]
+    def unread(self, comm: MPI.Comm) -> list[str]:
+        """The names of the defaults that no solver on any rank has asked for so far. Collective."""
+        read = set().union(*comm.allgather(self.read))
+        return [name for name in self.defaults if name not in read]
 
     @contextmanager
     def active(self) -> Iterator[None]:

@@ -179,7 +179,8 @@ class Solver:
         return Solver(space, matrix.copy().transpose(), self._options)
 
     @property
-    def _tolerance(self) -> float:
+    def tolerance(self) -> float:
+        """The backward error that a solve may leave."""
         if self._is_direct:
             return _BACKWARD_ERROR
         allowed = _KRYLOV_SLACK * float(self._ksp.getTolerances()[0])
@@ -191,7 +192,7 @@ class Solver:
         A field is solved if its residual is small beside the terms of its equations. This is the
         backward error of Oettli and Prager, which does not depend on any units.
         """
-        space, tolerance = self._space, self._tolerance
+        space, tolerance = self._space, self.tolerance
         # A Krylov method also neglects the rows of a region whose coefficients are tiny.
         diagonal = 1.0 if self._is_direct else np.abs(self._matrix.getDiagonal().array_r)
         row_sizes = np.where(diagonal, diagonal, 1.0)

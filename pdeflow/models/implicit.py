@@ -198,7 +198,7 @@ class Implicit:
         self._is_reviewed = True
         system, found = self._systems[0], []
         # Options for Newton's method are idle on a linear model, and harmless.
-        unread = self.options.unread()
+        unread = self.options.unread(self.space.comm)
         if unread := [name for name in unread if not (self.form.linear and "snes_" in name)]:
             found.append(ineffective(unread))
         if system.solver.has_null_space():
@@ -233,6 +233,12 @@ class Implicit:
             return False
         tendency = -np.sign(masses) * self.form.value(at.state, at.constants)
         return self.space.dot(tendency * grows, change) < 0
+
+    @property
+    def tolerance(self) -> float:
+        """The relative error that the linear solver may leave."""
+        system = self._systems[0]
+        return 0.0 if system.key is None else system.solver.tolerance
 
     def round_off(self, state: Array) -> Array:
         """`LinearSystem.round_off` for the last system that was factored."""

@@ -35,7 +35,8 @@ def slips(
     evolutions = [each for each in models if isinstance(each, Evolution)]
     _refuse_time_without_model(evolutions, terms, leaves)
     found = [
-        *_reused_data(comm, parts),
+        *_reused_data(comm, models),
+        *_reused_data(comm, terms),
         *(text for model in evolutions for text in model.late_initial_state()),
         *_standing_times(evolutions, terms, leaves),
         *_unknowns_without_model(models, terms, constraints),

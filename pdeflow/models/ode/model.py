@@ -144,12 +144,12 @@ class ODE(PointModel):
         if self._are_options_reviewed:
             return
         self._are_options_reviewed = True
-        read = set().union(*self.space.comm.allgather(self.dynamics.read_options))
-        unread = [name for name in self.settings.options if name not in read]
+        options = SolverOptions("", self.settings.options, self.dynamics.read_options)
+        unread = options.unread(self.space.comm)
         # With the automatic scheme, an option may wait for a stiff trajectory.
         if self.settings.scheme == "auto":
             unread = [name for name in unread if not name.lstrip("-").startswith(_IMPLICIT_ONLY)]
-        if read and unread:
+        if unread:
             self.caution(ineffective(unread))
 
     @cached_property

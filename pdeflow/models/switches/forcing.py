@@ -23,6 +23,8 @@ _MOST_ANCHORS, _MOST_INTERVALS, _MOST_HALVINGS = 500, 4000, 32
 _ROUGH = 0.3
 # Or if what it misses is this small a part of the function's whole integral.
 _NEGLIGIBLE = 1e-7
+# Given steps that miss this part of a function's integral are far too long for it.
+_MISSED = 0.05
 
 
 def resolving_times(evaluate: Functions, edges: Array, centres: Array) -> Array:
@@ -39,14 +41,32 @@ def resolving_times(evaluate: Functions, edges: Array, centres: Array) -> Array:
     samples = np.union1d(irregular_times(edges[0], edges[-1], _SAMPLES), close)
     samples = samples[(edges[0] < samples) & (samples < edges[-1])]
     is_rough = _roughness_test(evaluate, samples, edges)
-    ends = edges
+    counts = np.ceil(np.diff(edges) / (LONGEST_STEP * span)).astype(int)
+    pieces = zip(edges, edges[1:], counts + 1, strict=False)
+    ends = np.unique(np.concatenate([np.linspace(*each) for each in pieces]))
+    needed = np.zeros(0)
     for _ in range(_MOST_HALVINGS):
         rough = is_rough(ends)
         if not rough.any() or len(ends) > _MOST_INTERVALS:
             break
-        ends = np.union1d(ends, (ends[:-1] + ends[1:])[rough] / 2)
-    is_short = np.diff(ends) < LONGEST_STEP * span
-    return np.setdiff1d(np.union1d(ends[:-1][is_short], ends[1:][is_short]), edges)
+        lows, highs = ends[:-1][rough], ends[1:][rough]
+        needed = np.concatenate([needed, lows, (lows + highs) / 2, highs])
+        ends = np.union1d(ends, needed)
+    return np.setdiff1d(needed, edges)
+
+
+def is_missed(evaluate: Functions, times: Array, stops: Array) -> bool:
+    """Whether steps between some times miss much of a function that the further stops resolve."""
+
+    def integrals(ends: Array) -> tuple[Array, Array]:
+        nodes, weights = np.polynomial.legendre.leggauss(2)
+        halves = np.diff(ends)[:, None] / 2
+        values = np.nan_to_num(evaluate((ends[:-1, None] + halves * (nodes + 1)).ravel()))
+        parts = values * (halves * weights).ravel()
+        return parts.sum(axis=1), np.abs(parts).sum(axis=1)
+
+    resolved, sizes = integrals(np.union1d(times, stops))
+    return bool(np.any(np.abs(integrals(times)[0] - resolved) > _MISSED * sizes))
 
 
 def _roughness_test(
@@ -72,13 +92,13 @@ def _roughness_test(
         parabola = middle + place * (right - left) / 2 + place**2 * (left + right - 2 * middle) / 2
         misses = np.abs(values - parabola)
         ranges = np.maximum.reduceat(values, firsts, 1) - np.minimum.reduceat(values, firsts, 1)
-        is_missed = np.maximum.reduceat(misses, firsts, 1) > _ROUGH * ranges
+        is_off = np.maximum.reduceat(misses, firsts, 1) > _ROUGH * ranges
         missed = np.add.reduceat(misses * weights, firsts, 1)
         matters = missed > _NEGLIGIBLE * wholes[:, piece[firsts]]
         # A few samples cannot tell a range, and a step that short sees the function anyway.
         has_samples = np.diff(firsts, append=len(samples)) > 2
         rough = np.zeros(len(sizes), dtype=bool)
-        rough[sampled] = np.any(is_missed & matters, axis=0) & has_samples
+        rough[sampled] = np.any(is_off & matters, axis=0) & has_samples
         return rough
 
     return is_rough

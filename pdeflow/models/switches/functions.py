@@ -26,7 +26,8 @@ class TimeFunctions:
         fronts: As `switching`, but they vary in space, so each place has its own root.
         forcing: Smooth functions that may vary on a scale of time of their own.
         centres: At their roots such a function may be the middle of a step or a bell.
-        vary_in_space: Whether any of the last three kinds does.
+        drives: The largest expressions of the time alone that hold some forcing.
+        vary_in_space: Whether any front, forcing or centre does.
         knots: The times of the inputs.
     """
 
@@ -35,6 +36,7 @@ class TimeFunctions:
     fronts: list[Expr]
     forcing: list[Expr]
     centres: list[Expr]
+    drives: list[Expr]
     vary_in_space: bool
     knots: Array
 
@@ -70,6 +72,16 @@ def time_functions(
     fronts = scannable(each for each in sharp if not is_uniform(each))
     forcing = scannable(filter(_is_curved, every_node))
     centres = scannable(map(_centre, every_node))
+    curved = set(forcing)
+    numbers = (
+        each
+        for each in every_node
+        if not isinstance(each, classes.Condition | classes.MultiIndex | classes.Label)
+    )
+    drives = (
+        [e for e in timed(numbers) if is_uniform(e) and curved & set(nodes(e))] if curved else []
+    )
+    inner = {node for each in drives for node in nodes(each)[1:]}
     knots = [node.times for node in every_node if isinstance(node, Input)]
     return TimeFunctions(
         jumps=list(filter(is_uniform, jumps)),
@@ -77,6 +89,7 @@ def time_functions(
         fronts=fronts,
         forcing=forcing,
         centres=centres,
+        drives=[each for each in drives if each not in inner],
         vary_in_space=not all(map(is_uniform, [*fronts, *forcing, *centres])),
         knots=np.unique(np.concatenate([np.zeros(0), *knots])),
     )

@@ -13,10 +13,10 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh
 
 from pdeflow.core.arrays import Array
-from pdeflow.core.parameter import distinct, positions
+from pdeflow.core.parameter import distinct, positions, values_of
 from pdeflow.core.point_expressions import PointExpressions, Rows
 from pdeflow.core.symbolic import Expr, Symbolic
-from pdeflow.models.switches.forcing import resolving_times
+from pdeflow.models.switches.forcing import is_missed, resolving_times
 from pdeflow.models.switches.functions import holds_unknowns, time_functions
 from pdeflow.models.switches.probes import PLACES, Probes
 from pdeflow.models.switches.roots import sign_changes
@@ -24,8 +24,6 @@ from pdeflow.models.switches.ties import APART, least_gaps, nudge_for, ties
 
 # Across a root, a function that changes this many times more than its rate explains has jumped.
 _LEAP = 1e3
-# A step that is this many times longer than a function of the time needs has no stage within it.
-_UNRESOLVED = 16
 _NO_TIMES = np.zeros(0)
 
 
@@ -88,17 +86,27 @@ class Switches:
         self._moving_slots = positions(self._moving.parameters, self.parameters)
         self._scanned_slots = positions(self._scanned.parameters, self.parameters)
         self._knots = found.knots
-        self._found: dict[tuple[str, int, float, float], Array] = {}
+        self._drives = PointExpressions(mesh, found.drives, None, time)
+        parts = self._known, self._moving, self._scanned
+        self._differ_by_experiment = any(
+            each.inputs or any(isinstance(known, fem.Function) for known in each.data)
+            for each in parts
+        )
+        # By experiment, start and end; the stops are those for the values that came last.
+        self._found: dict[tuple[int, float, float], Array] = {}
+        self._stops: dict[tuple[int, float, float], Array] = {}
+        self._stops_values = b""
 
     def forget(self) -> None:
         """Look again, because known data have changed. Collective."""
         self._found.clear()
+        self._stops.clear()
         if self._probes:
             self._probes.refresh()
 
     def known(self, start: float, end: float, experiment: int = 0) -> Array:
         """The times of the switches that stay, and of inputs, in one of this rank's experiments."""
-        key, beyond = ("known", experiment, start, end), end + APART * (end - start)
+        key, beyond = (experiment, start, end), end + APART * (end - start)
         if key not in self._found:
             times = self._knots
             if self._known.outputs:
@@ -111,25 +119,27 @@ class Switches:
 
     def stops(self, values: Array, start: float, end: float, experiment: int = 0) -> Array:
         """Further times for steps to land on, lest they pass a pulse, a fast decay or a front."""
-        key = "stops", experiment, start, end
-        if not self._scanned.outputs or start == end or key in self._found:
-            return self._found.get(key, _NO_TIMES)
-        switches = np.append(
-            self.known(start, end, experiment), self.moving(values, start, end, experiment).times
-        )
-        edges = np.unique([start, end, *switches[switches < end]])
-        places = range(PLACES) if self._probes else [experiment]
-        found = [self._stops_at(values[self._scanned_slots], edges, place) for place in places]
-        times: Array = np.unique(np.concatenate(found))
-        if not self.parameters:
-            self._found[key] = times
-        return times
+        if not self._scanned.outputs or start == end:
+            return _NO_TIMES
+        if values.tobytes() != self._stops_values:
+            self._stops_values, self._stops = values.tobytes(), {}
+        key = experiment if self._differ_by_experiment else 0, start, end
+        if key not in self._stops:
+            moving = self.moving(values, start, end, experiment).times
+            switches = np.append(self.known(start, end, experiment), moving)
+            edges = np.unique([start, end, *switches[switches < end]])
+            places = range(PLACES) if self._probes else [experiment]
+            found = [self._stops_at(values[self._scanned_slots], edges, each) for each in places]
+            self._stops[key] = np.unique(np.concatenate(found))
+        return self._stops[key]
 
-    def is_faster_than(self, step: float, values: Array, start: float, end: float) -> bool:
-        """Whether a function of the time alone needs far shorter steps than these somewhere."""
-        if self._probes:  # whose stops, being of many places, lie close together in any case
+    def outruns(self, times: Array, values: Array) -> bool:
+        """Whether steps between these times miss much of a function of the time. Collective."""
+        stops = self.stops(values, float(times[0]), float(times[-1]))
+        if not len(stops) or not self._drives.outputs:
             return False
-        return bool(np.any(_UNRESOLVED * np.diff(self.stops(values, start, end)) < step))
+        at = _evaluator(self._drives, values_of(self._drives.parameters), 0)
+        return is_missed(lambda t: at(t).values, times, stops)
 
     def _stops_at(self, values: Array, edges: Array, place: int) -> Array:
         at, count = _evaluator(self._scanned, values, place), self._forcing_count

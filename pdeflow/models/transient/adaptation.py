@@ -19,13 +19,15 @@ _MOST_STEPS = 20_000
 _SHORTEST_STEP = 1e-10  # of the time since the start, or of the first step
 _RICHARDSON = 4 / 3  # at second order, the error over its difference from halved steps
 
-# A field below this fraction of the largest may be nothing but round-off, which no step size
-# improves. So its errors count only beyond what round-off explains.
-_SMALL_FIELD = 1e-6
+# A field that changes by less than this fraction of the state may do so by round-off alone, which
+# no step size improves. So its errors count only beyond what round-off explains.
+_SMALL_CHANGE = 1e-4
 
 # A field is measured by how much it changes, since its size may be an offset, as in kelvin. But
 # its solves leave errors of their own, so no error below this part of its size is asked for.
-_LEAST_ERROR = 1e-10
+_LEAST_ERROR = 1e-9
+# Refinements in a row that may gain nothing, as they do until an oscillation is resolved.
+_MOST_STALLS = 2
 # The trapezoidal rule may miss an integral over time by this many times the accuracy.
 _QUADRATURE_SLACK = 10
 
@@ -39,17 +41,19 @@ type Integrand = Callable[[Array, float], float]
 
 @dataclass(frozen=True)
 class _Survey:
-    """One pass. Errors are relative to the scale of each field and each integral.
+    """One pass. All errors are relative.
 
     Attributes:
         grid: With any step halved that could not be taken.
-        error: The largest of a field where the terms look.
+        error: The largest of a field where the terms look, beside its size.
+        error_of_change: The same beside its change, where that is smaller.
         rule_error: The largest of an integral over time.
         step_errors: What each step adds.
     """
 
     grid: TimeGrid
     error: float
+    error_of_change: float
     rule_error: float
     step_errors: Array
 
@@ -64,31 +68,43 @@ def adapted(
     def survey_of(grid: TimeGrid) -> _Survey:
         return _Pass(solution, grid, accuracy, integrands, first_step).run()
 
+    # The first grid on which the fields are accurate beside their sizes, if not their changes.
+    fair: TimeGrid | None = None
+    least_error, stalls = np.inf, 0
     while len(grid):
         try:
             survey = survey_of(grid)
         except SolveError:
             # Coarse steps run into a singularity too early, or into one that is not there.
             survey = survey_of(grid.split(np.full(len(grid), 16)))
-        error = max(survey.error, survey.rule_error)
+        grid = survey.grid if len(survey.grid) > len(grid) else grid
+        error = max(survey.error_of_change, survey.rule_error)
         if error <= accuracy:
-            return survey.grid if len(survey.grid) > len(grid) else grid
+            return grid
+        if fair is None and survey.error <= accuracy:
+            fair = grid
+        stalls = stalls + 1 if error > least_error / 2 else 0
+        least_error = min(least_error, error)
         parts = _cuts(survey.step_errors, gain=min(1.5 * error / accuracy, 64.0))
         worst = int(np.argmax(survey.step_errors))
-        shortest = _shortest_step(survey.grid.times[worst] - grid.times[0], first_step)
-        if survey.grid.steps[worst] < shortest or parts.sum() > _MOST_STEPS:
-            if survey.error <= accuracy:
+        shortest = _shortest_step(grid.times[worst] - grid.times[0], first_step)
+        is_at_limit = grid.steps[worst] < shortest or parts.sum() > _MOST_STEPS
+        if fair and stalls > _MOST_STALLS and survey.rule_error <= accuracy:
+            return fair  # what is left is the noise of the solves
+        if fair and is_at_limit:
+            if survey.rule_error > accuracy:
                 solution.model.caution(
                     "a Cost's integral over time does not reach the model's accuracy; its "
                     "integrand is singular, or varies much faster than the state"
                 )
-                return survey.grid
+            return grid
+        if is_at_limit:
             raise SolveError(
-                f"the solution blows up or changes too fast near t = {survey.grid.times[worst]:.6g}"
-                f": {len(survey.grid)} steps leave the error {survey.error:.1g}, and the accuracy "
+                f"the solution blows up or changes too fast near t = {grid.times[worst]:.6g}"
+                f": {len(grid)} steps leave the error {survey.error:.1g}, and the accuracy "
                 f"{accuracy:g} is out of reach; loosen it, or give dt"
             )
-        grid = survey.grid.split(parts)
+        grid = grid.split(parts)
     return grid
 
 
@@ -175,7 +191,8 @@ class _Pass:
         if not np.isfinite(sizes + self._norms(coarse)).all():
             raise SolveError(f"at t = {end:.6g}, the solution overflows")
         whole = solution.model.space.norm(fine)
-        if np.any((sizes > 0) & (np.maximum(self._sizes, sizes) < _SMALL_FIELD * whole)):
+        changes = np.maximum(self._changes, self._norms(fine - solution.initial_state))
+        if np.any((sizes > 0) & (changes < _SMALL_CHANGE * whole)):
             round_off = solution.model.equation.round_off(fine)[self._watched]
             self._round_off = np.maximum(self._round_off, round_off)
         return _Trial(coarse, single.after, halfway, fine, damps_growth)
@@ -226,9 +243,15 @@ class _Pass:
         return np.asarray(2 / 3 * size * np.abs(centre - (first + last) / 2))
 
     def _survey(self) -> _Survey:
-        least = _LEAST_ERROR / self._accuracy * self._sizes
+        least = (
+            max(_LEAST_ERROR, self._solution.model.equation.tolerance)
+            / self._accuracy
+            * self._sizes
+        )
         scales = np.maximum(np.minimum(self._sizes, np.maximum(self._changes, least)), 1e-300)
-        error = float(np.max(np.maximum(self._error, self._mean_error) / scales))
+        errors = np.maximum(self._error, self._mean_error)
+        error = float(np.max(errors / np.maximum(self._sizes, 1e-300)))
+        error_of_change = float(np.max(errors / scales))
         step_errors = np.max(self._step_errors / scales, axis=1)
         rule_error = 0.0
         if self._integrands:
@@ -237,7 +260,7 @@ class _Pass:
             rule_error = float(rule_errors.sum(axis=0).max())
             step_errors = np.maximum(step_errors, rule_errors.max(axis=1))
         grid = replace(self._grid, times=np.array(self._times))
-        return _Survey(grid, error, rule_error, step_errors)
+        return _Survey(grid, error, error_of_change, rule_error, step_errors)
 
 
 def _cuts(step_errors: Array, gain: float) -> Indices:

@@ -133,11 +133,6 @@ class Transient(Evolution):
         stops = restarts = np.zeros(0)
         if self.dt is None:
             stops = np.concatenate([each.stops(values, self.start, end) for each, values in parts])
-        elif any(each.is_faster_than(self.dt, values, self.start, end) for each, values in parts):
-            self.caution(
-                "a function of the time changes much faster than dt, so the steps may miss it; "
-                "give a smaller dt, or none"
-            )
         if integrated and self._has_own_mass and not self.evolving_fields(parameters).all():
             restarts = np.append(self.start, own)
         grid = TimeGrid.through(
@@ -156,7 +151,13 @@ class Transient(Evolution):
         steps = _FIRST_STEPS_WITH_FORCING if self.equation.holds_time else _FIRST_STEPS
         if integrated:  # the trapezoidal rule must resolve the integrand, whatever the state does
             steps = max(steps, round(self.accuracy**-0.5))
-        return grid.no_coarser_than(self.dt or (end - self.start) / steps or 1.0)
+        grid = grid.no_coarser_than(self.dt or (end - self.start) / steps or 1.0)
+        if self.dt and any(each.outruns(grid.times, values) for each, values in parts):
+            self.caution(
+                "a function of the time changes much faster than dt, so the steps miss a part of "
+                "it; give a smaller dt, or none"
+            )
+        return grid
 
     def evolving_fields(self, parameters: Array) -> Mask:
         """The fields that are not algebraic. Collective."""
