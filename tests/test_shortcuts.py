@@ -1,6 +1,8 @@
 """Each shortcut checks that it holds: linearity, shared norms, factorizations and differences."""
 
 import contextlib
+import gc
+import weakref
 
 import basix.ufl
 import numpy as np
@@ -210,3 +212,15 @@ def test_a_state_at_rest_needs_no_more_steps_than_the_first(options):
     problem = pf.Problem(pf.Observation(model, u, MIDDLE, times=[10.0]))
     assert problem.predict()[0] == pytest.approx(0.5)
     assert len(problem._objective.grids[model]) == 8
+
+
+def test_a_nonlinear_model_that_was_dropped_frees_its_mesh():
+    def solved():
+        domain = unit_mesh(1, 2)
+        u, v = state_and_test(domain)
+        pf.Steady((u + u**3 - 2) * v * dx, u).solve()
+        return weakref.ref(domain)
+
+    domain = solved()
+    gc.collect()
+    assert domain() is None

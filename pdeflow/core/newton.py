@@ -70,7 +70,10 @@ class Newton:
         iteration.begin(equation)
         solution = snes.getSolution()
         solution.setArray(guess)
-        snes.solve(None, solution)
+        try:
+            snes.solve(None, solution)
+        finally:
+            iteration.end()
         state = np.array(solution.array_r)
         if iteration.failure:
             raise SolveError(f"Newton's method failed: {iteration.failure}")
@@ -199,6 +202,10 @@ class _Iteration:
     def begin(self, equation: Equation) -> None:
         self._equation, self.failure, self._contracts_fast = equation, None, False
         self.correction = None
+
+    def end(self) -> None:
+        """Let go of the equation, since Python cannot collect a cycle that runs through PETSc."""
+        del self._equation
 
     def residual(self, _: PETSc.SNES, state: PETSc.Vec, result: PETSc.Vec) -> None:
         result.setArray(self._equation.residual(state.array_r))

@@ -153,7 +153,9 @@ class Solver:
                 self._of_transpose = self._solver_of_transpose()
             return self._of_transpose._solve_once(rhs)
         solution = space.through(ksp.solveTranspose if transposed else ksp.solve, rhs)
-        if not self._is_direct and (reason := ksp.getConvergedReason()) < 0:
+        reason = 0 if self._is_direct else ksp.getConvergedReason()
+        # GMRES breaks down where its norm is lost among the fields' scales; refinement goes on.
+        if reason < 0 and reason != PETSc.KSP.ConvergedReason.DIVERGED_BREAKDOWN:
             cause = reason_name(PETSc.KSP.ConvergedReason, reason)
             raise SolveError(f"the linear solver under {self._options.prefix} failed ({cause})")
         return solution
@@ -209,7 +211,8 @@ class Solver:
             size = space.norm(residual)  # scaled, lest an absolute tolerance end the solve
             refinement = size * self._solve_once(residual / size, transposed)
             solution += refinement
-            if np.all(norms(refinement) <= _BACKWARD_ERROR * norms(solution)):
+            # A Krylov method may also leave a field alone because it does not see it.
+            if self._is_direct and np.all(norms(refinement) <= tolerance * norms(solution)):
                 return True
         return False
 
