@@ -93,10 +93,13 @@ class LinearSystem:
         factors = self._space.random_factors
         return np.asarray(factors * self.apply(factors * state))
 
+    def term_norms(self, state: Array) -> Array:
+        """For each field, the norm of the terms of its equations at a state."""
+        return self._space.field_norms(self._terms(state))
+
     def is_round_off(self, state: Array, residual: Array) -> Mask:
         """For each field, whether its residual is lost beside the terms of its equations."""
-        norms = self._space.field_norms
-        return np.asarray(norms(residual) <= _ROUND_OFF * norms(self._terms(state)))
+        return np.asarray(self._space.field_norms(residual) <= _ROUND_OFF * self.term_norms(state))
 
     def round_off(self, state: Array) -> Array:
         """For each field, the norm of the error that round-off in the equations gives it.

@@ -21,6 +21,8 @@ _ROUND_OFF = 1e-8
 # One more step leaves round-off of a correction this small.
 _SETTLED = 1e-11
 _MOST_FULL_STEPS = 50
+# Equations whose terms differ by this factor have no common norm that a line search could use.
+_UNBALANCED = 1e4
 # Along this part of a step a residual is straight, unless it is nothing but round-off.
 _SHORT_STEP = 1e-4
 
@@ -107,10 +109,9 @@ class Newton:
         return self._space.norm(correction) <= _ROUND_OFF * self._space.norm(state) < math.inf
 
     def _is_blinded(self, equation: Equation, state: Array) -> bool:
-        """Whether the round-off of one field hides the others' residuals from the line search."""
-        residual = equation.residual(state)
-        largest = np.argmax(self._space.field_norms(residual))
-        return bool(equation.jacobian(state).is_round_off(state, residual)[largest])
+        """Whether the equations of one field hide the others' residuals from the line search."""
+        terms = equation.jacobian(state).term_norms(state)
+        return bool(terms.max() > _UNBALANCED * terms.min(where=terms > 0, initial=np.inf))
 
     def _across_jumps(self, equation: Equation, guess: Array, failure: str) -> Array:
         """A line search stops in front of a jump that raises the residual; full steps cross it."""
