@@ -13,14 +13,12 @@ from collections.abc import Callable
 from mpi4py import MPI
 
 import pdeflow as pf
-from pdeflow.core.solver import Solver
 from pdeflow.examples import ccl21
 from pdeflow.models.implicit import Implicit
 
 STARTS = 100
 CHECKS = {
     "solutions in the unsplit form": (Implicit, "_split_holds"),
-    "test problems of the factorizations": (Solver, "_passes_test"),
     "states and gradient at the end": (
         importlib.import_module("pdeflow.estimation.estimate"),
         "verify",

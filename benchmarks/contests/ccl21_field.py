@@ -1,10 +1,10 @@
 """Many starts of CCL21's model on a field that is known at every node, per converged start.
 
 The objective is half the integral, by the vertex rule, of the squared difference of the logarithms.
-dolfinx-adjoint with L-BFGS-B on the logarithms gets the flow's starts, tight tolerances and the
-best of three memories. A start has converged if it is within 0.001% of the best objective, and the
-time of those that fail counts too. pdeflow takes the field as an Observation at the nodes, and in a
-second row as a Cost with the peer's very form.
+dolfinx-adjoint with L-BFGS-B on the logarithms gets the flow's starts, and the best of three
+settings. A start has converged if it is within 0.001% of the best objective, and the time of those
+that fail counts too. pdeflow takes the field as an Observation at the nodes, and in a second row as
+a Cost with the peer's very form.
 """
 
 import time
@@ -74,17 +74,19 @@ def results() -> Iterator[Result]:
         fit = pf.estimate(problem, starts=STARTS, progress=False)
         fits[name] = fit, (time.perf_counter() - began) / fit.agreeing
 
-    def per_success(options: dict) -> tuple[float, list, int]:
+    def per_success(options: dict) -> tuple[float, list, dict]:
         began, goal = time.perf_counter(), fit.objective * (1 + 1e-5)
         firsts = (list(each.initial.values()) for each in fit.starts)
         ends = [taped.minimize(first, bounds, goal, options) for first in firsts]
         reached = [values for value, values in ends if value <= goal]
-        return (time.perf_counter() - began) / len(reached), reached, options["maxcor"]
+        return (time.perf_counter() - began) / len(reached), reached, options
 
-    peer, reached, memory = min(map(per_success, OPTIMIZERS), key=lambda each: each[0])
+    trials = list(map(per_success, OPTIMIZERS))
+    peer, reached, _ = min(trials, key=lambda each: each[0])
+    tried = ", ".join(f"{len(ends)} at {each:.2f} s with {how}" for each, ends, how in trials)
     polished = taped.minimize(reached[0], bounds, goal=0.0)[1]
     for (name, (fit, own)), target in zip(fits.items(), (10, None), strict=True):
-        notes = f"{fit.agreeing} and {len(reached)} of {STARTS} converge; maxcor {memory}; "
+        notes = f"{fit.agreeing} of {STARTS} converge, and of the peer's {tried}; "
         yield Result(
             name, own, peer, target, notes + agreement(list(fit.values.values()), polished, 1e-3)
         )

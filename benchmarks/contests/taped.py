@@ -14,10 +14,10 @@ SOLVERS = [
     for kind in ("cholesky", "lu")
 ]
 
-# With SciPy's default tolerances, L-BFGS-B gives up on plateaus that it can cross.
-OPTIMIZERS = [
-    {"ftol": 1e-15, "gtol": 1e-10, "maxls": 100, "maxcor": memory} for memory in (10, 30, 100)
-]
+# With SciPy's default tolerances, L-BFGS-B gives up on plateaus that it can cross. But a start that
+# fails anyway then wastes less time, so the defaults compete too.
+TIGHT = {"ftol": 1e-15, "gtol": 1e-10}
+OPTIMIZERS = [TIGHT, TIGHT | {"maxcor": 100, "maxls": 100}, {}]
 
 
 class Taped:
