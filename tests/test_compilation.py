@@ -66,6 +66,17 @@ def test_other_data_and_starts_need_no_other_code(terms, monkeypatch):
     assert set() < modules_for(2.5) >= modules_for(3.25)
 
 
+def test_dolfinx_compiles_a_form_with_the_terms_of_pdeflow(tmp_path):
+    point = cases.point_state(points=2)[0]
+    k, dose = pf.Parameter(point, "k", 3.0), pf.per_experiment(point, [1.0, 4.0])
+    domain = cases.unit_mesh(1, 4)
+    f = pf.Field(cases.state_and_test(domain)[0].function_space, "f", 2.0)
+    for form, integral in ((k * dose * ufl.dx, 15.0), (f * ufl.dx, 2.0)):
+        # In an empty cache, since code that is there hides a failure to generate it.
+        compiled = fem.form(form, jit_options={"cache_dir": tmp_path})
+        assert fem.assemble_scalar(compiled) == pytest.approx(integral)
+
+
 NAMES = """
 from mpi4py import MPI
 import ffcx.codegeneration.jit as jit, cases, pdeflow as pf

@@ -17,7 +17,7 @@ from pdeflow.core.views import mark_varying
 from pdeflow.errors import InputError
 
 
-class Field(Settled, fem.Function):  # type: ignore[misc]
+class Field(fem.Function, Settled):  # type: ignore[misc]
     """An unknown function, usable wherever a `fem.Function` is. Collective.
 
     Fitting never changes its values, which are the start.

@@ -13,7 +13,7 @@ from dolfinx import cpp, fem
 from dolfinx.mesh import Mesh
 
 from pdeflow.core.arrays import Array, as_floats
-from pdeflow.core.settled import Settled, Symbol
+from pdeflow.core.settled import Settled, true_with_warning
 from pdeflow.errors import InputError, flag
 
 if TYPE_CHECKING:
@@ -40,7 +40,7 @@ class _Storage(cpp.fem.Constant_float64):  # type: ignore[misc]
     declaration: Declaration
 
 
-class Parameter(Settled, Symbol, fem.Constant):  # type: ignore[misc]
+class Parameter(fem.Constant, Settled):  # type: ignore[misc]
     """An unknown scalar or vector, usable wherever a `fem.Constant` is.
 
     Two parameters of one name are one unknown, so models on different meshes can share it.
@@ -54,6 +54,8 @@ class Parameter(Settled, Symbol, fem.Constant):  # type: ignore[misc]
         log: Search over its logarithm, which keeps it positive.
         prior: `(mean, sd)` of a normal prior; on the natural logarithm if `log` is set.
     """
+
+    __bool__ = true_with_warning
 
     def __init__(
         self,

@@ -10,7 +10,7 @@ from dolfinx.mesh import Mesh, create_point_mesh
 
 from pdeflow.core.arrays import Array, Indices, as_floats, holds_ufl
 from pdeflow.core.parameter import Parameter
-from pdeflow.core.settled import Settled, Symbol
+from pdeflow.core.settled import Settled, true_with_warning
 from pdeflow.core.symbolic import Expr, as_expression, components, tensor, terminals
 from pdeflow.errors import InputError, flag, whole_number
 
@@ -47,8 +47,10 @@ def entries_of(V: fem.FunctionSpace) -> Indices:
     return np.asarray(dofs.reshape(len(dofs), V.element.space_dimension).T)
 
 
-class _PerExperiment(Symbol, fem.Function):  # type: ignore[misc]
+class _PerExperiment(fem.Function):  # type: ignore[misc]
     """Known numbers, one for each experiment."""
+
+    __bool__ = true_with_warning
 
 
 def per_experiment(mesh: Mesh, values: npt.ArrayLike | Expr) -> Expr:
@@ -81,7 +83,7 @@ def per_experiment(mesh: Mesh, values: npt.ArrayLike | Expr) -> Expr:
     return function
 
 
-class Delayed(Settled, ufl.Constant):  # type: ignore[misc]
+class Delayed(ufl.Constant, Settled):  # type: ignore[misc]
     """x(t - delay), in the shape of x, for the right-hand side of an `ODE`.
 
     Args:
@@ -99,7 +101,7 @@ class Delayed(Settled, ufl.Constant):  # type: ignore[misc]
             raise InputError("a delay is one number that does not change with the time or state")
 
 
-class Input(Settled, Symbol, ufl.Constant):  # type: ignore[misc]
+class Input(ufl.Constant, Settled):  # type: ignore[misc]
     """A scalar function of time for ODE models, from a table: a measured input, target or control.
 
     It keeps its first and last value outside the times.
@@ -111,6 +113,8 @@ class Input(Settled, Symbol, ufl.Constant):  # type: ignore[misc]
             input an unknown control.
         hold: Keep each value until the next time, rather than join them by straight lines.
     """
+
+    __bool__ = true_with_warning
 
     def __init__(
         self,

@@ -11,7 +11,10 @@ _CHANGEABLE = frozenset({"name", "weight"})
 
 
 class Settled:
-    """An object that takes up the arguments of its constructor once."""
+    """An object that takes up the arguments of its constructor once.
+
+    A UFL term must name its UFL class before this one, since FFCx follows only the first base.
+    """
 
     _arguments: ClassVar[frozenset[str]] = frozenset()
 
@@ -34,17 +37,15 @@ class Settled:
         super().__setattr__(name, value)
 
 
-class Symbol:
-    """A UFL term of pdeflow's own, which Python would take for true whatever its value."""
-
-    def __bool__(self) -> bool:
-        frame = inspect.currentframe()
-        caller = str(frame.f_back.f_globals.get("__name__")) if frame and frame.f_back else ""
-        if caller.partition(".")[0] not in ("pdeflow", "ufl", "ffcx", "dolfinx", "numpy"):
-            warnings.warn(
-                "a UFL term is always true in a Python `if`; to switch on its value write "
-                "ufl.conditional, and to ask whether there is one, `is not None`",
-                ProblemWarning,
-                stacklevel=2,
-            )
-        return True
+def true_with_warning(_: object) -> bool:
+    """`__bool__` for a UFL term of pdeflow's own, which is true whatever its value."""
+    frame = inspect.currentframe()
+    caller = str(frame.f_back.f_globals.get("__name__")) if frame and frame.f_back else ""
+    if caller.partition(".")[0] not in ("pdeflow", "ufl", "ffcx", "dolfinx", "numpy"):
+        warnings.warn(
+            "a UFL term is always true in a Python `if`; to switch on its value write "
+            "ufl.conditional, and to ask whether there is one, `is not None`",
+            ProblemWarning,
+            stacklevel=2,
+        )
+    return True

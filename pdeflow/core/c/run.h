@@ -27,7 +27,7 @@ typedef void (*kernel)(double *, const double *, const double *, void *, void *,
 enum { STATE, FORWARD, ADJOINT };                        /* y = x, (x, dx/dp) or (lambda, dJ/dp) */
 enum { DONE, ESCAPED, STEP_LIMIT, STIFF, INTERRUPTED }; /* how a run ends */
 #define NODES 6                                          /* of a step's polynomial */
-#define REBOUND 1e3                                      /* how far that is */
+#define REBOUND 1e3                                      /* growth by this factor makes a trough */
 #define HUGE_RATE 1e100
 #define SNES_DIVERGED_MAX_IT -5
 

@@ -127,9 +127,8 @@ class ODESolution(PointSolution[ODE]):
             weights, moving = np.ones(len(times)), []
             if request.when == "integral":
                 experiments, times, weights = self._quadrature
-                for index in range(
-                    len(self._local)
-                ):  # rows without weight, for the states at the switches
+                # Rows without weight carry the states at the switches.
+                for index in range(len(self._local)):
                     switches = self._moving_switches[request, index].merged()
                     rows = len(times) + np.arange(len(switches.times))
                     moving += [(switches, rows)] if len(rows) else []

@@ -243,11 +243,8 @@ class _Pass:
         return np.asarray(2 / 3 * size * np.abs(centre - (first + last) / 2))
 
     def _survey(self) -> _Survey:
-        least = (
-            max(_LEAST_ERROR, self._solution.model.equation.tolerance)
-            / self._accuracy
-            * self._sizes
-        )
+        solver_error = max(_LEAST_ERROR, self._solution.model.equation.tolerance)
+        least = solver_error / self._accuracy * self._sizes
         scales = np.maximum(np.minimum(self._sizes, np.maximum(self._changes, least)), 1e-300)
         errors = np.maximum(self._error, self._mean_error)
         error = float(np.max(errors / np.maximum(self._sizes, 1e-300)))
