@@ -81,3 +81,36 @@ def test_a_kept_run_takes_further_starts(tmp_path):
     before, after = pf.load(folder), pf.estimate(rod, starts=3, out=folder)
     assert [each.seconds for each in after.starts[:2]] == [each.seconds for each in before.starts]
     assert after.agreeing == 3
+
+
+@pytest.fixture
+def cooling(tmp_path):
+    """A problem whose time steps are no longer those of its kept run, and that run."""
+    folder = shutil.copytree(KEPT / "cooling", tmp_path / "cooling")
+    return runpy.run_path(str(KEPT / "problems.py"))["cooling"], folder
+
+
+def test_a_kept_run_continues_on_other_time_steps(cooling):
+    problem, folder = cooling
+    probe = json.loads((folder / "run.json").read_bytes())["probe"]
+    start = (folder / "starts" / "000000.npz").read_bytes()
+    fit = pf.estimate(problem, starts=2, out=folder)
+    assert fit.settings["probe"] != pytest.approx(probe, rel=1e-3)
+    assert (folder / "starts" / "000000.npz").read_bytes() == start
+    assert (fit.agreeing, fit.warnings) == (2, [])
+
+
+def test_a_kept_run_is_refused_if_its_start_has_another_objective(cooling):
+    problem, folder = cooling
+    run = (folder / "run.json").read_bytes()
+    with pytest.raises(pf.InputError, match="model or data, or in how another version solved"):
+        pf.estimate(problem, starts=2, out=folder, settings={"conductivity": 0.3})
+    assert (folder / "run.json").read_bytes() == run
+    assert not (folder / "result.json").exists()
+
+
+def test_within_one_version_the_least_change_of_the_model_is_refused(cooling, tmp_path):
+    problem, folder = cooling[0], tmp_path / "new"
+    pf.estimate(problem, out=folder)
+    with pytest.raises(pf.InputError, match="differs in its model or data;"):
+        pf.estimate(problem, out=folder, settings={"conductivity": 0.1001})

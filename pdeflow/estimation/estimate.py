@@ -15,6 +15,7 @@ from pdeflow.core.parallel import on_root, together
 from pdeflow.errors import InputError, whole_number
 from pdeflow.estimation import store
 from pdeflow.estimation.conclusion import fit_of, point_of
+from pdeflow.estimation.continuation import claim
 from pdeflow.estimation.fit import Fit, Start, merit
 from pdeflow.estimation.groups import limited_threads, on_groups
 from pdeflow.estimation.horizons import Horizons, shortened
@@ -93,7 +94,7 @@ def estimate(
         if journal:
             record |= fingerprint(objective)
             on_root(world, lambda: stack.enter_context(journal.locked()))
-            record["batches"] = world.bcast(on_root(world, lambda: journal.claim(record)))
+            record["batches"] = claim(journal, objective, record, world)
             record["starts"] = starts = record["batches"][-1]
             earlier, damages = world.bcast(on_root(world, lambda: journal.finished(starts)))
         warnings = [*damages, *method.cautions(objective)]

@@ -3,7 +3,7 @@
 import errno
 import fcntl
 import json
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -15,8 +15,6 @@ from pdeflow.errors import InputError
 from pdeflow.estimation import store
 from pdeflow.estimation.fit import Start
 from pdeflow.io.nodal import FieldValues
-
-_SAME = ("method", "options", "seed", "grid", "horizons", "parameters", "fields")
 
 
 @dataclass(frozen=True)
@@ -45,30 +43,18 @@ class Journal:
                     raise InputError(f"another job is writing to {self.folder}") from None
             yield
 
-    def claim(self, settings: Mapping[str, Any]) -> list[int]:
-        """Refuse a folder with another run. Returns the number of starts after each hypercube."""
-        new, file, batches = store.plain(settings), self.folder / store.RUN, []
-        if file.exists() or (self.folder / store.RESULT).exists():
+    def saved_settings(self) -> dict[str, Any] | None:
+        """Those of the run or the result that the folder holds, if it holds any."""
+        if (file := self.folder / store.RUN).exists():
             with store.reading(file):
-                old = (
-                    json.loads(file.read_bytes())
-                    if file.exists()
-                    else store.load(self.folder).settings
-                )
-                differences, batches = _differences(old, new), old["batches"]
-            if differences:
-                raise InputError(
-                    f"{self.folder} holds another fit, which differs in its "
-                    f"{', '.join(differences)}; choose another folder, or remove that one"
-                )
-        elif any(self.folder.glob("starts/*.npz")):
+                return dict(json.loads(file.read_bytes()))
+        if (self.folder / store.RESULT).exists():
+            return store.load(self.folder).settings
+        if any(self.folder.glob("starts/*.npz")):
             raise InputError(
                 f"{self.folder} holds starts but no {store.RUN}; choose another folder"
             )
-        if not batches or new["starts"] > batches[-1]:
-            batches = [*batches, new["starts"]]
-            store.write_json(file, new | {"batches": batches})
-        return batches
+        return None
 
     def _file(self, index: int, finished: bool) -> Path:
         return self.folder / "starts" / f"{index:06}{'' if finished else '.iterate'}.npz"
@@ -104,22 +90,3 @@ class Journal:
             except InputError as error:
                 warnings.append(f"{error}; that start was run again")
         return starts, warnings
-
-
-def _differences(old: Mapping[str, Any], new: Mapping[str, Any]) -> list[str]:
-    differences = [key for key in _SAME if old[key] != new[key]]
-    # Text may be a path, which may move; its file has a hash.
-    both = (
-        name for name in old["arguments"] if not isinstance(new["arguments"].get(name, ""), str)
-    )
-    differences += [f"setting {k}" for k in both if old["arguments"][k] != new["arguments"][k]]
-    # Simulated data and objectives differ by round-off between numbers of ranks.
-    for key, tolerance in (("probe", 1e-8), ("checksums", 1e-11)):
-        before, now = (np.array(each[key], dtype=float) for each in (old, new))
-        if before.shape != now.shape or not np.allclose(before, now, tolerance, 0, equal_nan=True):
-            return [*differences, "model or data"]
-    hashes = [
-        sorted(str(v) for k, v in each["inputs"].items() if k != each["file"])
-        for each in (old, new)
-    ]
-    return differences + ["input files"] * (hashes[0] != hashes[1])

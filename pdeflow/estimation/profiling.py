@@ -123,7 +123,8 @@ def _walk_for(objective: Objective, fit: Fit) -> Walk:
     if not is_reproduced(objective, point := walk.optimum(), fit.objective):
         raise InputError(
             f"this is not the problem that was fitted: at the estimates its objective is "
-            f"{point.value:.10g}, and the fit's is {fit.objective:.10g}. Have the data changed?"
+            f"{point.value:.10g}, and the fit's is {fit.objective:.10g}. Have the data changed? "
+            "If another version of pdeflow made the fit, it may have solved less accurately"
         )
     if is_plain:
         walk.variance = uncertainty_at(objective, point).variance

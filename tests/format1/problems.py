@@ -1,7 +1,8 @@
 """The problems of the folders beside this file, which are in format 1 and must never be rewritten.
 
 Each came from `estimate(NAME, out="NAME")`: `rod` with two starts and then `profile`, `source` with
-NewtonCG, and `decay` with BiLevel. Absolute paths were then made relative.
+NewtonCG, and `decay` with BiLevel. Absolute paths were then made relative. Of `cooling` there is
+only what a kill after its start would have left.
 """
 
 import numpy as np
@@ -49,3 +50,12 @@ def decay(comm):
     data = [1.0, 0.62, 0.36, 0.23, 0.13, 0.08, 0.05]
     model = pf.ODE(-rate * x, x, initial=[1.0])
     return pf.Problem(pf.Observation(model, x[0], times=np.arange(7.0), data=data))
+
+
+def cooling(comm, conductivity=0.1):
+    line, _, u, v = interval(comm)
+    loss = pf.Parameter(line, "loss", 5.0, bounds=(0.01, 100), log=True)
+    F = (conductivity * u.dx(0) * v.dx(0) + loss * (u - 280) * v) * ufl.dx
+    model = pf.Transient(F, u, 300 + 5 * ufl.cos(np.pi * ufl.SpatialCoordinate(line)[0]))
+    at, times, data = pf.Points([0.1, 0.9, 0.3]), [0.3, 1.0, 3.0], [290.0, 280.8, 280.1]
+    return pf.Problem(pf.Observation(model, u, at, times=times, data=data, noise=pf.Normal(0.5)))
