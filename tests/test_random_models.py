@@ -29,6 +29,10 @@ def test_pdeflow_agrees_with_the_reference(first):
     assert not faults, "\n".join(faults)
 
 
+def test_a_large_boundary_value_does_not_hide_that_the_equations_are_unbalanced():
+    assert compare(draw(271)).verdict is Verdict.AGREE
+
+
 def test_the_seeds_cover_every_feature():
     possible = {name for seed in range(SURVEYED_SEEDS) for name in features(draw(seed))}
     seeds = [seed for first in FIRST_SEEDS for seed in siblings(first)]

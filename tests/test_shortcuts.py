@@ -127,11 +127,13 @@ def test_a_term_keeps_the_tags_of_its_form_when_it_is_split_off():
     assert predict(model, u, pf.Points([0.1, 0.9]), None) == pytest.approx([2, 0])
 
 
-def test_a_split_that_is_out_of_date_is_given_up():
+@pytest.mark.parametrize("unit", [1.0, 1e-18])
+def test_a_split_that_is_out_of_date_is_given_up(unit):
     domain = unit_mesh(1, 4)
     u, v = state_and_test(domain)
     source = fem.Constant(domain, 1.0)
-    model = pf.Steady((u - source) * v * dx, u)
+    F = fem.Constant(domain, unit) * (u - source) * v * dx
+    model = pf.Steady(F, u, pf.Dirichlet(u.function_space, 3.0, left))
     model.solve()
     model.equation._on_change.remove(model.equation.form.forget)  # as if the change went unseen
     source.value = 3.0

@@ -93,13 +93,19 @@ class LinearSystem:
         factors = self._space.random_factors
         return np.asarray(factors * self.apply(factors * state))
 
+    def _free_norms(self, rows: Array) -> Array:
+        """By field. The Dirichlet rows are in the state's unit, and would hide small equations."""
+        free = rows.copy()
+        free[self._dirichlet] = 0.0
+        return self._space.field_norms(free)
+
     def term_norms(self, state: Array) -> Array:
         """For each field, the norm of the terms of its equations at a state."""
-        return self._space.field_norms(self._terms(state))
+        return self._free_norms(self._terms(state))
 
     def is_round_off(self, state: Array, residual: Array) -> Mask:
         """For each field, whether its residual is lost beside the terms of its equations."""
-        return np.asarray(self._space.field_norms(residual) <= _ROUND_OFF * self.term_norms(state))
+        return np.asarray(self._free_norms(residual) <= _ROUND_OFF * self.term_norms(state))
 
     def round_off(self, state: Array) -> Array:
         """For each field, the norm of the error that round-off in the equations gives it.
