@@ -1,5 +1,10 @@
-# Each target builds .venv first. Set PYTHON to choose the interpreter for it.
-BIN := .venv/bin
+# Each target first builds the environment VENV. DOLFINx comes from conda-forge if micromamba, mamba
+# or conda is on the path, and otherwise from a community wheel. These variables choose otherwise:
+#   STACK=conda, STACK=wheel   where DOLFINx comes from
+#   MPI=openmpi                Open MPI in place of MPICH, from conda-forge
+#   PYTHON=/path/to/python     the wheel, for this interpreter
+VENV := .venv
+BIN := $(VENV)/bin
 export OMP_NUM_THREADS ?= 1
 
 DEMOS := $(filter-out demos/common.py,$(wildcard demos/*.py))
@@ -9,22 +14,22 @@ DEMO_OUTPUTS := $(DEMOS:demos/%.py=docs/demos/%/output.txt)
 .PHONY: demo test lint docs bench meshes install-check clean
 .DELETE_ON_ERROR:
 
-demo: .venv/ready
+demo: $(VENV)/ready
 	rm -rf build/demo
 	$(BIN)/pdeflow fit ccl21 --starts 100 --out build/demo
 	$(BIN)/pdeflow report build/demo
 
-test: .venv/ready
+test: $(VENV)/ready
 	$(BIN)/python -m pytest --numprocesses 2 --dist worksteal --quiet
 
-lint: .venv/ready
+lint: $(VENV)/ready
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
 # Sphinx reads every page afresh, because it would not repeat the warnings of a page that it cached.
-docs: .venv/ready $(DEMO_PAGES)
+docs: $(VENV)/ready $(DEMO_PAGES)
 	$(BIN)/python -m sphinx --fresh-env --fail-on-warning --quiet \
 		--doctree-dir build/docs/doctrees docs build/docs/html
 	@echo "The site is at build/docs/html/index.html"
@@ -34,7 +39,7 @@ $(DEMO_PAGES): docs/demos/%.md: demos/%.py docs/demos/%/output.txt docs/_site/de
 
 # The rest of the package is no prerequisite, so that editing a docstring does not run every demo.
 $(DEMO_OUTPUTS): docs/demos/%/output.txt: demos/%.py demos/common.py \
-		$(wildcard pdeflow/examples/*.py) | .venv/ready
+		$(wildcard pdeflow/examples/*.py) | $(VENV)/ready
 	rm -rf $(@D)
 	mkdir -p $(@D)
 	MPLBACKEND=Agg $(BIN)/python $< --small --out $(@D) >$@
@@ -55,25 +60,33 @@ bench: .venv-bench/ready
 	.venv-bench/bin/python benchmarks/image_scaling.py
 	.venv-bench/bin/python benchmarks/interval_coverage.py --profiles
 
-meshes: .venv/ready
+meshes: $(VENV)/ready
 	$(BIN)/python $(BIN)/gmsh -2 -format msh41 meshes/vessel.geo -o pdeflow/examples/vessel.msh
 	$(BIN)/python $(BIN)/gmsh -2 -format msh41 meshes/vessel.geo -o meshes/coarse-vessel.msh -clscale 2.2
 
-install-check: .venv/ready
+install-check: $(VENV)/ready
 	sh scripts/install-check.sh
 
 clean:
-	rm -rf .venv .venv-bench build dist docs/demos *.egg-info
+	rm -rf .venv .venv-* build dist docs/demos *.egg-info
 
-.venv/ready: pyproject.toml constraints.txt scripts/make-venv.sh
-	PYTHON="$(PYTHON)" sh scripts/make-venv.sh .venv
-	$(BIN)/python -m pip install --quiet --constraint constraints.txt --editable '.[binary,dev,docs]'
+# Only the command line counts, since clusters and shells set variables of these names too.
+given = $(if $(filter command line,$(origin $1)),$($1))
+MAKE_ENV = STACK="$(call given,STACK)" MPI="$(call given,MPI)" PYTHON="$(call given,PYTHON)" \
+	sh scripts/make-env.sh
+ENV_SOURCES := pyproject.toml constraints.txt environment.yml $(wildcard scripts/make-*.sh)
+# A choice on the command line is checked against the environment that is there.
+ENV_SOURCES += $(if $(call given,STACK)$(call given,MPI)$(call given,PYTHON),choice)
+.PHONY: choice
+
+$(VENV)/ready: $(ENV_SOURCES)
+	$(MAKE_ENV) $(VENV) dev,docs
 	touch $@
 
-# The peers get an environment of their own. dolfinx-adjoint asks pip for DOLFINx, which it lacks.
-.venv-bench/ready: pyproject.toml constraints.txt scripts/make-venv.sh
-	PYTHON="$(PYTHON)" sh scripts/make-venv.sh .venv-bench
-	.venv-bench/bin/python -m pip install --quiet --constraint constraints.txt \
-		--editable '.[binary]' packaging pyadjoint-ad casadi
+# The peers get an environment of their own. dolfinx-adjoint asks pip for DOLFINx, which it may lack.
+.venv-bench/ready: $(ENV_SOURCES)
+	$(MAKE_ENV) .venv-bench ""
+	.venv-bench/bin/python -m pip install --quiet --constraint .venv-bench/constraints.txt \
+		packaging pyadjoint-ad casadi
 	.venv-bench/bin/python -m pip install --quiet --no-deps dolfinx-adjoint==0.4.0 fenicsx-compat
 	touch $@

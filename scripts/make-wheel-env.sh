@@ -1,11 +1,8 @@
 #!/bin/sh
-# Makes the virtual environment $1 with Python 3.12 or newer, or names what is missing for it.
+# Usage: make-wheel-env.sh FOLDER
+# Makes a virtual environment that can take the wheel of DOLFINx, or names what is missing for it.
 set -eu
-
-fail() {
-    echo "pdeflow: $*" >&2
-    exit 1
-}
+. "$(dirname "$0")/common.sh"
 
 # A pyenv shim exists even where it cannot run, so each candidate is tried.
 is_recent() {
@@ -14,7 +11,7 @@ is_recent() {
 
 find_python() {
     versions="${PYENV_ROOT:-$HOME/.pyenv}/versions"
-    for candidate in "$1/bin/python" python3.12 "$versions"/3.12*/bin/python \
+    for candidate in python3.12 "$versions"/3.12*/bin/python \
         python3 python3.13 python3.14 python "$versions"/*/bin/python; do
         if is_recent "$candidate"; then
             echo "$candidate"
@@ -25,18 +22,18 @@ find_python() {
 }
 
 [ "$(uname -sm)" = "Linux x86_64" ] ||
-    fail "the prebuilt DOLFINx needs Linux on x86-64; docs/how-to/install.md has the other ways"
+    fail "the wheel of DOLFINx needs Linux on x86-64. Install micromamba, mamba or conda"
 command -v "${CC:-cc}" >/dev/null || command -v gcc >/dev/null ||
     fail "a C compiler is missing. Install one, such as the package gcc"
 
-python="${PYTHON:-$(find_python "$1")}"
+python="${PYTHON:-$(find_python)}"
 is_recent "$python" || fail "$python is not Python 3.12 or newer"
 "$python" -c 'import platform, sys
 name, version = platform.libc_ver()
 sys.exit(name != "glibc" or [int(part) for part in version.split(".")[:2]] < [2, 34])' ||
-    fail "the prebuilt DOLFINx needs glibc 2.34 or newer; docs/how-to/install.md has the other ways"
+    fail "the wheel of DOLFINx needs glibc 2.34 or newer. Install micromamba, mamba or conda"
 "$python" -c 'import pathlib, sys, sysconfig
 sys.exit(not pathlib.Path(sysconfig.get_path("include"), "Python.h").exists())' ||
     fail "the headers of $python are missing. Install them, such as the package python3-dev"
-[ -x "$1/bin/pip" ] && is_recent "$1/bin/python" || "$python" -m venv "$1" ||
+"$python" -m venv "$1" ||
     fail "$python cannot make a virtual environment. Install its venv module (python3-venv)"

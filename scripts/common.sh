@@ -1,0 +1,16 @@
+# shellcheck shell=sh
+# What the scripts in this folder share.
+
+say() {
+    echo "pdeflow: $*" >&2
+}
+
+fail() {
+    say "$@"
+    exit 1
+}
+
+# Prints the fastest tool on the path that installs from conda-forge, or nothing.
+conda_tool() {
+    command -v micromamba || command -v mamba || command -v conda || true
+}
