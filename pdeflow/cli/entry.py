@@ -13,6 +13,7 @@ from pathlib import Path
 
 from pdeflow.cli.arguments import parser
 from pdeflow.cli.problem_file import examples, summary_of
+from pdeflow.cli.streams import outlasting_readers
 from pdeflow.errors import InputError, unknown_name
 from pdeflow.stack import MissingStackError, require_stack
 
@@ -29,6 +30,11 @@ def main(argv: Sequence[str] | None = None) -> int:
         The exit status: 0 for success, 1 if no start converged or a check or a solve failed,
         2 for bad input, and 130 after Ctrl-C.
     """
+    with outlasting_readers():
+        return _run(argv)
+
+
+def _run(argv: Sequence[str] | None) -> int:
     try:
         arguments = parser().parse_args(argv)
         if arguments.command == "examples":

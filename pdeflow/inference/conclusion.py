@@ -33,8 +33,11 @@ def conclude(search: Search, folder: Path | None) -> Fit:
     point = point_of(objective, best)
     fit = _fit_at(point, best, search)
     if folder:
-        state_files = write_model_states(point, folder) if point else []
-        on_root(objective.comm, lambda: store.save(fit, folder, state_files))
+        # The states come last. They can take long to write, and can be computed again.
+        on_root(objective.comm, lambda: store.save(fit, folder))
+        if point:
+            state_files = write_model_states(point, folder)
+            on_root(objective.comm, lambda: store.list_states(folder, state_files))
     return fit
 
 

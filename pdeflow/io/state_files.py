@@ -1,8 +1,10 @@
 """Writes states as VTK files, which ParaView opens, or for a point mesh as a CSV table."""
 
+import errno
 import re
+import shutil
 import unicodedata
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import ExitStack
 from pathlib import Path
 
@@ -22,6 +24,8 @@ _MAX_NAME_BYTES = 200
 # Functions of a higher degree are interpolated to this one, which trades detail for smaller files
 # and for cells that VTK draws reliably.
 _MAX_VTK_DEGREE = 2
+
+_VTK_END = b"</VTKFile>"
 
 
 class FileNames:
@@ -120,6 +124,39 @@ def write_states(
                 part.name = paths[index].stem
                 files[index].write_function(part, time)
     return paths
+
+
+def publish(draft: Path, folder: Path, main_files: Sequence[Path]) -> None:
+    """Move written states to their place, and leave any other files there alone. Not collective.
+
+    Args:
+        draft: The folder in which they were written, in subfolders.
+        folder: The folder that gets those subfolders.
+        main_files: The files in `draft` that a user opens, and that refer to the others. They go
+            last and their older versions first, so none ever refers to a mixture of two fits.
+
+    Raises:
+        OSError: If a file is incomplete, or cannot be moved.
+    """
+    pieces = sorted(set(draft.glob("*/*")) - set(main_files))
+    files = [*pieces, *main_files]
+    for file in files:
+        if file.suffix != ".csv":
+            _require_whole(file)
+    for file in main_files:
+        (folder / file.relative_to(draft)).unlink(missing_ok=True)
+    for file in files:
+        target = folder / file.relative_to(draft)
+        target.parent.mkdir(exist_ok=True)
+        shutil.move(file, target)  # the subfolder may be a link to another disk
+
+
+def _require_whole(vtk_file: Path) -> None:
+    """Check that a VTK file has its end, since DOLFINx does not report a write that fails."""
+    with vtk_file.open("rb") as file:
+        file.seek(max(0, vtk_file.stat().st_size - 2 * len(_VTK_END)))
+        if _VTK_END not in file.read():
+            raise OSError(errno.EIO, f"{vtk_file.name} is cut short, as on a full disk")
 
 
 def visible_parts(function: fem.Function, name: str) -> Iterator[fem.Function]:

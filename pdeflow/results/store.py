@@ -9,7 +9,8 @@
     states/, fields/*.pvd       the states and fields, for ParaView
 
 N is the edition, which is new with each `save`. `result.json` names the files of its edition and is
-replaced after they are written, so a kill at any moment leaves a fit that opens.
+replaced after they are written, so a kill at any moment leaves a fit that opens. The files for
+ParaView are written after it, and it lists them only once they are whole.
 """
 
 import json
@@ -53,14 +54,14 @@ _PROFILES = "profiles"
 # Saving
 
 
-def save(fit: Fit, folder: Path, state_files: Sequence[Path]) -> None:
-    """Write a fit in place of any earlier one. Not collective.
+def save(fit: Fit, folder: Path) -> None:
+    """Write a fit in place of any earlier one, whose states are withdrawn. Not collective.
 
     Args:
         fit: It gains any profiles in the folder that belong to its estimates.
         folder: It must exist.
-        state_files: The files of the states, which are already written there.
     """
+    older_states = _listed_states(folder)
     older_files = [*folder.glob("arrays-*.npz"), *folder.glob("fields/values-*.npz")]
     edition = _next_edition(older_files)
     arrays_file = f"arrays-{edition}.npz"
@@ -82,16 +83,32 @@ def save(fit: Fit, folder: Path, state_files: Sequence[Path]) -> None:
         "goodness": fit.goodness,
         "arrays": arrays_file,
         "observations": [table["name"] for table in fit.observations],
-        "states": [path.relative_to(folder).as_posix() for path in state_files],
+        "states": [],
         "settings": fit.settings,
         "starts": [start_record(start) for start in fit.starts],
     }
     write_json(folder / RESULT, document)
-    for file in older_files:
+    for file in (*older_files, *older_states):
         file.unlink()
     with suppress(InputError):  # a damaged profile is no reason to withhold the fit
         _add_saved_profiles(fit, folder)
     write_estimates(fit, folder)
+
+
+def list_states(folder: Path, state_files: Sequence[Path]) -> None:
+    """Add to the saved fit the files of its states, which are already written. Not collective."""
+    document = json.loads((folder / RESULT).read_bytes())
+    document["states"] = [path.relative_to(folder).as_posix() for path in state_files]
+    write_json(folder / RESULT, document)
+
+
+def _listed_states(folder: Path) -> list[Path]:
+    """The files of states that the saved fit lists, if there is one that can be read."""
+    present = [*folder.glob("states/*"), *folder.glob("fields/*.pvd")]
+    with suppress(InputError), reading(folder / RESULT):
+        listed = json.loads((folder / RESULT).read_bytes())["states"]
+        return [file for file in present if file.relative_to(folder).as_posix() in listed]
+    return []
 
 
 def _next_edition(files: Sequence[Path]) -> int:

@@ -1,95 +1,131 @@
 """The folder of compiled code, which many processes share and any of them may be killed in.
 
-FFCx claims a module by creating its C file, and marks it as finished with a second file that ends
-in `.c.cached`. A process that finds the first file waits for the second. It would wait in vain if
-the owner was killed, so every compiler here holds a shared lock on the folder. Whoever then gets
-that lock exclusively knows that no compiler is alive, and that unfinished C files can be removed.
+Each piece of code is an *entry*: a subfolder that is named by a hash of all that it depends on. It
+is built as a private draft and then renamed, so an entry is either whole or absent. Of several
+processes that build the same entry, the first to finish wins.
+
+A lock saves them from building it at the same time, but nothing else depends on it. On a cluster,
+`flock` may be missing, or may be seen on one node alone.
 """
 
 import contextlib
 import fcntl
 import os
+import shutil
 import tempfile
-from collections.abc import Callable, Iterator
+import time
+import uuid
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
 from pathlib import Path
-
-from mpi4py import MPI
 
 from dolfinx import jit
 
 from pdeflow.errors import InputError
 
-# Seconds to wait for a module that another process is compiling, as a rank does for another on its
-# node if each node has a cache of its own. It must outlast the compilation of a large form.
-_LONG_TIMEOUT = 300
+# The subfolder for drafts and locks.
+_WORK = "work"
 
-# Seconds after which the first rank stops polling for a module. Giving up early costs nothing,
-# since it then waits for the exclusive lock, which is free once all live compilers are done.
-_SHORT_TIMEOUT = 1
+# No compilation takes a day, so a draft of that age is what a killed process has left behind.
+_ABANDONED_SECONDS = 24 * 3600
 
 
 def cache_folder() -> Path:
-    """Return a folder inside DOLFINx's cache or, if that is read-only, a private temporary one.
+    """Return a folder of this user's inside DOLFINx's cache, or else a private temporary one.
+
+    Another user's folder is never taken. Its files may be closed to us, and could hold any code.
 
     Raises:
-        InputError: If neither folder can be written.
+        InputError: If no such folder can be written.
     """
+    user = os.getuid()
     usual = Path(jit.get_options()["cache_dir"], "pdeflow")
-    fallback = Path(tempfile.gettempdir(), f"pdeflow-cache-{os.getuid()}")
-    for folder, mode in ((usual, 0o777), (fallback, 0o700)):
+    beside_others = usual.with_name(f"pdeflow-{user}")
+    private = Path(tempfile.gettempdir(), f"pdeflow-cache-{user}")
+    for folder, mode in ((usual, 0o755), (beside_others, 0o755), (private, 0o700)):
         with contextlib.suppress(OSError):
             folder.mkdir(mode, parents=True, exist_ok=True)
-            if _is_trusted(folder) and os.access(folder, os.W_OK):
+            if folder.lstat().st_uid == user and os.access(folder, os.W_OK):
                 return folder
-    raise InputError(f"neither {usual} nor {fallback} can take compiled code; set XDG_CACHE_HOME")
+    raise InputError(f"neither {usual} nor {private} can take compiled code; set XDG_CACHE_HOME")
 
 
-def _is_trusted(folder: Path) -> bool:
-    """Whether code may be loaded from a folder. Anyone can plant one among the temporary files."""
-    is_public = folder.is_relative_to(tempfile.gettempdir())
-    return not is_public or folder.lstat().st_uid == os.getuid()
+@dataclass(frozen=True)
+class Entry:
+    """One piece of compiled code in the cache. Nothing here is collective.
+
+    Attributes:
+        folder: Where it is, once it is built.
+        patterns: The files that it consists of, as patterns for `glob`.
+        build: Writes those files into the empty folder that it is given.
+    """
+
+    folder: Path
+    patterns: Sequence[str]
+    build: Callable[[Path], object]
+
+    def is_whole(self) -> bool:
+        """Whether it has all its files. Scratch file systems delete single files by their age."""
+        return all(any(self.folder.glob(pattern)) for pattern in self.patterns)
+
+    def provide(self) -> None:
+        """Build the entry, unless it is there or another process has built it in the meantime.
+
+        Raises:
+            InputError: If the cache cannot be written to.
+        """
+        if self.is_whole():
+            return
+        work = self.folder.with_name(_WORK)
+        draft = work / uuid.uuid4().hex
+        try:
+            with self._writing():
+                draft.mkdir(parents=True)
+            with _taking_turns(work / f"{self.folder.name}.lock"):
+                if not self.is_whole():
+                    self.build(draft)
+                    self._publish(draft)
+        finally:
+            shutil.rmtree(draft, ignore_errors=True)
+        _remove_abandoned_drafts(work)
+
+    def _publish(self, draft: Path) -> None:
+        """Move a draft into place. Code that is there stays, since others may have loaded it."""
+        if self.folder.exists() and not self.is_whole():
+            shutil.rmtree(self.folder, ignore_errors=True)
+        with self._writing():
+            try:
+                draft.rename(self.folder)  # which never replaces a folder that has files
+            except OSError:
+                if not self.is_whole():
+                    raise
+
+    @contextlib.contextmanager
+    def _writing(self) -> Iterator[None]:
+        try:
+            yield
+        except OSError as error:
+            raise InputError(
+                f"cannot write compiled code to {self.folder}: {error.strerror}; set "
+                "XDG_CACHE_HOME to move the cache"
+            ) from None
 
 
 @contextlib.contextmanager
-def _locked(folder: Path, kind: int) -> Iterator[bool]:
-    """Wait for a lock on the folder and hold it. Yields whether the file system granted it."""
-    with (folder / "lock").open("a+") as file:
+def _taking_turns(lock: Path) -> Iterator[None]:
+    """Wait for a lock and hold it, or go on without it if the file system refuses."""
+    with contextlib.ExitStack() as stack:
+        with contextlib.suppress(OSError):
+            fcntl.flock(stack.enter_context(lock.open("a")), fcntl.LOCK_EX)
         try:
-            fcntl.flock(file, kind)
-        except OSError:  # some network file systems have no locks
-            yield False
-        else:
-            yield True
+            yield
+        finally:
+            with contextlib.suppress(OSError):
+                lock.unlink()
 
 
-def _remove_abandoned_sources(folder: Path) -> None:
-    """Wait until no process is compiling, and remove the claims of those that were killed."""
-    with _locked(folder, fcntl.LOCK_EX) as is_alone:
-        if not is_alone:
-            return
-        for source in folder.glob("libffcx_*.c"):
-            if not source.with_suffix(".c.cached").exists():
-                source.unlink()
-
-
-def compiled[T](comm: MPI.Comm, compile_with: Callable[[dict[str, object]], T]) -> T:
-    """Call one of DOLFINx's compilers, and once more if the cache was blocked. Collective.
-
-    Args:
-        comm: The ranks that compile together.
-        compile_with: Takes the `jit_options` to use, and returns the compiled object.
-    """
-    folder = cache_folder()
-    # In parallel, DOLFINx reports a timeout as a RuntimeError on every rank.
-    with (
-        contextlib.suppress(TimeoutError, RuntimeError),
-        _locked(folder, fcntl.LOCK_SH) as has_locks,
-    ):
-        timeout = _SHORT_TIMEOUT if comm.rank == 0 and has_locks else _LONG_TIMEOUT
-        return compile_with({"cache_dir": folder, "timeout": timeout})
-
-    if comm.rank == 0:
-        _remove_abandoned_sources(folder)
-    comm.Barrier()
-    with _locked(folder, fcntl.LOCK_SH):
-        return compile_with({"cache_dir": folder, "timeout": _LONG_TIMEOUT})
+def _remove_abandoned_drafts(work: Path) -> None:
+    for draft in work.glob("*/"):
+        with contextlib.suppress(OSError):  # its owner may remove it at any moment
+            if time.time() - draft.stat().st_mtime > _ABANDONED_SECONDS:
+                shutil.rmtree(draft)

@@ -3,31 +3,44 @@
 import ctypes
 import functools
 import hashlib
-import os
 import platform
-import shlex
+import shutil
 import subprocess
 import sysconfig
-import tempfile
 from collections.abc import Sequence
 from pathlib import Path
 
 from mpi4py import MPI
 
+import ffcx
+import ffcx.naming
 import numpy as np
 import ufl
 from dolfinx import fem, jit
+from dolfinx.fem.petsc import get_petsc_lib
 from dolfinx.mesh import Mesh
+from petsc4py import PETSc
 
 from pdeflow.core.arrays import Array
-from pdeflow.core.compile.cache import cache_folder, compiled
+from pdeflow.core.compile.cache import Entry, cache_folder
+from pdeflow.core.parallel.collective import anywhere, on_root, together
 from pdeflow.core.symbolic.expressions import Expr, with_shared_tags
 from pdeflow.errors import InputError
+from pdeflow.stack import c_compiler
 
 # -fopenmp-simd honours `#pragma omp simd` without linking to an OpenMP library.
 _C_FLAGS = ("-O3", "-fopenmp-simd", "-shared", "-fPIC")
 
-# The hexadecimal digits of the hash in a library's name: 80 bits, too many for a collision.
+# The one file of an entry that holds pdeflow's own C. The loaders of all systems take this ending.
+_LIBRARY = "library.so"
+
+# What FFCx looks for in its cache: the source, the mark that it is finished, and the module.
+_FFCX_FILES = ("*.c", "*.c.cached", "*.so")
+
+# `fem.form` and `fem.Expression` pass this to FFCx.
+_FFCX_OPTIONS = {"scalar_type": np.float64}
+
+# The hexadecimal digits of the hash in an entry's name: 80 bits, too many for a collision.
 _DIGEST_LENGTH = 20
 
 
@@ -36,7 +49,8 @@ def compile_form(form: ufl.Form) -> fem.Form | None:
     if form.empty():
         return None
     comm = form.ufl_domain().ufl_cargo().comm
-    return compiled(comm, lambda options: fem.form(with_shared_tags(form), jit_options=options))
+    tagged = with_shared_tags(form)
+    return fem.form(tagged, jit_options=_generated(tagged, comm))
 
 
 def compile_interpolation(expression: Expr, V: fem.FunctionSpace) -> fem.Expression:
@@ -45,9 +59,8 @@ def compile_interpolation(expression: Expr, V: fem.FunctionSpace) -> fem.Express
     anchored = expression + fem.Constant(V.mesh, np.zeros(expression.ufl_shape))
     points = V.element.interpolation_points
     comm = V.mesh.comm
-    return compiled(
-        comm, lambda options: fem.Expression(anchored, points, comm=comm, jit_options=options)
-    )
+    options = _generated((anchored, points), comm)
+    return fem.Expression(anchored, points, comm=comm, jit_options=options)
 
 
 def numbers_as_data(expression: Expr, mesh: Mesh) -> Expr:
@@ -74,14 +87,43 @@ def compile_kernel(expression: Expr, points: Array, comm: MPI.Comm) -> int:
     Returns:
         The address of FFCx's C function, whose signature is in `c/kernel.h`.
     """
-    code, module, _ = compiled(
-        comm, lambda options: jit.ffcx_jit(comm, (expression, points), jit_options=options)
-    )
+    options = _generated((expression, points), comm)
+    code, module, _ = jit.ffcx_jit(comm, (expression, points), _FFCX_OPTIONS, options)
     return int(module.ffi.cast("uintptr_t", code.tabulate_tensor_float64))
 
 
+def _generated(code: ufl.Form | tuple[Expr, Array], comm: MPI.Comm) -> dict[str, Path]:
+    """Put FFCx's module for a form, or for an expression at points, in the cache. Collective.
+
+    Left to itself, FFCx would build in the shared folder, where a process that is killed leaves a
+    claim that blocks all others.
+
+    Returns:
+        The `jit_options` with which DOLFINx finds that module.
+    """
+
+    def build(folder: Path) -> None:
+        _require_compiler()
+        jit.ffcx_jit(MPI.COMM_SELF, code, _FFCX_OPTIONS, {"cache_dir": folder})
+
+    # These are what FFCx names its modules by, so that an entry holds exactly one.
+    options = jit.get_options()
+    settings = (
+        sorted(ffcx.get_options(_FFCX_OPTIONS).items()),
+        options["cffi_extra_compile_args"],
+        options["cffi_debug"],
+        sysconfig.get_config_vars("CFLAGS", "SOABI"),
+    )
+    digest = ffcx.naming.compute_signature([code], repr((settings, _platform())))
+    entry = Entry(cache_folder() / f"ffcx_{digest[:_DIGEST_LENGTH]}", _FFCX_FILES, build)
+    if anywhere(comm, not entry.is_whole()):
+        on_root(comm, entry.provide)
+        together(comm, entry.provide)  # a node may have a cache of its own
+    return {"cache_dir": entry.folder}
+
+
 @functools.cache
-def load_library(name: str, *linked: str) -> ctypes.PyDLL:
+def load_library(name: str, with_petsc: bool = False) -> ctypes.PyDLL:
     """Load one of pdeflow's C files, and compile it first unless the cache has it. Not collective.
 
     Its functions keep the interpreter lock, so they can ask Python for pending signals. An
@@ -89,37 +131,53 @@ def load_library(name: str, *linked: str) -> ctypes.PyDLL:
 
     Args:
         name: The name of a file in the folder `c`.
-        linked: The paths of the shared libraries that it calls.
+        with_petsc: Whether it calls PETSc.
 
     Raises:
         InputError: If there is no working C compiler.
     """
     source = Path(__file__).with_name("c") / name
-    compiler = os.environ.get("CC") or sysconfig.get_config_var("CC") or "cc"
-    command = [*shlex.split(compiler), *_C_FLAGS]
-    library = cache_folder() / f"libpdeflow_{source.stem}_{_digest(source, command, linked)}.so"
-    if not library.exists():
-        _build(library, [*command, str(source), *linked, "-lm"])
-    return ctypes.PyDLL(str(library))
+    linked = [get_petsc_lib()] if with_petsc else []
+    command = [*c_compiler(), *_C_FLAGS]
+
+    def build(folder: Path) -> None:
+        _require_compiler()
+        try:
+            subprocess.run([*command, source, *linked, "-lm", "-o", folder / _LIBRARY], check=True)
+        except (OSError, subprocess.CalledProcessError) as error:
+            raise InputError(f"pdeflow needs a working C compiler: {error}") from error
+
+    digest = _digest(source, command, linked)
+    entry = Entry(cache_folder() / f"{source.stem}_{digest}", [_LIBRARY], build)
+    entry.provide()
+    return ctypes.PyDLL(str(entry.folder / _LIBRARY))
 
 
-def _digest(source: Path, command: Sequence[str], linked: Sequence[str]) -> str:
-    """Hash all that a library depends on: its source, every header, the command and the platform.
+def _require_compiler() -> None:
+    program = c_compiler()[0]
+    if not shutil.which(program):
+        raise InputError(
+            f"pdeflow needs a working C compiler, and {program} is not on the path; install it, "
+            "or name another in the environment variable CC"
+        )
 
-    The platform counts because the nodes of a cluster may differ and yet share one cache.
-    """
+
+def _digest(source: Path, command: Sequence[str], linked: Sequence[Path]) -> str:
+    """Hash all that a library depends on: its source, every header, the command and the stack."""
     files = [source, *sorted(source.parent.glob("*.h"))]
     code = b"".join(file.read_bytes() for file in files)
-    environment = repr((command, linked, platform.machine(), platform.libc_ver())).encode()
+    petsc = (PETSc.Sys.getVersionInfo(), PETSc.IntType, PETSc.ScalarType)
+    builds = [_build_of(library) for library in linked]
+    environment = repr((command, petsc, builds, _platform())).encode()
     return hashlib.sha256(code + environment).hexdigest()[:_DIGEST_LENGTH]
 
 
-def _build(library: Path, command: Sequence[str]) -> None:
-    # Built aside and renamed, so that ranks need no lock and a kill leaves no torn file.
-    with tempfile.TemporaryDirectory(dir=library.parent) as folder:
-        built = Path(folder, library.name)
-        try:
-            subprocess.run([*command, "-o", str(built)], check=True)
-        except (OSError, subprocess.CalledProcessError) as error:
-            raise InputError(f"pdeflow needs a working C compiler: {error}") from error
-        built.replace(library)
+def _build_of(library: Path) -> tuple[str, int, int]:
+    """What tells two builds of a library apart, even if one has replaced the other in its place."""
+    status = library.stat()
+    return str(library.resolve()), status.st_size, status.st_mtime_ns
+
+
+def _platform() -> tuple[str, tuple[str, str]]:
+    """What compiled code needs of a node. Those of a cluster may differ and yet share one cache."""
+    return platform.machine(), platform.libc_ver()

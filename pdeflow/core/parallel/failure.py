@@ -9,7 +9,8 @@ import sys
 import time
 import traceback
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from types import TracebackType
 from typing import NoReturn
 
 from mpi4py import MPI
@@ -62,16 +63,60 @@ def failing_together(comm: MPI.Comm) -> Iterator[None]:
     try:
         yield
     except BaseException as error:
-        wait_seconds = _GRACE_SECONDS + _STAGGER_SECONDS * comm.rank.bit_length()
-        if not _all_ranks_arrive(barrier_comm, wait_seconds):
-            _report_and_abort(error, comm.rank)
+        if not _all_ranks_arrive(barrier_comm):
+            status, message = describe(error)
+            print(f"{message} (on rank {comm.rank})", file=sys.stderr)
+            _abort(status)
         raise
     finally:
         barrier_comm.Free()
 
 
-def _all_ranks_arrive(comm: MPI.Comm, wait_seconds: float) -> bool:
+def abort_on_error() -> None:
+    """Make an exception that nothing catches end all MPI ranks, and not only its own.
+
+    Otherwise a rank that fails alone leaves the others waiting until the job's time is up.
+    `estimate`, `profile` and the `pdeflow` command see to this themselves; this call covers the
+    rest of a script. If all ranks raise the same error, its traceback is printed once.
+
+    Call it on all ranks, at the top of the script. On one rank it does nothing. It wraps
+    `sys.excepthook`, so it does not see a `sys.exit` on some ranks alone.
+
+    Example:
+        A script that reads a file on one rank::
+
+            pf.abort_on_error()
+            readings = np.loadtxt("readings.txt") if comm.rank == 0 else None
+            readings = comm.bcast(readings)  # would wait for ever, if the file were missing
+    """
+    if MPI.COMM_WORLD.size == 1:
+        return
+    comm = MPI.COMM_WORLD.Dup()
+    print_error = sys.excepthook
+
+    def end_all_ranks(
+        kind: type[BaseException], error: BaseException, trace: TracebackType | None
+    ) -> None:
+        if _all_ranks_arrive(comm):
+            texts = comm.allgather(traceback.format_exception_only(error))
+            if texts.index(texts[comm.rank]) == comm.rank:
+                print_error(kind, error, trace)
+            sys.stderr.flush()
+            comm.Barrier()  # a launcher may kill all ranks when the first has ended with an error
+            return
+        try:
+            print_error(kind, error, trace)
+            print(f"(on rank {comm.rank})", file=sys.stderr)
+        finally:
+            status, _ = describe(error)
+            _abort(status)
+
+    sys.excepthook = end_all_ranks
+
+
+def _all_ranks_arrive(comm: MPI.Comm) -> bool:
     """Enter a barrier, and return whether all other ranks enter it in time."""
+    wait_seconds = _GRACE_SECONDS + _STAGGER_SECONDS * comm.rank.bit_length()
     deadline = time.monotonic() + wait_seconds
     barrier = comm.Ibarrier()
     while not barrier.Test():
@@ -81,10 +126,10 @@ def _all_ranks_arrive(comm: MPI.Comm, wait_seconds: float) -> bool:
     return True
 
 
-def _report_and_abort(error: BaseException, rank: int) -> NoReturn:
-    """Print an error, and end all processes of the job."""
-    status, message = describe(error)
-    print(f"{message} (on rank {rank})", file=sys.stderr, flush=True)
+def _abort(status: int) -> NoReturn:
+    """End all processes of the job, once what this one has printed is out."""
+    with suppress(OSError):
+        sys.stderr.flush()
     time.sleep(_FORWARDING_SECONDS)
     MPI.COMM_WORLD.Abort(status)
     # MPICH only asks the launcher to end the job, and returns. Until the kill arrives, the error

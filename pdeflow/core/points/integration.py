@@ -18,7 +18,6 @@ import ctypes
 from dataclasses import dataclass
 from enum import IntEnum
 
-import dolfinx.fem.petsc
 import numpy as np
 from petsc4py import PETSc
 
@@ -219,7 +218,7 @@ class Integration:
         implicit: bool,
         options: SolverOptions,
     ) -> None:
-        self._library = load_library("integration.c", str(dolfinx.fem.petsc.get_petsc_lib()))
+        self._library = load_library("integration.c", with_petsc=True)
         size = dimensions.vector_size(mode)
         self._run = RunStruct(
             value=function.value_kernel.address,

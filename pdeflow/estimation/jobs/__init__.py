@@ -7,7 +7,7 @@ whole problem and takes the next job when it is free. The first rank of a group 
     runner      the set-up of a run, its loop over the jobs, and the gathering of their results
     groups      the division of the ranks, and of the cores among them
     queue       the counters through which the groups share out the jobs
-    signals     SIGTERM, Ctrl-C and the time limit
+    signals     SIGTERM, SIGUSR1, Ctrl-C and the time limit
     progress    the bar or the log lines
     lock        one run to a folder
     journal     a file for each job, and the checkpoints of those that are unfinished

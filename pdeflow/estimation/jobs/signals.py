@@ -1,7 +1,10 @@
-"""The requests to end a run early: SIGTERM, Ctrl-C and the time limit.
+"""The requests to end a run early: SIGTERM, SIGUSR1, Ctrl-C and the time limit.
 
 A request is only noted when it arrives. The ranks of a group act on it between two steps, once
 they have agreed, since a rank that left in mid-step would leave the others in a collective call.
+
+Open MPI's launcher kills the ranks soon after a SIGTERM. It only passes SIGUSR1 on, as other
+launchers do, which makes that the signal for batch jobs.
 """
 
 import math
@@ -40,11 +43,15 @@ class Stop:
 
     @contextmanager
     def listening(self) -> Iterator[None]:
-        """Take over SIGINT and SIGTERM for a while. A second Ctrl-C still acts at once."""
+        """Take over the signals for a while. A second Ctrl-C still acts at once."""
+        numbers = [signal.SIGINT, signal.SIGTERM]
+        # This one has no set meaning, so a program that has given it one keeps it.
+        if not callable(signal.getsignal(signal.SIGUSR1)):
+            numbers.append(signal.SIGUSR1)
         previous_handlers = {}
         # Python lets no other thread set a handler.
         if threading.current_thread() is threading.main_thread():
-            for number in (signal.SIGINT, signal.SIGTERM):
+            for number in numbers:
                 previous_handlers[number] = signal.signal(number, self._note)
         try:
             yield

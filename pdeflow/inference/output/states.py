@@ -1,14 +1,17 @@
 """The states and predictions at a point, as files for ParaView and as tables for plots."""
 
+import shutil
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from pdeflow.core.arrays import Array
+from pdeflow.core.parallel.collective import on_root
 from pdeflow.core.points.mesh import experiments_of, is_point_mesh
 from pdeflow.core.space import Space
-from pdeflow.io.state_files import FileNames, write_rows, write_states
+from pdeflow.errors import InputError
+from pdeflow.io.state_files import FileNames, publish, write_rows, write_states
 from pdeflow.models.base import Model
 from pdeflow.models.solution import Solution
 from pdeflow.objective.evaluation import Evaluation
@@ -16,6 +19,9 @@ from pdeflow.objective.objective import Objective
 
 # The name that DOLFINx gives to a function for which the user has chosen none.
 _UNNAMED = "f"
+
+# The subfolder in which the states are written, until all are whole.
+_DRAFT = ".states.draft"
 
 
 def state_names(objective: Objective) -> dict[Model, str]:
@@ -30,9 +36,33 @@ def state_names(objective: Objective) -> dict[Model, str]:
 def write_model_states(point: Evaluation, folder: Path) -> list[Path]:
     """Write each model's state to `folder/states`, and each field to `folder/fields`. Collective.
 
+    They are written aside and then moved, so a kill leaves no file that opens and is incomplete.
+
     Returns:
         The files to open: tables for states on a point mesh, and otherwise files for ParaView.
+
+    Raises:
+        InputError: If they cannot be written.
     """
+    comm = point.objective.comm
+    draft = folder / _DRAFT
+    try:
+        on_root(comm, lambda: shutil.rmtree(draft, ignore_errors=True))  # a killed run's
+        drafted = _write_in_place(point, draft)
+        comm.Barrier()  # each rank writes its own pieces
+        on_root(comm, lambda: publish(draft, folder, drafted))
+    except OSError as error:
+        raise InputError(
+            f"cannot write the states to {folder}: {error.strerror}. What was saved before them "
+            "is intact, and the same command writes them again"
+        ) from None
+    finally:
+        if comm.rank == 0:
+            shutil.rmtree(draft, ignore_errors=True)
+    return [folder / file.relative_to(draft) for file in drafted]
+
+
+def _write_in_place(point: Evaluation, folder: Path) -> list[Path]:
     objective = point.objective
     files = []
     state_folder = folder / "states"
