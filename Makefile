@@ -11,7 +11,7 @@ DEMOS := $(filter-out demos/common.py,$(wildcard demos/*.py))
 DEMO_PAGES := $(DEMOS:demos/%.py=docs/demos/%.md)
 DEMO_OUTPUTS := $(DEMOS:demos/%.py=docs/demos/%/output.txt)
 
-.PHONY: demo test lint docs bench meshes install-check clean
+.PHONY: demo test lint docs bench meshes install-check wheel-check clean
 .DELETE_ON_ERROR:
 
 demo: $(VENV)/ready
@@ -52,6 +52,7 @@ bench: .venv-bench/ready
 	.venv-bench/bin/python benchmarks/field_speed.py
 	.venv-bench/bin/python benchmarks/field_scaling.py
 	.venv-bench/bin/python benchmarks/two_ranks.py
+	.venv-bench/bin/mpiexec -n 2 .venv-bench/bin/python benchmarks/million_unknowns.py
 	.venv-bench/bin/python benchmarks/bilevel_table.py
 	.venv-bench/bin/python benchmarks/bilevel_scaling.py
 	.venv-bench/bin/python benchmarks/ccl21_starts.py --only flow gauss-newton
@@ -65,27 +66,33 @@ meshes: $(VENV)/ready
 	$(BIN)/python $(BIN)/gmsh -2 -format msh41 meshes/vessel.geo -o meshes/coarse-vessel.msh -clscale 2.2
 
 install-check: $(VENV)/ready
-	sh scripts/install-check.sh
+	sh scripts/install-check.sh $(BIN)/python
+
+# A PDE on two ranks, and an ODE, whose integrator links to PETSc.
+wheel-check:
+	STACK=wheel MPI= PYTHON="$(PYTHON)" sh scripts/make-env.sh .venv-wheel ""
+	.venv-wheel/bin/mpiexec -n 2 .venv-wheel/bin/pdeflow fit ccl21 --starts 2 --ranks-per-start 2
+	.venv-wheel/bin/pdeflow fit van_der_pol --starts 1
 
 clean:
 	rm -rf .venv .venv-* build dist docs/demos *.egg-info
 
 # Only the command line counts, since clusters and shells set variables of these names too.
 given = $(if $(filter command line,$(origin $1)),$($1))
-MAKE_ENV = STACK="$(call given,STACK)" MPI="$(call given,MPI)" PYTHON="$(call given,PYTHON)" \
-	sh scripts/make-env.sh
+CHOSEN_STACK = $(or $(call given,STACK),$(if $(call given,PYTHON),wheel))
+MAKE_ENV = STACK="$(CHOSEN_STACK)" MPI="$(call given,MPI)" PYTHON="$(PYTHON)" sh scripts/make-env.sh
 ENV_SOURCES := pyproject.toml constraints.txt environment.yml $(wildcard scripts/make-*.sh)
 # A choice on the command line is checked against the environment that is there.
-ENV_SOURCES += $(if $(call given,STACK)$(call given,MPI)$(call given,PYTHON),choice)
+ENV_SOURCES += $(if $(CHOSEN_STACK)$(call given,MPI),choice)
 .PHONY: choice
 
 $(VENV)/ready: $(ENV_SOURCES)
-	$(MAKE_ENV) $(VENV) dev,docs
+	@$(MAKE_ENV) $(VENV) dev,docs
 	touch $@
 
 # The peers get an environment of their own. dolfinx-adjoint asks pip for DOLFINx, which it may lack.
 .venv-bench/ready: $(ENV_SOURCES)
-	$(MAKE_ENV) .venv-bench ""
+	@$(MAKE_ENV) .venv-bench ""
 	.venv-bench/bin/python -m pip install --quiet --constraint .venv-bench/constraints.txt \
 		packaging pyadjoint-ad casadi
 	.venv-bench/bin/python -m pip install --quiet --no-deps dolfinx-adjoint==0.4.0 fenicsx-compat

@@ -7,7 +7,6 @@ Each Belousov fit runs in a process of its own. Its memory is the peak less that
 
 import contextlib
 import io
-import resource
 import subprocess
 import sys
 import time
@@ -17,16 +16,14 @@ from mpi4py import MPI
 import pdeflow as pf
 from pdeflow.examples import belousov, esterification
 
-
-def peak() -> float:
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+from memory import peak_mib
 
 
 def measure(experiments: int) -> None:
-    before = peak()
+    before = peak_mib()
     fit = pf.estimate(belousov.problem, belousov.METHOD, settings={"experiments": experiments})
     assert fit.converged
-    print(peak() - before, fit.starts[0].seconds)
+    print(peak_mib() - before, fit.starts[0].seconds)
 
 
 def memory() -> None:

@@ -5,10 +5,11 @@
 Each case runs in a process of its own, on a linear model with 16,641 unknowns.
 """
 
-import resource
 import subprocess
 import sys
 import time
+
+from memory import peak_mib
 
 BUDGET, NO_BUDGET = 20.0, 1e6  # megabytes
 
@@ -30,7 +31,7 @@ def measure(steps: int, memory: float) -> None:
     began = time.perf_counter()
     problem.value()
     gradient = problem.gradient()["D"]
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+    peak = peak_mib()
     print(peak, time.perf_counter() - began, gradient)
 
 

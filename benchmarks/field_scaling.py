@@ -6,7 +6,6 @@ The model is the conductivity's, on the unit cube with CG and GAMG, so each grad
 sets up anew. Each size runs in a process of its own. Memory is the peak less that at the start.
 """
 
-import resource
 import subprocess
 import sys
 import time
@@ -19,9 +18,7 @@ from dolfinx import fem, mesh
 
 import pdeflow as pf
 
-
-def peak() -> float:
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+from memory import peak_mib
 
 
 def problem(comm: MPI.Comm, n: int) -> pf.Problem:
@@ -34,14 +31,14 @@ def problem(comm: MPI.Comm, n: int) -> pf.Problem:
 
 
 def measure(n: int) -> None:
-    before, times, built = peak(), [], problem(MPI.COMM_WORLD, n)
+    before, times, built = peak_mib(), [], problem(MPI.COMM_WORLD, n)
     for slope in (0.1, 0.2, 0.3)[: 3 if n < 60 else 2]:  # the first one also sets up
         values, began = {"m": lambda x, slope=slope: slope * x[0]}, time.perf_counter()
         built.value(values)
         built.gradient(values)
         times.append(time.perf_counter() - began)
     if MPI.COMM_WORLD.rank == 0:
-        print(min(times[1:]), peak() - before)
+        print(min(times[1:]), peak_mib() - before)
 
 
 def main() -> None:

@@ -7,7 +7,6 @@ beyond that of a run on a tiny image, which loads every module and kernel.
 """
 
 import json
-import resource
 import subprocess
 import sys
 import tempfile
@@ -16,6 +15,8 @@ from pathlib import Path
 
 import numpy as np
 import tifffile
+
+from memory import peak_mib
 
 SIDES = (100, 316, 1000)
 REPEATS = 5
@@ -61,13 +62,10 @@ def measure(tiny: str, path: str) -> None:
         problem.gradient({"D": 50.0})
         return np.diff([*clock, time.perf_counter()])
 
-    def peak() -> float:
-        return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
-
     run(tiny)
-    before = peak()
+    before = peak_mib()
     seconds = run(path)
-    print(json.dumps([*seconds, seconds.sum(), peak() - before, peak()]))
+    print(json.dumps([*seconds, seconds.sum(), peak_mib() - before, peak_mib()]))
 
 
 def main() -> None:

@@ -33,7 +33,7 @@ def plot_field(axis: plt.Axes, points: np.ndarray, values: np.ndarray, title: st
 # ## Optimal control
 #
 # We find the optimal heat source $f$ without a bound, with an upper bound, and with that bound in
-# 3-D. The 3-D model is solved by CG with GAMG, and its picture shows the plane $z = 1/2$.
+# 3-D. The picture of the 3-D case shows the plane $z = 1/2$.
 
 # %%
 cases = {

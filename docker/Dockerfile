@@ -1,17 +1,20 @@
 # docker build -f docker/Dockerfile -t pdeflow .
-# BASE is any Debian or Ubuntu whose python3 is 3.12 or newer.
+# BASE is any Debian or Ubuntu, and MICROMAMBA any image that has /bin/micromamba.
 ARG BASE=debian:trixie-slim
+ARG MICROMAMBA=mambaorg/micromamba:2
+FROM ${MICROMAMBA} AS micromamba
+
 FROM ${BASE}
+# mpich or openmpi
+ARG MPI=mpich
 
-# Forms are compiled at run time, so the compiler stays.
-RUN apt-get update \
-    && apt-get install -y --no-install-recommends ca-certificates gcc libc6-dev python3-dev python3-venv \
-    && rm -rf /var/lib/apt/lists/*
-
-COPY pyproject.toml README.md constraints.txt /tmp/source/
+COPY --from=micromamba /bin/micromamba /usr/local/bin/micromamba
+COPY pyproject.toml README.md constraints.txt environment.yml /tmp/source/
+COPY docker/install.sh /tmp/source/docker/
+COPY scripts /tmp/source/scripts
 COPY pdeflow /tmp/source/pdeflow
-RUN python3 -m venv /opt/pdeflow \
-    && /opt/pdeflow/bin/pip install --no-cache-dir --constraint /tmp/source/constraints.txt "/tmp/source[binary]" \
+RUN cd /tmp/source \
+    && sh docker/install.sh micromamba "$MPI" \
     && rm -rf /tmp/source \
     && useradd --create-home --uid 10001 pdeflow \
     && install -d -o pdeflow /data

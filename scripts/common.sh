@@ -14,3 +14,8 @@ fail() {
 conda_tool() {
     command -v micromamba || command -v mamba || command -v conda || true
 }
+
+# Prints constraints.txt without what conda installs, or pip could replace those matched builds.
+constraints_beside_conda() {
+    grep -v -E '^(numpy|mpi4py|cffi|fenics-.*)==' constraints.txt
+}

@@ -25,8 +25,8 @@ keep_if_it_is() {
 tool=$(conda_tool)
 if [ -n "${STACK:-}" ]; then
     stack=$STACK
-elif [ -n "${PYTHON:-}" ]; then
-    stack=wheel
+elif [ -n "${MPI:-}" ]; then
+    stack=conda
 elif [ -n "$tool" ]; then
     stack=conda
 else
@@ -36,7 +36,7 @@ fi
 
 case $stack in
 conda)
-    [ -n "$tool" ] || fail "STACK=conda needs micromamba, mamba or conda on the path"
+    [ -n "$tool" ] || fail "conda-forge needs micromamba, mamba or conda on the path"
     description="conda ${MPI:-mpich} $(cksum <environment.yml)"
     if ! keep_if_it_is "$description"; then
         say "installing DOLFINx from conda-forge into $folder"
@@ -44,8 +44,7 @@ conda)
             fail "$tool could not make $folder; add STACK=wheel to use the community wheel"
     fi
     extras=fenics${extras:+,$extras}
-    # pip would replace the NumPy that conda has matched to the rest of the stack.
-    grep -v -E '^(numpy|mpi4py|cffi|fenics-.*)==' constraints.txt >"$folder/constraints.txt"
+    constraints_beside_conda >"$folder/constraints.txt"
     ;;
 wheel)
     [ "${MPI:-mpich}" = mpich ] || fail "the wheel has MPICH alone; MPI=$MPI needs conda-forge"

@@ -51,7 +51,7 @@ def problem(
     Args:
         comm: The MPI ranks that share the mesh.
         n: The number of cells along each side.
-        dimension: 2 for the square, or 3 for the cube, which is solved by CG and GAMG.
+        dimension: 2 for the square, or 3 for the cube.
         upper: An upper bound on f, or None. It is active if it is below about 0.98.
         weight: The cost of heating.
         grading: The power to which the coordinates are raised. Above 1, the cells shrink towards
@@ -81,6 +81,5 @@ def problem(
     dx = ufl.dx(degree=4)
     F = (ufl.inner(ufl.grad(u), ufl.grad(v)) - f * v) * ufl.dx - background * v * dx
     walls = pf.Dirichlet(V, 0.0, lambda x: np.full(x.shape[1], True))
-    solver = {"ksp_type": "cg", "pc_type": "gamg"} if dimension == 3 else None
-    model = pf.Steady(F, u, walls, petsc_options=solver)
+    model = pf.Steady(F, u, walls)
     return pf.Problem(pf.Cost((u - target) ** 2 / 2 * dx, model), pf.L2(f, weight))

@@ -28,6 +28,7 @@ from pdeflow.core.assembly.residual import SAME_PATTERN, mass_matrix
 from pdeflow.core.compile.jit import compile_form
 from pdeflow.core.parallel.collective import anywhere
 from pdeflow.core.petsc_options import SolverOptions
+from pdeflow.core.solvers.candidates import multigrid_options
 from pdeflow.core.solvers.linear_system import LinearSystem
 from pdeflow.core.space import Space
 from pdeflow.core.symbolic.expressions import expand, nodes, terminals
@@ -207,7 +208,8 @@ class FieldMetric:
             # A mass matrix is well conditioned on any mesh, once its diagonal is scaled.
             defaults = {"ksp_type": "cg", "pc_type": "jacobi"}
         elif space.global_size > _DIRECT_LIMIT.get(space.mesh.topology.dim, np.inf):
-            defaults = {"ksp_type": "cg", "pc_type": "gamg", "ksp_rtol": _MULTIGRID_TOLERANCE}
+            multigrid, *_ = multigrid_options(space.mesh.topology.dim)
+            defaults = {"ksp_type": "cg", "ksp_rtol": _MULTIGRID_TOLERANCE, **multigrid}
         held = np.flatnonzero(~free).astype(np.int32)
         system = LinearSystem(space, self.gram, held, SolverOptions("pdeflow_field_", defaults))
         self._systems[regularized] = free.copy(), system

@@ -1,11 +1,22 @@
-"""The choice of linear solvers to try for a matrix, from its size and the user's options."""
+"""The choice of linear solvers to try for a matrix, from its size and the user's options.
+
+A matrix is factored unless it is large, which means that its factors would take too long or too
+much memory. A large one is given to GMRES with one preconditioner after another. If none serves, as
+for a saddle point, MUMPS still gets its turn, but is told how much memory there is. It then stops
+after its analysis of the sparsity if that is too little.
+"""
 
 import math
+from typing import NamedTuple
 
+import numpy as np
 from petsc4py import PETSc
 
+from pdeflow.core.parallel.collective import anywhere
+from pdeflow.core.parallel.memory import free_bytes
 from pdeflow.core.petsc_options import SolverOptions
 from pdeflow.core.space import Space
+from pdeflow.errors import InputError
 
 FACTORIZATIONS = ("lu", "cholesky")
 """The values of `pc_type` that solve a system directly."""
@@ -14,8 +25,27 @@ FACTORIZATIONS = ("lu", "cholesky")
 # MUMPS. In lower dimensions they are used at any size.
 _MAX_NATIVE_SIZE = {2: 30_000, 3: 1_500}
 
+# Beyond this many unknowns, factors take about a gigabyte, and as long to compute as many solves by
+# multigrid. In lower dimensions they have no fill.
+_MAX_DIRECT_SIZE = {2: 1_000_000, 3: 100_000}
+
+# What MUMPS was seen to need for an entry of the factors, with its share of the workspace.
+_BYTES_PER_FACTOR_ENTRY = 10
+
+# Factors of this size fit wherever DOLFINx runs, so the system is not asked for its free memory.
+_NEGLIGIBLE_BYTES = 1e8
+
+# The share of the free memory that factors may be expected to take. A model can hold several.
+_MAX_MEMORY_SHARE = 1 / 3
+
+# The share of the free memory that MUMPS may take as the last resort. The fit needs some too.
+_LAST_RESORT_MEMORY_SHARE = 0.8
+
 # Derivatives are only as good as the solves, so an iterative solver goes nearly to round-off.
 _KRYLOV_OPTIONS = {"ksp_type": "gmres", "ksp_rtol": 1e-12, "ksp_max_it": 2000}
+
+# Multigrid takes 10 to 120 iterations where it suits a problem. With many more, the next is tried.
+_MAX_TRIAL_ITERATIONS = 300
 
 _MUMPS_OPTIONS = {
     # The percentage that is added to its guess of the workspace, which is too small for saddle
@@ -25,30 +55,136 @@ _MUMPS_OPTIONS = {
     "mat_mumps_icntl_13": 1,
 }
 
+# The classical coarsening and interpolation would make the coarse matrices dense in 3-D.
+_BOOMERAMG_OPTIONS = {
+    "pc_type": "hypre",
+    "pc_hypre_type": "boomeramg",
+    "pc_hypre_boomeramg_coarsen_type": "HMIS",
+    "pc_hypre_boomeramg_interp_type": "ext+i",
+    "pc_hypre_boomeramg_P_max": 4,
+}
 
-def solver_candidates(space: Space, options: SolverOptions) -> list[SolverOptions]:
-    """List the options of the solvers to try in turn, the fastest first and the most robust last.
+
+class Candidate(NamedTuple):
+    """A linear solver to try.
+
+    Attributes:
+        options: Its PETSc options.
+        is_for_large: Whether pdeflow has picked it because the matrix is large. It is then either
+            an iterative solver that may not suit, or a factorization that may not fit.
+    """
+
+    options: SolverOptions
+    is_for_large: bool = False
+
+
+def solver_candidates(space: Space, matrix: PETSc.Mat, options: SolverOptions) -> list[Candidate]:
+    """List the solvers to try in turn, the fastest first and the most robust last. Collective.
 
     If the user's options name a preconditioner or a package, that is the only candidate.
     """
     with options.active():
-        pc_type = PETSc.Options(options.prefix).getString("pc_type", "lu")
+        database = PETSc.Options(options.prefix)
+        pc_type = database.getString("pc_type", "lu")
+        may_iterate = database.getString("ksp_type", "gmres") != "preonly"
     if pc_type not in FACTORIZATIONS:
-        return [options.with_defaults(**_KRYLOV_OPTIONS)]
+        return [Candidate(options.with_defaults(**_KRYLOV_OPTIONS))]
 
     package = "mumps" if PETSc.Sys.hasExternalPackage("mumps") else "superlu_dist"
     if "pc_type" in options or "pc_factor_mat_solver_type" in options:
-        return [_direct(options, pc_type, package)]
+        return [Candidate(_direct(options, pc_type, package))]
 
-    candidates = []
+    if not _is_large(space, matrix):
+        return [Candidate(each) for each in _factorizations(space, options, package)]
+    iterative = _iterative_solvers(space, matrix, options) if may_iterate else []
+    direct = _factorizations_within_memory(space, matrix, options, package)
+    if not iterative and not direct:
+        raise InputError(no_solver_advice(space, options))
+    return [Candidate(each, is_for_large=True) for each in (*iterative, *direct)]
+
+
+def no_solver_advice(space: Space, options: SolverOptions) -> str:
+    """Return the message for a large matrix that defeats every candidate."""
+    return (
+        f"the linear system under {options.prefix} has {space.global_size:,} unknowns, whose "
+        "factors do not fit into the free memory, and no iterative solver that pdeflow knows "
+        "solves its test problem. Give the model petsc_options with a preconditioner that suits "
+        "it, such as {'ksp_type': 'fgmres', 'pc_type': 'fieldsplit', "
+        "'pc_fieldsplit_detect_saddle_point': True, 'pc_fieldsplit_type': 'schur'} for a saddle "
+        "point, or run on more nodes. {'pc_type': 'lu'} factors it regardless of the memory"
+    )
+
+
+def multigrid_options(dimension: int) -> list[dict[str, object]]:
+    """List the options of the algebraic multigrid preconditioners at hand, the best first."""
+    gamg: dict[str, object] = {"pc_type": "gamg"}
+    if not PETSc.Sys.hasExternalPackage("hypre"):
+        return [gamg]
+    # In 3-D, one level of aggressive coarsening makes the setup two to four times faster.
+    aggressive_levels = 1 if dimension == 3 else 0
+    return [{**_BOOMERAMG_OPTIONS, "pc_hypre_boomeramg_agg_nl": aggressive_levels}, gamg]
+
+
+def _is_large(space: Space, matrix: PETSc.Mat) -> bool:
+    dimension = space.mesh.topology.dim
+    if dimension not in _MAX_DIRECT_SIZE:
+        return False
+    if space.global_size > _MAX_DIRECT_SIZE[dimension]:
+        return True
+    needed = _factor_bytes_per_rank(space, matrix)
+    return needed > _NEGLIGIBLE_BYTES and needed > _MAX_MEMORY_SHARE * free_bytes(space.comm)
+
+
+def _factor_bytes_per_rank(space: Space, matrix: PETSc.Mat) -> float:
+    """Estimate the memory of LU factors by the fill of nested dissection on a square or a cube.
+
+    The constants were measured for linear elements. Other elements and thin domains have less.
+    """
+    size = space.global_size
+    fill = 1.5 * size ** (1 / 3) if space.mesh.topology.dim == 3 else math.log2(size)
+    entries = matrix.getInfo(PETSc.Mat.InfoType.GLOBAL_SUM)["nz_used"]
+    return float(_BYTES_PER_FACTOR_ENTRY * fill * entries / space.comm.size)
+
+
+def _iterative_solvers(
+    space: Space, matrix: PETSc.Mat, options: SolverOptions
+) -> list[SolverOptions]:
+    # All of these divide by the diagonal, which a saddle point has zeros on.
+    if anywhere(space.comm, np.any(matrix.getDiagonal().array_r == 0)):
+        return []
+    # Incomplete factors on each rank suit strong convection, at which multigrid may fail.
+    preconditioners = [*multigrid_options(space.mesh.topology.dim), {"pc_type": "bjacobi"}]
+    krylov = options.with_defaults(ksp_max_it=_MAX_TRIAL_ITERATIONS).with_defaults(
+        **_KRYLOV_OPTIONS
+    )
+    return [krylov.with_defaults(**preconditioner) for preconditioner in preconditioners]
+
+
+def _factorizations(space: Space, options: SolverOptions, package: str) -> list[SolverOptions]:
+    factorizations = []
     max_native_size = _MAX_NATIVE_SIZE.get(space.mesh.topology.dim, math.inf)
     if space.comm.size == 1 and space.size <= max_native_size:
-        candidates.append(_direct(options, "cholesky", "petsc"))
-        candidates.append(_direct(options, "lu", "petsc"))
+        factorizations.append(_direct(options, "cholesky", "petsc"))
+        factorizations.append(_direct(options, "lu", "petsc"))
     elif package == "mumps":
-        candidates.append(_direct(options, "cholesky", package))
-    candidates.append(_direct(options, "lu", package))
-    return candidates
+        factorizations.append(_direct(options, "cholesky", package))
+    factorizations.append(_direct(options, "lu", package))
+    return factorizations
+
+
+def _factorizations_within_memory(
+    space: Space, matrix: PETSc.Mat, options: SolverOptions, package: str
+) -> list[SolverOptions]:
+    allowed = _LAST_RESORT_MEMORY_SHARE * free_bytes(space.comm)
+    if package != "mumps":  # which alone takes a limit
+        fits = _factor_bytes_per_rank(space, matrix) <= allowed
+        return [_direct(options, "lu", package)] if fits else []
+    limited = options.with_defaults(
+        mat_mumps_icntl_23=max(1, int(allowed / 1e6)),  # in megabytes, where zero means no limit
+        # Under a limit it widens its workspace by itself, so a margin would only be refused sooner.
+        mat_mumps_icntl_14=20,
+    )
+    return [_direct(limited, pc_type, package) for pc_type in ("cholesky", "lu")]
 
 
 def _direct(options: SolverOptions, pc_type: str, package: str) -> SolverOptions:

@@ -5,9 +5,10 @@ new factorization must find a known vector again::
 
     solve(A probe) = probe
 
-One that fails is replaced for good by the next candidate. This test cannot speak for a field that
-is far smaller than the others, nor for an iterative solver. In those cases every solution x is
-improved by iterative refinement::
+An iterative solver that the user has not chosen gets the same test once. One that fails is replaced
+by the next candidate. The test cannot speak for a field that is far smaller than the others, nor
+for the other solves of an iterative solver. In those cases every solution x is improved by
+iterative refinement::
 
     x += solve(rhs - A x)
 
@@ -27,9 +28,9 @@ from petsc4py import PETSc
 
 from pdeflow.core.arrays import Array
 from pdeflow.core.petsc_options import SolverOptions, reason_name
-from pdeflow.core.solvers.candidates import FACTORIZATIONS, solver_candidates
+from pdeflow.core.solvers.candidates import FACTORIZATIONS, no_solver_advice, solver_candidates
 from pdeflow.core.space import Space
-from pdeflow.errors import SolveError
+from pdeflow.errors import InputError, SolveError
 
 SINGULAR_CAUSES = (
     "check for a missing boundary condition, a field such as a pressure that is determined only "
@@ -44,6 +45,9 @@ _PROBE_ERROR = 1e-9
 # to the first number passes too, if the relative residual is below the second.
 _ILL_CONDITIONED_PROBE_ERROR = 1e-4
 _ILL_CONDITIONED_PROBE_RESIDUAL = 1e-13
+
+# An iterative solver passes if the RMS error is at most this multiple of its backward error.
+_ITERATIVE_PROBE_SLACK = 100
 
 # A stable factorization leaves a residual of some 1e-16 beside the terms of each equation. This
 # allows for the growth of that in a large system.
@@ -70,6 +74,10 @@ _MAX_NULL_IMAGE = 1e-7
 # The entry of MUMPS's array INFOG that counts the negative pivots.
 _MUMPS_NEGATIVE_PIVOTS = 12
 
+# The entry of INFOG that holds the error code, and the codes that tell of too little memory.
+_MUMPS_STATUS = 1
+_MUMPS_MEMORY_ERRORS = (-5, -7, -8, -9, -13, -19)
+
 
 class Solver:
     """Solves with a matrix and with its transpose. Every call is collective.
@@ -89,14 +97,20 @@ class Solver:
         self._space = space
         self._matrix = matrix
         self._options = options
-        self._candidates = solver_candidates(space, options)  # the first is the one in use
         self._probe = np.abs(space.random_factors)
-        self._ksp = self._create_ksp()
-        self._passed_probe = True
+        self._ksp: PETSc.KSP = PETSc.KSP()
+        self._has_solved = False
+        self._begin_with_first_candidate()
+
+    def _begin_with_first_candidate(self) -> None:
+        # The first in this list is the one in use.
+        self._candidates = solver_candidates(self._space, self._matrix, self._options)
+        self._is_too_large = False
+        self._passed_probe = False  # which makes `refactor` create a new KSP
         self.refactor()
 
     def _create_ksp(self) -> PETSc.KSP:
-        candidate = self._candidates[0]
+        candidate = self._candidates[0].options
         ksp = PETSc.KSP().create(self._space.comm)
         ksp.setOperators(self._matrix)
         candidate.configure(ksp)
@@ -108,18 +122,28 @@ class Solver:
     def refactor(self) -> None:
         """Take up new values in the matrix, and test the factorization."""
         self._transpose_solver: Solver | None = None
-        if not self._passed_probe:  # MUMPS never recovers from a singular matrix
+        if self._is_too_large:  # an iterative solver that failed on other values may do now
+            self._begin_with_first_candidate()
+            return
+        is_new = not self._passed_probe  # MUMPS never recovers from a singular matrix
+        if is_new:
             self._ksp.destroy()
             self._ksp = self._create_ksp()
         self._is_direct = self._ksp.getType() == "preonly"
-        self._passed_probe = not self._is_direct or self._recovers_probe()
+        if self._is_direct:
+            self._passed_probe = self._recovers_probe()
+        elif is_new and self._candidates[0].is_for_large:
+            self._passed_probe = self._iterates_to_probe()
+        else:
+            self._passed_probe = True
 
         if self._passed_probe:
             self.is_singular = False
         elif len(self._candidates) > 1:
             self._take_next_candidate()
         else:
-            self.is_singular = not self._refinements_shrink()
+            self._is_too_large = self._candidates[0].is_for_large and not self._has_factors()
+            self.is_singular = self._is_too_large or not self._refinements_shrink()
 
     def _take_next_candidate(self) -> None:
         del self._candidates[0]
@@ -139,6 +163,24 @@ class Solver:
             rms_error <= _ILL_CONDITIONED_PROBE_ERROR
             and residual_norm <= _ILL_CONDITIONED_PROBE_RESIDUAL * space.norm(rhs)
         )
+
+    def _iterates_to_probe(self) -> bool:
+        """Whether the iterative solver converges to the solution of that system."""
+        space = self._space
+        rhs = space.apply(self._matrix.mult, self._probe)
+        try:
+            error = self._solve_once(rhs) - self._probe
+        except SolveError:
+            return False
+        rms_error = space.norm(error) / math.sqrt(space.global_size)
+        return rms_error <= _ITERATIVE_PROBE_SLACK * self.tolerance
+
+    def _has_factors(self) -> bool:
+        """Whether the solver is a factorization that has had enough memory."""
+        pc = self._ksp.getPC()
+        if pc.getFactorSolverType() != "mumps":
+            return pc.getType() in FACTORIZATIONS
+        return pc.getFactorMatrix().getMumpsInfog(_MUMPS_STATUS) not in _MUMPS_MEMORY_ERRORS
 
     def _refinements_shrink(self) -> bool:
         """Tell a badly scaled matrix from a singular one, for which A x = probe has no solution.
@@ -167,23 +209,37 @@ class Solver:
 
         Raises:
             SolveError: If the matrix is singular, or no candidate solves all fields.
+            InputError: If the matrix is too large for every candidate, and has always been.
         """
         if self.is_singular:
             raise self._singular_error()
+        try:
+            solution = self._solve_all_fields(rhs, transposed)
+        except SolveError:
+            # A right-hand side that is not finite is no fault of the solver.
+            if len(self._candidates) == 1 or not math.isfinite(self._space.norm(rhs)):
+                raise
+            self._take_next_candidate()
+            return self.solve(rhs, transposed)
+        self._has_solved = True
+        return solution
+
+    def _solve_all_fields(self, rhs: Array, transposed: bool) -> Array:
         solution = self._solve_once(rhs, transposed)
         probe_suffices = self._is_direct and self._passed_probe and self._space.field_count == 1
         if probe_suffices or self._refine(rhs, solution, transposed):
             return solution
+        raise SolveError(
+            f"the linear solver under {self._options.prefix} leaves a field unsolved; choose "
+            f"another, scale the fields alike, or {SINGULAR_CAUSES}"
+        )
 
-        if len(self._candidates) == 1:
-            raise SolveError(
-                f"the linear solver under {self._options.prefix} leaves a field unsolved; choose "
-                f"another, scale the fields alike, or {SINGULAR_CAUSES}"
-            )
-        self._take_next_candidate()
-        return self.solve(rhs, transposed)
-
-    def _singular_error(self) -> SolveError:
+    def _singular_error(self) -> SolveError | InputError:
+        if self._is_too_large:
+            advice = no_solver_advice(self._space, self._options)
+            message = f"{advice}. If it may be singular, {SINGULAR_CAUSES}"
+            # After a success, the cause is these values of the unknowns, and a fit can try others.
+            return SolveError(message) if self._has_solved else InputError(message)
         # One application of a mere preconditioner fails the tests just as a singular matrix does.
         if self._ksp.getPC().getType() not in FACTORIZATIONS:
             return SolveError(
@@ -215,7 +271,7 @@ class Solver:
         pc = self._ksp.getPC()
         return (
             self._ksp.getType() in ("cg", "minres")
-            or pc.getType() == "sor"
+            or pc.getType() in ("sor", "hypre")
             or pc.getFactorSolverType() == "superlu_dist"
         )
 
@@ -227,7 +283,10 @@ class Solver:
         asymmetry = space.field_norms(product - transposed_product)
         if np.all(asymmetry <= _BACKWARD_ERROR * space.field_norms(product)):
             return self
-        return Solver(space, self._matrix.copy().transpose(), self._options)
+        solver = Solver(space, self._matrix.copy().transpose(), self._options)
+        if solver.is_singular:
+            raise SolveError(str(solver._singular_error()))
+        return solver
 
     @property
     def tolerance(self) -> float:
@@ -276,7 +335,8 @@ class Solver:
 
         Krylov methods do that, and so does a factorization that is told to skip zero pivots.
         """
-        if self._is_direct and self._passed_probe:
+        was_tested = self._is_direct or self._candidates[0].is_for_large
+        if was_tested and self._passed_probe:
             return False
         space = self._space
         multiply = self._matrix.mult
@@ -305,7 +365,8 @@ class Solver:
             return False
         if pc.getType() == "cholesky":
             return self._passed_probe and _count_negative_pivots(pc) == 0
-        if not PETSc.Sys.hasExternalPackage("mumps"):
+        # A large matrix leaves no room for a second factorization.
+        if self._candidates[0].is_for_large or not PETSc.Sys.hasExternalPackage("mumps"):
             return False
 
         # x . A x depends only on the symmetric part of A, which has a Cholesky factorization.

@@ -74,6 +74,8 @@ def _mesh_geometry(path: Path) -> MeshArrays:
 
     traceback_lines = process.stderr.strip().splitlines()
     cause = traceback_lines[-1] if traceback_lines else "it crashed"
-    if cause.startswith(("OSError", "ModuleNotFoundError")):
+    if cause.startswith("ModuleNotFoundError"):  # pip leaves it out where it has no wheel
+        cause += "; install python-gmsh from conda-forge, or mesh elsewhere and pass the .msh file"
+    elif cause.startswith("OSError"):
         cause += "; install what Gmsh lacks, or mesh elsewhere and pass the .msh file"
     raise InputError(f"Gmsh cannot mesh {path}: {cause.removeprefix('Exception: ')}")

@@ -55,8 +55,8 @@ class Steady(Equilibrium):
             Where conditions overlap, the last one holds.
         petsc_options: KSP, PC and SNES options for this model alone, such as
             `{"ksp_type": "cg", "pc_type": "gamg"}`. By default, linear systems are solved by a
-            sparse factorization. Options that PETSc has under the prefix `pdeflow_steady_` apply
-            to every `Steady`, and take precedence.
+            sparse factorization, and large ones by multigrid. Options that PETSc has under the
+            prefix `pdeflow_steady_` apply to every `Steady`, and take precedence.
 
     Attributes:
         state: The function `u`.
