@@ -8,10 +8,16 @@ from pathlib import Path
 
 ROOT = Path(__file__).parents[1]
 
-# A rank that waits should sleep, since the tests run more ranks than a small machine has cores.
-POLITE_MPICH = {
+# The tests run more ranks than a small machine has cores, and as root in a container. So a rank that
+# waits should give way, and Open MPI must neither refuse nor tie all jobs to the first cores.
+CROWDED_MPI = {
     "MPIR_CVAR_CH4_PROGRESS_THROTTLE": "1",
     "MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT": "200",
+    "OMPI_MCA_mpi_yield_when_idle": "1",
+    "OMPI_ALLOW_RUN_AS_ROOT": "1",
+    "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1",
+    "PRTE_MCA_rmaps_default_mapping_policy": ":oversubscribe",
+    "PRTE_MCA_hwloc_default_binding_policy": "none",
 }
 
 
@@ -29,7 +35,7 @@ def launch(*arguments, ranks=1, cwd=None, **environment):
         stderr=subprocess.PIPE,
         text=True,
         cwd=cwd,
-        env=os.environ | POLITE_MPICH | {"PYTHONPATH": path, "MPLBACKEND": "Agg"} | environment,
+        env=os.environ | CROWDED_MPI | {"PYTHONPATH": path, "MPLBACKEND": "Agg"} | environment,
     )
 
 

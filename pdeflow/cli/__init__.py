@@ -1,8 +1,8 @@
 """The `pdeflow` command.
 
 `entry` runs a command line, whose grammar is in `arguments`. `problem_file` loads the user's code,
-and `commands` has the subcommands that solve something. Only `commands` imports DOLFINx, so the
-help, the list of examples and the report work without it.
+`commands` has the subcommands that solve something, and `streams` copes with a closed pipe. Only
+`commands` imports DOLFINx, so the help, the list of examples and the report work without it.
 """
 
 from pdeflow.cli.entry import main

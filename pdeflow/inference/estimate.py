@@ -40,8 +40,9 @@ def estimate(
     A start that fails raises nothing: its status says why, and `Fit.converged` tells whether any
     start succeeded. The problem's parameters, fields and states keep their own values.
 
-    The call is collective, and every rank gets the same fit. SIGTERM, Ctrl-C and `max_time` end it
-    after the present step, with the starts so far and a warning. A second Ctrl-C ends it at once.
+    The call is collective, and every rank gets the same fit. SIGTERM, SIGUSR1, Ctrl-C and
+    `max_time` end it after the present step, with the starts so far and a warning. A second Ctrl-C
+    ends it at once.
 
     Args:
         problem: A `Problem`, or a function `problem(comm, **settings)` that builds one. Only a

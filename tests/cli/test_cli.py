@@ -10,7 +10,7 @@ import pytest
 import pdeflow as pf
 from pdeflow.cli import main
 
-from harness import pdeflow, python, succeeded
+from harness import launch, pdeflow, python, succeeded
 
 FILE = """
 import pdeflow as pf
@@ -149,6 +149,16 @@ def test_a_printed_example_is_a_problem_file_that_recovers_what_it_simulates(run
     fit = pf.load("a")
     for parameter, truth in runpy.run_path("copy_of_example.py")["SIMULATED"].items():
         assert abs(fit.values[parameter] - truth) < 4 * fit.stderr[parameter]
+
+
+@pytest.mark.parametrize("unbuffered", ["", "1"])
+def test_a_reader_that_has_gone_does_not_end_the_fit(tmp_path, unbuffered):
+    command = ("-m", "pdeflow", "fit", "pom1", "--starts", 1, "--out", tmp_path)
+    with launch(*command, PYTHONUNBUFFERED=unbuffered) as job:
+        job.stdout.close()
+        job.stderr.close()
+    assert job.returncode == 0
+    assert pf.load(tmp_path).converged
 
 
 def test_help_loads_no_dolfinx():

@@ -47,3 +47,22 @@ def test_a_change_of_the_source_or_of_any_header_names_another_library(tmp_path)
         file.write_text(file.read_text() + "\n")
         digests.append(jit._digest(source, ["cc"], ()))
     assert len(set(digests)) == len(digests)
+
+
+def test_another_version_or_build_of_petsc_names_another_library(tmp_path, monkeypatch):
+    petsc = tmp_path / "libpetsc.so"
+
+    def digest():
+        return jit._digest(SOURCES / "integration.c", ["cc"], [petsc])
+
+    petsc.write_text("one build")
+    first = digest()
+    assert digest() == first
+    petsc.write_text("another build, in its place")
+    rebuilt = digest()
+
+    class Upgraded(jit.PETSc.Sys):
+        getVersionInfo = staticmethod(lambda: {"major": 4, "minor": 0})
+
+    monkeypatch.setattr(jit.PETSc, "Sys", Upgraded)
+    assert len({first, rebuilt, digest()}) == 3

@@ -4,10 +4,9 @@ import ffcx.codegeneration.jit
 import numpy as np
 import pytest
 import ufl
-from dolfinx import fem, jit
+from dolfinx import fem
 
 import pdeflow as pf
-from pdeflow.core.compile import cache
 
 import cases
 from harness import python, succeeded
@@ -91,36 +90,3 @@ for problem in (cases.everything(), cases.over_time(), cases.experiments()):
 def test_a_second_run_asks_for_the_same_code():
     first, second = (succeeded(python("-c", NAMES, PYTHONHASHSEED=seed)) for seed in "12")
     assert set() < set(first.split()) == set(second.split())
-
-
-PREDICTION_OF_EACH_RANK = """
-from mpi4py import MPI
-import cases, pdeflow as pf
-[prediction] = pf.Problem(pf.Observation(*cases.line(), cases.MIDDLE)).predict()
-of_each_rank = MPI.COMM_WORLD.gather(prediction.item())
-if MPI.COMM_WORLD.rank == 0:
-    print(*of_each_rank)
-"""
-
-
-def test_a_compilation_that_was_killed_does_not_block_the_cache(tmp_path):
-    def predictions(**options):
-        cache_home = str(tmp_path)
-        run = python("-c", PREDICTION_OF_EACH_RANK, ranks=2, XDG_CACHE_HOME=cache_home, **options)
-        return [float(word) for word in succeeded(run).split()]
-
-    first = predictions()
-    assert first == pytest.approx([1.0, 1.0])
-    finished = sorted(tmp_path.glob("fenics/pdeflow/*.cached"))
-    assert len(finished) >= 2
-    for marker in finished[:2]:
-        marker.unlink()
-    assert predictions(timeout=60) == first
-
-
-def test_a_cache_that_cannot_be_written_gives_way_to_a_temporary_one(tmp_path, monkeypatch):
-    (tmp_path / "home").write_text("a file, in which not even root can make a folder")
-    monkeypatch.setattr(jit, "get_options", lambda: {"cache_dir": tmp_path / "home/cache"})
-    monkeypatch.setattr(cache.tempfile, "tempdir", str(tmp_path))
-    assert cache.cache_folder().parent == tmp_path
-    assert cache.cache_folder().stat().st_mode & 0o077 == 0

@@ -1,5 +1,7 @@
 """The abort of a job in which one rank has failed."""
 
+import pytest
+
 from harness import python
 
 FAILS_ALONE = """
@@ -25,3 +27,27 @@ def test_a_rank_that_aborts_the_job_runs_no_more_of_the_script(tmp_path):
         assert run.returncode == 1
         assert run.stderr.count("ZeroDivisionError") == 1
         assert not (tmp_path / "handled").exists()
+
+
+SCRIPT = """
+from mpi4py import MPI
+import pdeflow as pf
+from pdeflow.core.parallel import failure
+
+pf.abort_on_error()
+world = MPI.COMM_WORLD
+"""
+
+
+@pytest.mark.parametrize(
+    "body",
+    [
+        "failure._GRACE_SECONDS = 0.0; 1 / (world.rank - 1); world.Barrier()",
+        "world.Barrier(); 1 / 0",
+    ],
+    ids=["on one rank", "on all ranks"],
+)
+def test_one_call_makes_an_error_end_a_script_with_one_traceback(body):
+    run = python("-c", SCRIPT + body, ranks=2, timeout=60)
+    assert run.returncode == 1
+    assert run.stderr.count("Traceback") == run.stderr.count("ZeroDivisionError") == 1

@@ -58,18 +58,6 @@ def test_the_code_on_a_page_runs(page, tmp_path):
         assert lower < 2e-3 < upper
 
 
-def test_the_hook_for_scripts_ends_all_ranks():
-    hook = code_of(DOCS / "how-to" / "clusters.md")
-    failing = """
-from petsc4py import PETSc
-1 / MPI.COMM_WORLD.rank
-MPI.COMM_WORLD.Barrier()
-"""
-    run = python("-c", hook + failing, ranks=2, timeout=60)
-    assert run.returncode != 0
-    assert "ZeroDivisionError" in run.stderr
-
-
 @pytest.mark.parametrize("page", PAGES, ids=name_of)
 def test_links_lead_somewhere(page):
     for path, anchor in re.findall(r"\]\(([^):#]*)(?:#([^)]*))?\)", page.read_text()):

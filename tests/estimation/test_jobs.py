@@ -1,17 +1,20 @@
 """Runs that are continued, killed, interrupted and shared between ranks."""
 
 import fcntl
-import os
+import json
 import resource
 import signal
+import socket
 import time
+
+from mpi4py import MPI
 
 import numpy as np
 import pytest
 
 import pdeflow as pf
 from pdeflow.estimation.jobs import runner
-from pdeflow.estimation.jobs.groups import group_size
+from pdeflow.estimation.jobs.groups import _allowed_cores, group_size
 from pdeflow.examples import conductivity, poisson_control
 
 import cases
@@ -115,7 +118,14 @@ def test_after_twenty_kills_the_run_equals_an_uninterrupted_one(tmp_path, comman
 
 
 @pytest.mark.parametrize(
-    ("number", "ranks"), [(signal.SIGTERM, 1), (signal.SIGINT, 1), (signal.SIGTERM, 2)]
+    ("number", "ranks"),
+    [
+        (signal.SIGTERM, 1),
+        (signal.SIGINT, 1),
+        (signal.SIGUSR1, 1),
+        (signal.SIGTERM, 2),
+        (signal.SIGUSR1, 2),
+    ],
 )
 def test_a_signal_ends_with_a_partial_result(tmp_path, command, number, ranks):
     with launch(*command(100_000), ranks=ranks) as job:
@@ -127,6 +137,41 @@ def test_a_signal_ends_with_a_partial_result(tmp_path, command, number, ranks):
     assert f"{number.name} ended the run early" in printed
     assert fit.converged
     assert fit.unfinished == 100_000 - len(stamps(tmp_path / "run"))
+
+
+def test_a_programs_own_handler_of_sigusr1_stays():
+    received = []
+    previous = signal.signal(signal.SIGUSR1, lambda number, _: received.append(number))
+    try:
+        with (stop := runner.Stop(None)).listening():
+            signal.raise_signal(signal.SIGUSR1)
+    finally:
+        signal.signal(signal.SIGUSR1, previous)
+    assert (received, stop.reason) == ([signal.SIGUSR1], "")
+
+
+KILLED_AMONG_THE_STATES = """
+from mpi4py import MPI
+import os, signal, cases, pdeflow as pf
+from dolfinx.io import VTKFile
+
+write = VTKFile.write_function
+VTKFile.write_function = lambda *a: (write(*a), os.kill(os.getpid(), signal.SIGKILL))
+pf.estimate(cases.reaction(noise=pf.Normal(0.01)), starts=3, out="run")
+"""
+
+
+def test_a_kill_among_the_states_leaves_the_result_and_no_torn_or_stale_state(tmp_path):
+    folder = tmp_path / "run"
+    pf.estimate(noisy(), starts=2, out=folder)
+    assert python("-c", KILLED_AMONG_THE_STATES, cwd=tmp_path).returncode == -signal.SIGKILL
+    assert essence(pf.load(folder)) == essence(pf.estimate(noisy(), starts=3))
+    assert not list(folder.glob("states/*.pvd"))
+
+    pf.estimate(noisy(), starts=3, out=folder)
+    assert json.loads((folder / "result.json").read_text())["states"] == ["states/u.pvd"]
+    assert (folder / "states/u.pvd").exists()
+    assert not list(folder.glob(".states*"))
 
 
 def test_a_time_limit_and_a_larger_run_keep_what_is_finished(tmp_path):
@@ -169,6 +214,17 @@ def test_two_jobs_cannot_write_one_folder(tmp_path):
         with pytest.raises(pf.InputError, match="another job is writing"):
             pf.estimate(noisy(), out=tmp_path)
     assert pf.estimate(noisy(), out=tmp_path).converged
+
+
+def test_the_refusal_names_the_process_that_holds_the_folder(tmp_path, command):
+    with launch(*command(100_000), SLURM_JOB_ID="4711") as job:
+        wait_for_more_starts(job, tmp_path / "run", 0)
+        holder = f"process {job.pid} on the host {socket.gethostname()}, in the Slurm job 4711"
+        try:
+            with pytest.raises(pf.InputError, match=holder):
+                pf.estimate(noisy(), out=tmp_path / "run")
+        finally:
+            job.kill()
 
 
 def test_one_changed_datum_is_another_fit(tmp_path):
@@ -283,5 +339,5 @@ if MPI.COMM_WORLD.rank == 0:
 """
     printed = succeeded(python("-c", script, ranks=2, OMP_NUM_THREADS="64"))
     first, second = map(int, printed.split())
-    cores_per_rank = max(1, len(os.sched_getaffinity(0)) // 2)
+    cores_per_rank = max(1, len(_allowed_cores()) // 2)
     assert max(first, second) <= cores_per_rank

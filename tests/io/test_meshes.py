@@ -195,6 +195,14 @@ def test_the_vessel_is_the_mesh_of_its_source(geometry):
     assert shipped.mesh.topology.index_map(2).size_global == pytest.approx(2170, abs=20)
 
 
+def test_without_gmsh_a_geometry_is_refused_with_the_remedies(tmp_path, monkeypatch):
+    (tmp_path / "gmsh.py").write_text("raise ModuleNotFoundError('No module named gmsh')")
+    (tmp_path / "shape.geo").write_text("Point(1) = {0, 0, 0};\n")
+    monkeypatch.setenv("PYTHONPATH", str(tmp_path))
+    with pytest.raises(pf.InputError, match=r"python-gmsh from conda-forge.*\.msh file"):
+        pf.read_mesh(tmp_path / "shape.geo", WORLD)
+
+
 def test_a_bad_geometry(geometry):
     with pytest.raises(pf.InputError, match=r"Gmsh cannot mesh.*syntax error"):
         pf.read_mesh(geometry("Point(1) = {0, 0;\n"), WORLD)

@@ -22,11 +22,11 @@ HEADROOM = 128 * 2**20
 
 READ = """
 import json, pathlib, resource, sys
-import h5py, imagecodecs, openpyxl, tifffile
+import h5py, imagecodecs, openpyxl, psutil, tifffile
 import pdeflow as pf
 
 readers = {"table": pf.read_table, "image": pf.read_image, "mesh": pf.read_mesh}
-used = int(pathlib.Path("/proc/self/statm").read_text().split()[0]) * resource.getpagesize()
+used = psutil.Process().memory_info().vms
 resource.setrlimit(resource.RLIMIT_AS, (used + int(sys.argv[1]),) * 2)
 errors = {}
 for path in pathlib.Path().glob("*/*"):

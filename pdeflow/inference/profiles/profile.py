@@ -45,8 +45,9 @@ def profile(
     The objective must be a likelihood: either every observation has a noise model, or the problem
     is plain least squares without costs, priors or fields.
 
-    The call is collective, and every rank gets the same profiles. SIGTERM, Ctrl-C and `max_time`
-    end it after the present step, and the ends that are not yet found are then `unfinished`.
+    The call is collective, and every rank gets the same profiles. SIGTERM, SIGUSR1, Ctrl-C and
+    `max_time` end it after the present step, and the ends that are not yet found are then
+    `unfinished`.
 
     Args:
         problem: The problem that was fitted: a `Problem`, or a function

@@ -1,0 +1,50 @@
+# rattler-build build --recipe-dir conda --output-dir build/conda
+package:
+  name: pdeflow
+  version: "0.2.0"
+
+source:
+  path: ../..
+
+build:
+  noarch: python
+  script: python -m pip install --no-deps --no-build-isolation .
+  python:
+    entry_points:
+      - pdeflow = pdeflow.cli:main
+
+requirements:
+  host:
+    - python 3.12.*
+    - pip
+    - setuptools >=77
+  # Gmsh is left out, since it brings a graphical stack. Add python-gmsh to mesh .geo files.
+  run:
+    - python >=3.12
+    - fenics-dolfinx 0.11.*
+    - petsc >=3.23 real_*
+    - petsc4py
+    - mpi4py
+    - checkpoint_schedules >=1.0.4
+    - h5py >=3.10
+    - imagecodecs >=2024.9.22
+    - lazy-loader >=0.4
+    - matplotlib-base >=3.8
+    - meshio >=5.3.5
+    - numpy >=2
+    - openpyxl >=3.1,<3.2
+    - psutil >=5.9
+    - scipy >=1.15
+    - threadpoolctl >=3.5
+    - tifffile >=2024.8.30
+    - tqdm >=4.66
+
+tests:
+  # A PDE, and an ODE, whose integrator is compiled against PETSc.
+  - script:
+      - pdeflow fit ccl21 --starts 2 --out run
+      - pdeflow report run
+      - pdeflow fit van_der_pol --starts 1
+
+about:
+  summary: Parameter estimation and PDE-constrained optimization on FEniCSx
