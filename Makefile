@@ -72,7 +72,7 @@ install-check: $(VENV)/ready
 wheel-check:
 	STACK=wheel MPI= PYTHON="$(PYTHON)" sh scripts/make-env.sh .venv-wheel ""
 	.venv-wheel/bin/mpiexec -n 2 .venv-wheel/bin/pdeflow fit ccl21 --starts 2 --ranks-per-start 2
-	.venv-wheel/bin/pdeflow fit van_der_pol --starts 1
+	.venv-wheel/bin/pdeflow fit van-der-pol --starts 1
 
 clean:
 	rm -rf .venv .venv-* build dist docs/demos *.egg-info

@@ -18,7 +18,8 @@ requirements:
     - python 3.12.*
     - pip
     - setuptools >=77
-  # Gmsh is left out, since it brings a graphical stack. Add python-gmsh to mesh .geo files.
+  # Two decoders are left out, and a file that needs one says so. Gmsh brings a graphical stack, and
+  # the builds of imagecodecs can need another c-blosc2 than those of DOLFINx.
   run:
     - python >=3.12
     - fenics-dolfinx 0.11.*
@@ -27,7 +28,6 @@ requirements:
     - mpi4py
     - checkpoint_schedules >=1.0.4
     - h5py >=3.10
-    - imagecodecs >=2024.9.22
     - lazy-loader >=0.4
     - matplotlib-base >=3.8
     - meshio >=5.3.5
@@ -44,7 +44,7 @@ tests:
   - script:
       - pdeflow fit ccl21 --starts 2 --out run
       - pdeflow report run
-      - pdeflow fit van_der_pol --starts 1
+      - pdeflow fit van-der-pol --starts 1
 
 about:
   summary: Parameter estimation and PDE-constrained optimization on FEniCSx

@@ -58,6 +58,10 @@ def reading(path: Path, kind: str) -> Iterator[None]:
         yield
     except InputError:
         raise
+    except ModuleNotFoundError as error:  # The conda package leaves some decoders out.
+        raise InputError(
+            f"reading the {kind} {path} needs the package {error.name}; install it with pip"
+        ) from error
     except (Exception, SystemExit) as error:  # meshio calls sys.exit on some files.
         cause = getattr(error, "strerror", None)
         if not cause:

@@ -1,5 +1,7 @@
 """Images as microscopes and programs save them, as data and as regions."""
 
+import sys
+
 import imagecodecs
 import numpy as np
 import PIL.Image
@@ -236,3 +238,10 @@ def test_the_readers_load_no_heavy_library():
     code = "import sys, pdeflow as pf; pf.read_table, pf.read_image\n"
     code += f"print({heavy} & set(sys.modules))"
     assert succeeded(python("-c", code)).strip() == "set()"
+
+
+def test_a_missing_decoder_is_named(tmp_path, monkeypatch):
+    png(tmp_path / "cells.png", PICTURE)
+    monkeypatch.setitem(sys.modules, "imagecodecs", None)
+    with pytest.raises(pf.InputError, match=r"cells\.png needs the package imagecodecs"):
+        pf.read_image(tmp_path / "cells.png")
