@@ -8,8 +8,8 @@ from pathlib import Path
 
 ROOT = Path(__file__).parents[1]
 
-# The tests run more ranks than a small machine has cores, and as root in a container. So a rank that
-# waits should give way, and Open MPI must neither refuse nor tie all jobs to the first cores.
+# The tests run more ranks than a small machine has cores, and as root in a container. So a rank
+# that waits should give way, and Open MPI must neither refuse nor tie all jobs to the first cores.
 CROWDED_MPI = {
     "MPIR_CVAR_CH4_PROGRESS_THROTTLE": "1",
     "MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT": "200",

@@ -165,10 +165,11 @@ def test_a_kill_among_the_states_leaves_the_result_and_no_torn_or_stale_state(tm
     folder = tmp_path / "run"
     pf.estimate(noisy(), starts=2, out=folder)
     assert python("-c", KILLED_AMONG_THE_STATES, cwd=tmp_path).returncode == -signal.SIGKILL
-    assert essence(pf.load(folder)) == essence(pf.estimate(noisy(), starts=3))
+    saved = pf.load(folder)
+    assert (saved.agreeing, saved.unfinished) == (3, 0)
     assert not list(folder.glob("states/*.pvd"))
 
-    pf.estimate(noisy(), starts=3, out=folder)
+    assert essence(pf.estimate(noisy(), starts=3, out=folder)) == essence(saved)
     assert json.loads((folder / "result.json").read_text())["states"] == ["states/u.pvd"]
     assert (folder / "states/u.pvd").exists()
     assert not list(folder.glob(".states*"))
@@ -337,7 +338,7 @@ of_each_rank = MPI.COMM_WORLD.gather(max(threads))
 if MPI.COMM_WORLD.rank == 0:
     print(*of_each_rank)
 """
-    printed = succeeded(python("-c", script, ranks=2, OMP_NUM_THREADS="64"))
+    cores = len(_allowed_cores())
+    printed = succeeded(python("-c", script, ranks=2, OMP_NUM_THREADS=str(max(2, cores))))
     first, second = map(int, printed.split())
-    cores_per_rank = max(1, len(_allowed_cores()) // 2)
-    assert max(first, second) <= cores_per_rank
+    assert max(first, second) <= max(1, cores // 2)
