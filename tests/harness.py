@@ -20,6 +20,9 @@ CROWDED_MPI = {
     "PRTE_MCA_hwloc_default_binding_policy": "none",
 }
 
+# All ranks are on one node. Open MPI would try the networks too, and complain of those it lacks.
+ONE_NODE = {"OMPI_MCA_btl": "self,sm", "OMPI_MCA_osc": "^ucx"}
+
 
 def launch(*arguments, ranks=1, cwd=None, **environment):
     """Starts Python, under mpiexec if there are several ranks.
@@ -29,13 +32,14 @@ def launch(*arguments, ranks=1, cwd=None, **environment):
     beside = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
     launcher = [shutil.which("mpiexec", path=beside), "-n", str(ranks)] if ranks > 1 else []
     path = os.pathsep.join(filter(None, [str(ROOT / "tests"), os.environ.get("PYTHONPATH")]))
+    defaults = CROWDED_MPI | ONE_NODE | {"PYTHONPATH": path, "MPLBACKEND": "Agg"}
     return subprocess.Popen(
         [*launcher, sys.executable, *map(str, arguments)],
         stdout=subprocess.PIPE,
         stderr=subprocess.PIPE,
         text=True,
         cwd=cwd,
-        env=os.environ | CROWDED_MPI | {"PYTHONPATH": path, "MPLBACKEND": "Agg"} | environment,
+        env=os.environ | defaults | environment,
     )
 
 

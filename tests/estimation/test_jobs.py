@@ -117,13 +117,19 @@ def test_after_twenty_kills_the_run_equals_an_uninterrupted_one(tmp_path, comman
     assert essence(pf.load(folder)) == essence(pf.estimate(noisy(), starts=150))
 
 
+UNLESS_THE_LAUNCHER_KILLS = pytest.mark.skipif(
+    MPI.get_vendor()[0] == "Open MPI",
+    reason="its mpiexec kills the ranks a quarter of a second after SIGTERM",
+)
+
+
 @pytest.mark.parametrize(
     ("number", "ranks"),
     [
         (signal.SIGTERM, 1),
         (signal.SIGINT, 1),
         (signal.SIGUSR1, 1),
-        (signal.SIGTERM, 2),
+        pytest.param(signal.SIGTERM, 2, marks=UNLESS_THE_LAUNCHER_KILLS),
         (signal.SIGUSR1, 2),
     ],
 )
@@ -137,6 +143,18 @@ def test_a_signal_ends_with_a_partial_result(tmp_path, command, number, ranks):
     assert f"{number.name} ended the run early" in printed
     assert fit.converged
     assert fit.unfinished == 100_000 - len(stamps(tmp_path / "run"))
+
+
+def test_a_run_continues_after_sigterm_to_any_launcher(tmp_path, command):
+    folder = tmp_path / "run"
+    with launch(*command(100), ranks=2) as job:
+        wait_for_more_starts(job, folder, 2)
+        job.terminate()
+        job.communicate(timeout=60)
+    before = stamps(folder)
+    succeeded(python(*command(100), ranks=2))
+    assert before.items() < stamps(folder).items()
+    assert essence(pf.load(folder)) == essence(pf.estimate(noisy(), starts=100))
 
 
 def test_a_programs_own_handler_of_sigusr1_stays():

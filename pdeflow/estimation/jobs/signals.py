@@ -3,8 +3,8 @@
 A request is only noted when it arrives. The ranks of a group act on it between two steps, once
 they have agreed, since a rank that left in mid-step would leave the others in a collective call.
 
-Open MPI's launcher kills the ranks soon after a SIGTERM. It only passes SIGUSR1 on, as other
-launchers do, which makes that the signal for batch jobs.
+Open MPI's launcher kills the ranks a quarter of a second after a SIGTERM. SIGUSR1 it merely passes
+on, as other launchers do, which makes that the signal for batch jobs.
 """
 
 import math
