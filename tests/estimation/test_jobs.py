@@ -10,6 +10,7 @@ import time
 from mpi4py import MPI
 
 import numpy as np
+import psutil
 import pytest
 
 import pdeflow as pf
@@ -136,6 +137,8 @@ UNLESS_THE_LAUNCHER_KILLS = pytest.mark.skipif(
 def test_a_signal_ends_with_a_partial_result(tmp_path, command, number, ranks):
     with launch(*command(100_000), ranks=ranks) as job:
         wait_for_more_starts(job, tmp_path / "run", 2)
+        if ranks == 1:  # a scheduler would signal any helper process too
+            assert not psutil.Process(job.pid).children()
         job.send_signal(number)
         printed = job.communicate(timeout=60)[0]
     fit = pf.load(tmp_path / "run")

@@ -28,20 +28,16 @@ class Progress:
         self._done_before = done_before
         self._quiet = quiet
         self._logged_at = -math.inf
-        self._bar = tqdm(
-            total=total,
-            initial=done_before,
-            desc=title,
-            unit=unit,
-            disable=True if quiet else None,  # with None, tqdm draws only on a terminal
-            leave=False,
-        )
+        # Even a disabled bar starts a helper process, which a scheduler's SIGUSR1 would kill.
+        self._bar = None
+        if not quiet and sys.stderr is not None and sys.stderr.isatty():
+            self._bar = tqdm(total=total, initial=done_before, desc=title, unit=unit, leave=False)
 
     def show(self, finished: int, best: float) -> None:
         """Show how many jobs this run has finished, and their lowest score if that is finite."""
         count = self._done_before + finished
         remark = f"best {best:.8g}" if math.isfinite(best) else ""
-        if not self._bar.disable:
+        if self._bar is not None:
             self._bar.set_postfix_str(remark, refresh=False)
             self._bar.update(count - self._bar.n)
         elif self._total > 1 and not self._quiet:
@@ -49,7 +45,8 @@ class Progress:
 
     def close(self) -> None:
         """Take the bar away."""
-        self._bar.close()
+        if self._bar is not None:
+            self._bar.close()
 
     def _log(self, count: int, remark: str) -> None:
         is_due = time.monotonic() > self._logged_at + _LOG_SECONDS or count == self._total
