@@ -3,7 +3,6 @@
 name: pdeflow
 channels:
   - conda-forge
-  - nodefaults
 dependencies:
   - fenics-dolfinx=0.11
   - petsc=*=real_*

@@ -12,11 +12,13 @@ esac
 
 work=$(mktemp -d)
 trap 'rm -rf "$work"' EXIT
-sed "s/- mpich\$/- $mpi/" "$(dirname "$0")/../environment.yml" >"$work/environment.yml"
 
-# The three tools agree on these variables, but not on the flag --yes.
-CONDA_ALWAYS_YES=true MAMBA_ALWAYS_YES=true \
-    "$tool" env create --quiet --prefix "$folder" --file "$work/environment.yml"
+# The tools get a plain list. With a YAML file, conda cannot be kept from the user's other channels,
+# whose builds do not mix with conda-forge's.
+sed -n '/^dependencies:/,$ s/^ *- //p' "$(dirname "$0")/../environment.yml" |
+    sed "s/^mpich\$/$mpi/" >"$work/packages.txt"
+"$tool" create --yes --quiet --prefix "$folder" \
+    --override-channels --channel conda-forge --file "$work/packages.txt"
 
 # Python looks for its C compiler on the path, where only activation would put it. A .pth file runs
 # at every start, so this also serves scripts that compile forms without pdeflow.
