@@ -43,6 +43,10 @@ class SolveError(RuntimeError):
     """
 
 
+class TooLargeError(SolveError):
+    """A linear system defeats the iterative solvers at these values, and its factors do not fit."""
+
+
 class ProblemWarning(UserWarning):
     """The problem can be solved, but is probably not the one that was meant."""
 

@@ -74,9 +74,9 @@ def reaction(comm=WORLD, sign=1, cubic=0.0, noise=None, k_bounds=(1e-2, 10.0)):
 STOKES_TRUTH = {"viscosity": 0.2, "inflow": 1.5}
 
 
-def stokes(comm=WORLD):
+def stokes(comm=WORLD, cells=5, options=None):
     """A channel with an unknown viscosity and inflow, and sensors of velocity and pressure."""
-    domain = unit_mesh(2, 5, comm)
+    domain = unit_mesh(2, cells, comm)
     cell = domain.basix_cell()
     parts = [basix.ufl.element("P", cell, 2, shape=(2,)), basix.ufl.element("P", cell, 1)]
     w, test = state_and_test(domain, basix.ufl.mixed_element(parts))
@@ -87,7 +87,7 @@ def stokes(comm=WORLD):
     F = (viscosity * inner(grad(u), grad(v)) - p * div(v) - q * div(u)) * dx
     walls = pf.Dirichlet(W.sub(0), 0.0, lambda x: np.isclose(x[1], 0) | np.isclose(x[1], 1))
     inlet = pf.Dirichlet(W.sub(0), (4 * inflow * y * (1 - y), 0.0), left)
-    model, xy = pf.Steady(F, w, bcs=[walls, inlet]), scattered(8, 2)
+    model, xy = pf.Steady(F, w, [walls, inlet], options), scattered(8, 2)
     # Poiseuille's closed form, which these elements hold exactly.
     speed, mu = STOKES_TRUTH["inflow"], STOKES_TRUTH["viscosity"]
     velocity = np.column_stack((4 * speed * xy[:, 1] * (1 - xy[:, 1]), np.zeros(len(xy))))

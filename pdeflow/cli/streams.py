@@ -4,6 +4,7 @@ import os
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager, redirect_stderr, redirect_stdout
+from pathlib import Path
 from typing import Any, TextIO, cast
 
 
@@ -39,11 +40,23 @@ class _Outlasting:
 @contextmanager
 def outlasting_readers() -> Iterator[None]:
     """A context in which a closed pipe does not end the command, so that a fit is still saved."""
-    output = cast(TextIO, _Outlasting(sys.stdout))
-    errors = cast(TextIO, _Outlasting(sys.stderr))
-    with redirect_stdout(output), redirect_stderr(errors):
-        try:
-            yield
-        finally:
-            output.flush()
-            errors.flush()
+    with (
+        _outlasting(sys.stdout) as output,
+        _outlasting(sys.stderr) as errors,
+        redirect_stdout(output),
+        redirect_stderr(errors),
+    ):
+        yield
+
+
+@contextmanager
+def _outlasting(stream: TextIO | None) -> Iterator[TextIO]:
+    if stream is None:  # it was closed before Python began, as by `2>&-`
+        with Path(os.devnull).open("w") as nowhere:
+            yield nowhere
+        return
+    outlasting = cast(TextIO, _Outlasting(stream))
+    try:
+        yield outlasting
+    finally:
+        outlasting.flush()

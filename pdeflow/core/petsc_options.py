@@ -40,6 +40,11 @@ class SolverOptions:
         database = PETSc.Options().getAll()
         return {name: value for name, value in database.items() if name.startswith(self.prefix)}
 
+    def values_of(self, name: str) -> set[str]:
+        """Return the values that an option has for the solver, and for any that it contains."""
+        in_force = {self.prefix + key: value for key, value in self.defaults.items()} | self.given()
+        return {str(value) for key, value in in_force.items() if key.endswith(name)}
+
     def with_defaults(self, **defaults: object) -> "SolverOptions":
         """Return these options with further defaults, which yield to the present ones."""
         merged = {**defaults, **self.defaults}

@@ -18,7 +18,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pdeflow.core.arrays import Array
-from pdeflow.errors import SolveError
+from pdeflow.errors import InputError, SolveError, TooLargeError
 from pdeflow.estimation.contract import minimize
 from pdeflow.estimation.design import defined_near
 from pdeflow.estimation.jobs.signals import Interrupted
@@ -82,6 +82,9 @@ class StartRun:
 
         Returns:
             The start's record, and its last point if the objective is defined there.
+
+        Raises:
+            InputError: If this is the first start, and a model is too large for every solver.
         """
         try:
             status, end = self._run_stages()
@@ -89,6 +92,9 @@ class StartRun:
                 self._final_value = end.value
                 status = self._diagnosed(status, end)
         except SolveError as error:
+            # If not even the first start can begin, the user should not wait for all to fail.
+            if isinstance(error, TooLargeError) and self._index == 0 and not self.path:
+                raise InputError(str(error)) from None
             status = Status(Outcome.FAILED, str(error))
             end = None
             self._final_value = math.nan

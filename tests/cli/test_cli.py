@@ -161,6 +161,13 @@ def test_a_reader_that_has_gone_does_not_end_the_fit(tmp_path, unbuffered):
     assert pf.load(tmp_path).converged
 
 
+def test_streams_that_were_never_open_do_not_end_the_fit(tmp_path, monkeypatch):
+    monkeypatch.setattr("sys.stdout", None)
+    monkeypatch.setattr("sys.stderr", None)
+    assert main(["fit", "pom1", "--starts", "2", "--out", str(tmp_path)]) == 0
+    assert pf.load(tmp_path).converged
+
+
 def test_help_loads_no_dolfinx():
     imports = python("-X", "importtime", "-m", "pdeflow", "--help")
     assert "simulate" in succeeded(imports)

@@ -1,14 +1,20 @@
 """A system that is too large to factor is solved by iteration, or refused with the remedy."""
 
+import ast
+import re
+
 import numpy as np
 import pytest
 from dolfinx import fem
+from dolfinx.fem.petsc import assemble_matrix
 from petsc4py import PETSc
-from ufl import dx, grad, inner
+from ufl import SpatialCoordinate, TrialFunction, dx, grad, inner
 
 import pdeflow as pf
 from pdeflow.core.parallel import memory
+from pdeflow.core.petsc_options import SolverOptions
 from pdeflow.core.solvers import candidates, ksp
+from pdeflow.core.space import Space
 
 import cases
 
@@ -42,11 +48,15 @@ def preconditioners_used(monkeypatch):
 
 
 def transport(wind=0.0, absorption=1.0, cells=6, walls=cases.left, options=None):
+    """The problem, whose parameter `damping` multiplies the absorption."""
     domain = cases.unit_mesh(3, cells)
     u, v = cases.state_and_test(domain)
     k = pf.Parameter(domain, "k", 0.5)
+    damping = pf.Parameter(domain, "damping", 1.0)
     rates = fem.Constant(domain, np.array([wind, absorption]))
-    F = (k * inner(grad(u), grad(v)) + (rates[0] * u.dx(1) + rates[1] * u - 1) * v) * dx
+    source = SpatialCoordinate(domain)[0] - 0.5  # which a singular system can balance
+    reaction = rates[0] * u.dx(1) + damping * rates[1] * u - source
+    F = (k * inner(grad(u), grad(v)) + reaction * v) * dx
     bcs = [pf.Dirichlet(u.function_space, 0.0, walls)] if walls else []
     model = pf.Steady(F, u, bcs, options)
     return pf.Problem(pf.Observation(model, u, pf.Points(cases.scattered(4, 3)), data=np.ones(4)))
@@ -88,10 +98,44 @@ def test_what_neither_iterates_nor_fits_is_refused_with_the_options_to_set(large
         pf.estimate(transport(absorption=-4000.0, cells=16))
 
 
-def test_a_large_singular_system_is_not_solved_in_silence(large):
-    large()
-    with pytest.raises(pf.SolveError, match="missing boundary condition"):
-        transport(absorption=0.0, walls=None).value()
+def test_values_at_which_nothing_serves_are_only_a_failed_solve(large):
+    problem = transport(cells=16)
+    expected = problem.value()
+    large(free_bytes=1e6)
+    problem = transport(cells=16)
+    with pytest.raises(pf.SolveError, match="free memory"):
+        problem.value({"damping": -4000.0})
+    assert problem.value() == pytest.approx(expected, rel=1e-8)
+
+
+def test_a_saddle_point_that_does_not_fit_is_refused_with_options_that_work(large):
+    expected = numbers(cases.stokes(cells=24))
+    large(free_bytes=1e6)
+    with pytest.raises(pf.InputError, match="saddle point") as refusal:
+        cases.stokes(cells=24).value()
+    advice = ast.literal_eval(re.search(r"petsc_options=(\{.*?\})", str(refusal.value))[1])
+    assert numbers(cases.stokes(cells=24, options=advice)) == pytest.approx(expected, rel=1e-6)
+
+
+def test_mumps_is_allowed_what_it_needs_and_not_all_that_is_free(large):
+    large(free_bytes=1e12)
+    domain = cases.unit_mesh(2, 4)
+    u, v = cases.state_and_test(domain)
+    matrix = assemble_matrix(fem.form(TrialFunction(u.function_space) * v * dx))
+    matrix.assemble()
+    *_, last = candidates.solver_candidates(Space(u.function_space), matrix, SolverOptions("a_"))
+    assert 1 <= last.options.defaults["mat_mumps_icntl_23"] < 200
+
+
+@pytest.mark.parametrize("options", [None, {"ksp_rtol": 1e-5}])
+def test_a_large_singular_system_is_not_solved_in_silence(large, options):
+    used = large()
+    problem = transport(walls=None, options=options)
+    for _ in range(2):  # as the solver's first matrix, and as a later one
+        with pytest.raises(pf.SolveError, match="missing boundary condition"):
+            problem.value({"damping": 0.0})
+        assert np.isfinite(problem.value())
+    assert used == {MULTIGRID}
 
 
 def test_the_users_own_factorization_is_kept_at_any_size(large):

@@ -7,6 +7,7 @@ after its analysis of the sparsity if that is too little.
 """
 
 import math
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -40,6 +41,13 @@ _MAX_MEMORY_SHARE = 1 / 3
 
 # The share of the free memory that MUMPS may take as the last resort. The fit needs some too.
 _LAST_RESORT_MEMORY_SHARE = 0.8
+
+# MUMPS may take this multiple of its own estimate, which cannot foresee the fill from pivoting.
+_PIVOTING_MARGIN = 2
+
+# The entry of MUMPS's array INFOG with that estimate, for the rank that needs most, and its unit.
+_MUMPS_ESTIMATE = 16
+_MEGABYTE = 1e6
 
 # Derivatives are only as good as the solves, so an iterative solver goes nearly to round-off.
 _KRYLOV_OPTIONS = {"ksp_type": "gmres", "ksp_rtol": 1e-12, "ksp_max_it": 2000}
@@ -78,41 +86,75 @@ class Candidate(NamedTuple):
     is_for_large: bool = False
 
 
-def solver_candidates(space: Space, matrix: PETSc.Mat, options: SolverOptions) -> list[Candidate]:
-    """List the solvers to try in turn, the fastest first and the most robust last. Collective.
+def solver_candidates(
+    space: Space, matrix: PETSc.Mat, options: SolverOptions
+) -> Iterator[Candidate]:
+    """Yield the solvers to try in turn, the fastest first and the most robust last. Collective.
 
     If the user's options name a preconditioner or a package, that is the only candidate.
+
+    Raises:
+        InputError: If there is none.
     """
     with options.active():
         database = PETSc.Options(options.prefix)
         pc_type = database.getString("pc_type", "lu")
         may_iterate = database.getString("ksp_type", "gmres") != "preonly"
-    if pc_type not in FACTORIZATIONS:
-        return [Candidate(options.with_defaults(**_KRYLOV_OPTIONS))]
-
     package = "mumps" if PETSc.Sys.hasExternalPackage("mumps") else "superlu_dist"
-    if "pc_type" in options or "pc_factor_mat_solver_type" in options:
-        return [Candidate(_direct(options, pc_type, package))]
 
-    if not _is_large(space, matrix):
-        return [Candidate(each) for each in _factorizations(space, options, package)]
-    iterative = _iterative_solvers(space, matrix, options) if may_iterate else []
-    direct = _factorizations_within_memory(space, matrix, options, package)
-    if not iterative and not direct:
-        raise InputError(no_solver_advice(space, options))
-    return [Candidate(each, is_for_large=True) for each in (*iterative, *direct)]
+    if pc_type not in FACTORIZATIONS:
+        yield Candidate(options.with_defaults(**_KRYLOV_OPTIONS))
+    elif "pc_type" in options or "pc_factor_mat_solver_type" in options:
+        yield Candidate(_direct(options, pc_type, package))
+    elif _is_large(space, matrix):
+        for each in _solvers_for_large(space, matrix, options, package, may_iterate):
+            yield Candidate(each, is_for_large=True)
+    else:
+        for each in _factorizations(space, options, package):
+            yield Candidate(each)
 
 
-def no_solver_advice(space: Space, options: SolverOptions) -> str:
-    """Return the message for a large matrix that defeats every candidate."""
+def create_ksp(matrix: PETSc.Mat, options: SolverOptions) -> PETSc.KSP:
+    """Return a KSP that is set up, and so holds its factors or its preconditioner. Collective."""
+    ksp = PETSc.KSP().create(matrix.getComm())
+    ksp.setOperators(matrix)
+    options.configure(ksp)
+    with options.active():  # nested solvers read their options only now
+        ksp.setUp()
+        ksp.setUpOnBlocks()
+    return ksp
+
+
+def no_solver_advice(space: Space, matrix: PETSc.Mat, options: SolverOptions) -> str:
+    """Return the message for a large matrix that defeats every candidate. Collective."""
+    if _has_zero_on_diagonal(space, matrix):
+        remedy = f"For a saddle point such as this, try petsc_options={saddle_point_options()}"
+    else:
+        remedy = (
+            "No iterative solver that pdeflow may choose solves its test problem. Give the model "
+            "petsc_options with a pc_type that suits it"
+        )
     return (
         f"the linear system under {options.prefix} has {space.global_size:,} unknowns, whose "
-        "factors do not fit into the free memory, and no iterative solver that pdeflow knows "
-        "solves its test problem. Give the model petsc_options with a preconditioner that suits "
-        "it, such as {'ksp_type': 'fgmres', 'pc_type': 'fieldsplit', "
-        "'pc_fieldsplit_detect_saddle_point': True, 'pc_fieldsplit_type': 'schur'} for a saddle "
-        "point, or run on more nodes. {'pc_type': 'lu'} factors it regardless of the memory"
+        f"factors do not fit into the free memory. {remedy}, or run on more nodes. "
+        "{'pc_type': 'lu'} factors it regardless of the memory"
     )
+
+
+def saddle_point_options() -> dict[str, object]:
+    """Return the options of a Schur complement preconditioner that needs no inner iterations."""
+    return {
+        "ksp_type": "fgmres",
+        "ksp_gmres_restart": 200,
+        "pc_type": "fieldsplit",
+        "pc_fieldsplit_detect_saddle_point": True,
+        "pc_fieldsplit_type": "schur",
+        "pc_fieldsplit_schur_precondition": "selfp",
+        "fieldsplit_0_ksp_type": "preonly",
+        "fieldsplit_0_pc_type": "hypre" if PETSc.Sys.hasExternalPackage("hypre") else "gamg",
+        "fieldsplit_1_ksp_type": "preonly",
+        "fieldsplit_1_pc_type": "jacobi",
+    }
 
 
 def multigrid_options(dimension: int) -> list[dict[str, object]]:
@@ -146,17 +188,34 @@ def _factor_bytes_per_rank(space: Space, matrix: PETSc.Mat) -> float:
     return float(_BYTES_PER_FACTOR_ENTRY * fill * entries / space.comm.size)
 
 
-def _iterative_solvers(
-    space: Space, matrix: PETSc.Mat, options: SolverOptions
-) -> list[SolverOptions]:
-    # All of these divide by the diagonal, which a saddle point has zeros on.
-    if anywhere(space.comm, np.any(matrix.getDiagonal().array_r == 0)):
-        return []
+def _solvers_for_large(
+    space: Space, matrix: PETSc.Mat, options: SolverOptions, package: str, may_iterate: bool
+) -> Iterator[SolverOptions]:
+    allowed_bytes = _LAST_RESORT_MEMORY_SHARE * free_bytes(space.comm)
+    # All of the preconditioners divide by the diagonal.
+    iterates = may_iterate and not _has_zero_on_diagonal(space, matrix)
+    if iterates:
+        yield from _iterative_solvers(space, options)
+
+    if package == "mumps":  # which alone takes a limit
+        for pc_type in ("cholesky", "lu"):
+            yield _mumps_within(allowed_bytes, matrix, options, pc_type)
+    elif _factor_bytes_per_rank(space, matrix) <= allowed_bytes:
+        yield _direct(options, "lu", package)
+    elif not iterates:
+        raise InputError(no_solver_advice(space, matrix, options))
+
+
+def _has_zero_on_diagonal(space: Space, matrix: PETSc.Mat) -> bool:
+    return anywhere(space.comm, np.any(matrix.getDiagonal().array_r == 0))
+
+
+def _iterative_solvers(space: Space, options: SolverOptions) -> list[SolverOptions]:
     # Incomplete factors on each rank suit strong convection, at which multigrid may fail.
-    preconditioners = [*multigrid_options(space.mesh.topology.dim), {"pc_type": "bjacobi"}]
-    krylov = options.with_defaults(ksp_max_it=_MAX_TRIAL_ITERATIONS).with_defaults(
-        **_KRYLOV_OPTIONS
-    )
+    preconditioners = multigrid_options(space.mesh.topology.dim)
+    preconditioners.append({"pc_type": "bjacobi"})
+    on_trial = options.with_defaults(ksp_max_it=_MAX_TRIAL_ITERATIONS)
+    krylov = on_trial.with_defaults(**_KRYLOV_OPTIONS)
     return [krylov.with_defaults(**preconditioner) for preconditioner in preconditioners]
 
 
@@ -172,19 +231,25 @@ def _factorizations(space: Space, options: SolverOptions, package: str) -> list[
     return factorizations
 
 
-def _factorizations_within_memory(
-    space: Space, matrix: PETSc.Mat, options: SolverOptions, package: str
-) -> list[SolverOptions]:
-    allowed = _LAST_RESORT_MEMORY_SHARE * free_bytes(space.comm)
-    if package != "mumps":  # which alone takes a limit
-        fits = _factor_bytes_per_rank(space, matrix) <= allowed
-        return [_direct(options, "lu", package)] if fits else []
-    limited = options.with_defaults(
-        mat_mumps_icntl_23=max(1, int(allowed / 1e6)),  # in megabytes, where zero means no limit
-        # Under a limit it widens its workspace by itself, so a margin would only be refused sooner.
-        mat_mumps_icntl_14=20,
-    )
-    return [_direct(limited, pc_type, package) for pc_type in ("cholesky", "lu")]
+def _mumps_within(
+    allowed_bytes: float, matrix: PETSc.Mat, options: SolverOptions, pc_type: str
+) -> SolverOptions:
+    """Return the options with which MUMPS factors a matrix if that fits, and otherwise stops."""
+
+    def limited_to(limit_bytes: float) -> SolverOptions:
+        limited = options.with_defaults(
+            mat_mumps_icntl_23=max(1, int(limit_bytes / _MEGABYTE)),  # zero would mean no limit
+            # Under a limit it widens its workspace by itself, so a margin is only refused sooner.
+            mat_mumps_icntl_14=20,
+        )
+        return _direct(limited, pc_type, "mumps")
+
+    # MUMPS reserves as much address space as it is allowed, which `ulimit -v` would then deny to
+    # the next matrix. So it is first given none, and stops with an estimate of what it needs.
+    analysis = create_ksp(matrix, limited_to(0))
+    needed = _MEGABYTE * analysis.getPC().getFactorMatrix().getMumpsInfog(_MUMPS_ESTIMATE)
+    analysis.destroy()
+    return limited_to(min(allowed_bytes, _PIVOTING_MARGIN * needed + _NEGLIGIBLE_BYTES))
 
 
 def _direct(options: SolverOptions, pc_type: str, package: str) -> SolverOptions:

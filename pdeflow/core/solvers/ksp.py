@@ -5,10 +5,10 @@ new factorization must find a known vector again::
 
     solve(A probe) = probe
 
-An iterative solver that the user has not chosen gets the same test once. One that fails is replaced
-by the next candidate. The test cannot speak for a field that is far smaller than the others, nor
-for the other solves of an iterative solver. In those cases every solution x is improved by
-iterative refinement::
+An iterative solver that the user has not chosen gets the same test on each matrix. A solver that
+fails is replaced by the next candidate. The test cannot speak for a field that is far smaller than
+the others, nor for the other solves of an iterative solver. In those cases every solution x is
+improved by iterative refinement::
 
     x += solve(rhs - A x)
 
@@ -28,9 +28,14 @@ from petsc4py import PETSc
 
 from pdeflow.core.arrays import Array
 from pdeflow.core.petsc_options import SolverOptions, reason_name
-from pdeflow.core.solvers.candidates import FACTORIZATIONS, no_solver_advice, solver_candidates
+from pdeflow.core.solvers.candidates import (
+    FACTORIZATIONS,
+    create_ksp,
+    no_solver_advice,
+    solver_candidates,
+)
 from pdeflow.core.space import Space
-from pdeflow.errors import InputError, SolveError
+from pdeflow.errors import InputError, SolveError, TooLargeError
 
 SINGULAR_CAUSES = (
     "check for a missing boundary condition, a field such as a pressure that is determined only "
@@ -46,8 +51,10 @@ _PROBE_ERROR = 1e-9
 _ILL_CONDITIONED_PROBE_ERROR = 1e-4
 _ILL_CONDITIONED_PROBE_RESIDUAL = 1e-13
 
-# An iterative solver passes if the RMS error is at most this multiple of its backward error.
-_ITERATIVE_PROBE_SLACK = 100
+# An iterative solver passes if it reaches the second number as its RMS error, with the first as its
+# relative tolerance. A looser tolerance of the user's would let a singular matrix pass.
+_ITERATIVE_PROBE_TOLERANCE = 1e-12
+_ITERATIVE_PROBE_ERROR = 1e-7
 
 # A stable factorization leaves a residual of some 1e-16 beside the terms of each equation. This
 # allows for the growth of that in a large system.
@@ -89,6 +96,9 @@ class Solver:
 
     Attributes:
         is_singular: Whether the matrix has defeated even the last candidate, so that `solve` fails.
+
+    Raises:
+        InputError: If the matrix can only be factored, and its factors do not fit into the memory.
     """
 
     is_singular: bool
@@ -99,56 +109,64 @@ class Solver:
         self._options = options
         self._probe = np.abs(space.random_factors)
         self._ksp: PETSc.KSP = PETSc.KSP()
-        self._has_solved = False
-        self._begin_with_first_candidate()
-
-    def _begin_with_first_candidate(self) -> None:
-        # The first in this list is the one in use.
-        self._candidates = solver_candidates(self._space, self._matrix, self._options)
-        self._is_too_large = False
-        self._passed_probe = False  # which makes `refactor` create a new KSP
-        self.refactor()
-
-    def _create_ksp(self) -> PETSc.KSP:
-        candidate = self._candidates[0].options
-        ksp = PETSc.KSP().create(self._space.comm)
-        ksp.setOperators(self._matrix)
-        candidate.configure(ksp)
-        with candidate.active():  # nested solvers read their options only now
-            ksp.setUp()
-            ksp.setUpOnBlocks()
-        return ksp
+        self._take_first_candidate()
+        may_iterate = not self._is_direct
+        self._test_candidates()
+        # Whether factors fit depends on the sparsity alone, so no other values would do better.
+        if self._is_too_large and not may_iterate:
+            raise InputError(no_solver_advice(space, matrix, options))
 
     def refactor(self) -> None:
-        """Take up new values in the matrix, and test the factorization."""
-        self._transpose_solver: Solver | None = None
-        if self._is_too_large:  # an iterative solver that failed on other values may do now
-            self._begin_with_first_candidate()
-            return
-        is_new = not self._passed_probe  # MUMPS never recovers from a singular matrix
-        if is_new:
-            self._ksp.destroy()
-            self._ksp = self._create_ksp()
+        """Take up new values in the matrix, and test the solver on them."""
+        if self.is_singular and self._candidate.is_for_large:
+            self._take_first_candidate()  # iteration, which failed on other values, may do now
+        elif self._failed_probe:
+            self._create_ksp()  # MUMPS never recovers from a singular matrix
+        self._test_candidates()
+
+    def _take_first_candidate(self) -> None:
+        self._later_candidates = solver_candidates(self._space, self._matrix, self._options)
+        self._take_next_candidate()
+
+    def _take_next_candidate(self) -> bool:
+        """Change to the next candidate, and return whether there was one."""
+        candidate = next(self._later_candidates, None)
+        if candidate is None:
+            return False
+        self._candidate = candidate
+        self._create_ksp()
+        return True
+
+    def _create_ksp(self) -> None:
+        self._ksp.destroy()
+        self._ksp = create_ksp(self._matrix, self._candidate.options)
         self._is_direct = self._ksp.getType() == "preonly"
-        if self._is_direct:
-            self._passed_probe = self._recovers_probe()
-        elif is_new and self._candidates[0].is_for_large:
-            self._passed_probe = self._iterates_to_probe()
-        else:
-            self._passed_probe = True
+        # Those of the blocks of a field split count too.
+        self._preconditioners = self._candidate.options.values_of("pc_type")
 
-        if self._passed_probe:
-            self.is_singular = False
-        elif len(self._candidates) > 1:
-            self._take_next_candidate()
-        else:
-            self._is_too_large = self._candidates[0].is_for_large and not self._has_factors()
-            self.is_singular = self._is_too_large or not self._refinements_shrink()
+    def _test_candidates(self) -> None:
+        """Go through the candidates from the present one, until one passes or none is left."""
+        self._transpose_solver: Solver | None = None
+        self._failed_probe = self._fails_probe()
+        while self._failed_probe and self._take_next_candidate():
+            self._failed_probe = self._fails_probe()
 
-    def _take_next_candidate(self) -> None:
-        del self._candidates[0]
-        self._passed_probe = False  # which makes `refactor` create a new KSP
-        self.refactor()
+        self._is_too_large = (
+            self._failed_probe and self._candidate.is_for_large and not self._has_factors()
+        )
+        self.is_singular = self._failed_probe and (
+            self._is_too_large or not self._refinements_shrink()
+        )
+
+    @property
+    def _takes_probe(self) -> bool:
+        """Whether the solver is tested. The user's own iterative one may be meant to be rough."""
+        return self._is_direct or self._candidate.is_for_large
+
+    def _fails_probe(self) -> bool:
+        if not self._takes_probe:
+            return False
+        return not (self._recovers_probe() if self._is_direct else self._iterates_to_probe())
 
     def _recovers_probe(self) -> bool:
         """Whether the factorization solves a system whose solution is known."""
@@ -168,12 +186,15 @@ class Solver:
         """Whether the iterative solver converges to the solution of that system."""
         space = self._space
         rhs = space.apply(self._matrix.mult, self._probe)
+        own_tolerances = self._ksp.getTolerances()
+        self._ksp.setTolerances(rtol=_ITERATIVE_PROBE_TOLERANCE, atol=0.0)
         try:
             error = self._solve_once(rhs) - self._probe
         except SolveError:
             return False
-        rms_error = space.norm(error) / math.sqrt(space.global_size)
-        return rms_error <= _ITERATIVE_PROBE_SLACK * self.tolerance
+        finally:
+            self._ksp.setTolerances(*own_tolerances)
+        return space.norm(error) / math.sqrt(space.global_size) <= _ITERATIVE_PROBE_ERROR
 
     def _has_factors(self) -> bool:
         """Whether the solver is a factorization that has had enough memory."""
@@ -209,24 +230,21 @@ class Solver:
 
         Raises:
             SolveError: If the matrix is singular, or no candidate solves all fields.
-            InputError: If the matrix is too large for every candidate, and has always been.
         """
         if self.is_singular:
             raise self._singular_error()
         try:
-            solution = self._solve_all_fields(rhs, transposed)
+            return self._solve_all_fields(rhs, transposed)
         except SolveError:
             # A right-hand side that is not finite is no fault of the solver.
-            if len(self._candidates) == 1 or not math.isfinite(self._space.norm(rhs)):
+            if not math.isfinite(self._space.norm(rhs)) or not self._take_next_candidate():
                 raise
-            self._take_next_candidate()
-            return self.solve(rhs, transposed)
-        self._has_solved = True
-        return solution
+        self._test_candidates()
+        return self.solve(rhs, transposed)
 
     def _solve_all_fields(self, rhs: Array, transposed: bool) -> Array:
         solution = self._solve_once(rhs, transposed)
-        probe_suffices = self._is_direct and self._passed_probe and self._space.field_count == 1
+        probe_suffices = self._is_direct and not self._failed_probe and self._space.field_count == 1
         if probe_suffices or self._refine(rhs, solution, transposed):
             return solution
         raise SolveError(
@@ -234,12 +252,10 @@ class Solver:
             f"another, scale the fields alike, or {SINGULAR_CAUSES}"
         )
 
-    def _singular_error(self) -> SolveError | InputError:
+    def _singular_error(self) -> SolveError:
         if self._is_too_large:
-            advice = no_solver_advice(self._space, self._options)
-            message = f"{advice}. If it may be singular, {SINGULAR_CAUSES}"
-            # After a success, the cause is these values of the unknowns, and a fit can try others.
-            return SolveError(message) if self._has_solved else InputError(message)
+            advice = no_solver_advice(self._space, self._matrix, self._options)
+            return TooLargeError(f"{advice}. If it may be singular, {SINGULAR_CAUSES}")
         # One application of a mere preconditioner fails the tests just as a singular matrix does.
         if self._ksp.getPC().getType() not in FACTORIZATIONS:
             return SolveError(
@@ -271,7 +287,7 @@ class Solver:
         pc = self._ksp.getPC()
         return (
             self._ksp.getType() in ("cg", "minres")
-            or pc.getType() in ("sor", "hypre")
+            or not self._preconditioners.isdisjoint(("sor", "hypre"))
             or pc.getFactorSolverType() == "superlu_dist"
         )
 
@@ -285,7 +301,7 @@ class Solver:
             return self
         solver = Solver(space, self._matrix.copy().transpose(), self._options)
         if solver.is_singular:
-            raise SolveError(str(solver._singular_error()))
+            raise solver._singular_error()
         return solver
 
     @property
@@ -335,8 +351,7 @@ class Solver:
 
         Krylov methods do that, and so does a factorization that is told to skip zero pivots.
         """
-        was_tested = self._is_direct or self._candidates[0].is_for_large
-        if was_tested and self._passed_probe:
+        if self._takes_probe and not self._failed_probe:
             return False
         space = self._space
         multiply = self._matrix.mult
@@ -364,9 +379,9 @@ class Solver:
         if least_diagonal <= 0:
             return False
         if pc.getType() == "cholesky":
-            return self._passed_probe and _count_negative_pivots(pc) == 0
+            return not self._failed_probe and _count_negative_pivots(pc) == 0
         # A large matrix leaves no room for a second factorization.
-        if self._candidates[0].is_for_large or not PETSc.Sys.hasExternalPackage("mumps"):
+        if self._candidate.is_for_large or not PETSc.Sys.hasExternalPackage("mumps"):
             return False
 
         # x . A x depends only on the symmetric part of A, which has a Cholesky factorization.

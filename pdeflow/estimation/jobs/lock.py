@@ -36,6 +36,8 @@ def locked(folder: Path) -> Iterator[None]:
             # Any other error is that of a file system without locks, which must stay usable.
             if error.errno in (errno.EAGAIN, errno.EACCES):
                 raise _refusal(folder, file) from None
+            if error.errno == errno.EBADF:  # NFS locks only what is open for writing
+                raise _unusable(path, "it is another user's") from None
         _rewrite(file, _this_process())
         try:
             yield
@@ -50,9 +52,11 @@ def _opened(path: Path) -> IO[bytes]:
     try:
         return path.open("rb", buffering=0)
     except OSError as error:
-        raise InputError(
-            f"cannot open {path}: {error.strerror}; delete it if no job is writing to the folder"
-        ) from None
+        raise _unusable(path, error.strerror) from None
+
+
+def _unusable(path: Path, cause: str | None) -> InputError:
+    return InputError(f"cannot lock {path}: {cause}; delete it if no job is writing to the folder")
 
 
 def _rewrite(file: IO[bytes], text: str) -> None:
@@ -76,6 +80,6 @@ def _refusal(folder: Path, file: IO[bytes]) -> InputError:
     if holder and holder.isprintable():
         message += f": {holder}"
     advice = unconnected_processes() or (
-        "Ranks can outlive a launcher that was killed; end that process, or choose another folder"
+        "wait for it, or choose another folder. If it has outlived a killed launcher, end it"
     )
-    return InputError(f"{message}. {advice}")
+    return InputError(f"{message}; {advice}")

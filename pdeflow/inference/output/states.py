@@ -48,7 +48,7 @@ def write_model_states(point: Evaluation, folder: Path) -> list[Path]:
     draft = folder / _DRAFT
     try:
         on_root(comm, lambda: shutil.rmtree(draft, ignore_errors=True))  # a killed run's
-        drafted = _write_in_place(point, draft)
+        drafted = _write_draft(point, draft)
         comm.Barrier()  # each rank writes its own pieces
         on_root(comm, lambda: publish(draft, folder, drafted))
     except OSError as error:
@@ -62,7 +62,7 @@ def write_model_states(point: Evaluation, folder: Path) -> list[Path]:
     return [folder / file.relative_to(draft) for file in drafted]
 
 
-def _write_in_place(point: Evaluation, folder: Path) -> list[Path]:
+def _write_draft(point: Evaluation, folder: Path) -> list[Path]:
     objective = point.objective
     files = []
     state_folder = folder / "states"
