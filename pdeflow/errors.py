@@ -47,6 +47,11 @@ class TooLargeError(SolveError):
     """A linear system defeats the iterative solvers at these values, and its factors do not fit."""
 
 
+def in_context(context: str, error: SolveError) -> SolveError:
+    """Return an error of the same kind, whose message begins with where it arose."""
+    return type(error)(f"{context} {error}")
+
+
 class ProblemWarning(UserWarning):
     """The problem can be solved, but is probably not the one that was meant."""
 

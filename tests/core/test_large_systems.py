@@ -98,6 +98,17 @@ def test_what_neither_iterates_nor_fits_is_refused_with_the_options_to_set(large
         pf.estimate(transport(absorption=-4000.0, cells=16))
 
 
+def test_that_refusal_comes_through_newtons_method_and_a_time_step(large):
+    large(free_bytes=1e6)
+    domain = cases.unit_mesh(3, 16)
+    u, v = cases.state_and_test(domain)
+    growth = pf.Parameter(domain, "growth", 3000.0)
+    F = (inner(grad(u), grad(v)) + (u**3 - growth * u - 1) * v) * dx
+    model = pf.Transient(F, u, initial=0.0, dt=1.0)
+    with pytest.raises(pf.InputError, match=r"in the step.*Newton.*free memory"):
+        pf.estimate(pf.Problem(pf.Observation(model, u, pf.Points([[0.5] * 3]), times=1, data=1)))
+
+
 def test_values_at_which_nothing_serves_are_only_a_failed_solve(large):
     problem = transport(cells=16)
     expected = problem.value()

@@ -28,7 +28,7 @@ from pdeflow.core.petsc_options import SolverOptions, reason_name
 from pdeflow.core.solvers.linear_system import LinearSystem
 from pdeflow.core.solvers.shell import shell_jacobian
 from pdeflow.core.space import Space
-from pdeflow.errors import SolveError
+from pdeflow.errors import SolveError, in_context
 
 _Reason = PETSc.SNES.ConvergedReason
 
@@ -181,7 +181,7 @@ class Newton:
         finally:
             callbacks.end()
         if callbacks.failure is not None:
-            raise SolveError(f"Newton's method failed: {callbacks.failure}")
+            raise in_context("Newton's method failed:", callbacks.failure)
         return np.array(solution.array_r)
 
     @property

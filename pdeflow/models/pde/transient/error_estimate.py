@@ -23,7 +23,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pdeflow.core.arrays import Array
-from pdeflow.errors import SolveError
+from pdeflow.errors import SolveError, in_context
 from pdeflow.models.pde.transient.grid import Side, TimeGrid
 from pdeflow.models.pde.transient.solution import TransientSolution
 
@@ -198,7 +198,7 @@ class _Pass:
             trial = self._try_step(end, size)
         except SolveError as failure:
             if not may_halve or len(self._times) > MAX_STEPS:
-                raise SolveError(f"the solution blows up or cannot go on: {failure}") from None
+                raise in_context("the solution blows up or cannot go on:", failure) from None
             return None
         if may_halve and self._is_unresolved(trial):
             return None

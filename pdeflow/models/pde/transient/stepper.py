@@ -39,7 +39,7 @@ import numpy as np
 from pdeflow.core.arrays import Array
 from pdeflow.core.assembly.inputs import constants_at
 from pdeflow.core.parallel.collective import total
-from pdeflow.errors import SolveError
+from pdeflow.errors import SolveError, in_context
 from pdeflow.models.pde.equation import DiscreteEquation, Point, Pullback
 from pdeflow.models.pde.transient import growth
 from pdeflow.models.pde.transient.drift import stage_drift
@@ -129,7 +129,7 @@ class Step:
             second_guess = Point(extrapolated, second_constants, self._shift, anchor)
             after = self._equation.solve(second_guess).state
         except SolveError as error:
-            raise SolveError(f"in the step from t = {self._start:.6g}, {error}") from None
+            raise in_context(f"in the step from t = {self._start:.6g},", error) from None
         return Stages(state, middle, after)
 
     def push(self, stages: Stages, changes: Array, state_changes: Array) -> Stages:
