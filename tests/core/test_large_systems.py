@@ -13,7 +13,7 @@ from ufl import SpatialCoordinate, TrialFunction, dx, grad, inner
 import pdeflow as pf
 from pdeflow.core.parallel import memory
 from pdeflow.core.petsc_options import SolverOptions
-from pdeflow.core.solvers import candidates, ksp
+from pdeflow.core.solvers import candidates, factors, ksp
 from pdeflow.core.space import Space
 
 import cases
@@ -89,7 +89,7 @@ def test_a_saddle_point_is_factored_if_that_fits(large):
     expected = numbers(cases.stokes())
     used = large()
     assert numbers(cases.stokes()) == pytest.approx(expected, rel=1e-8)
-    assert used <= set(candidates.FACTORIZATIONS)
+    assert used <= set(factors.FACTORIZATIONS)
 
 
 def test_what_neither_iterates_nor_fits_is_refused_with_the_options_to_set(large):

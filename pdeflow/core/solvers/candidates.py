@@ -16,11 +16,9 @@ from petsc4py import PETSc
 from pdeflow.core.parallel.collective import anywhere
 from pdeflow.core.parallel.memory import free_bytes
 from pdeflow.core.petsc_options import SolverOptions
+from pdeflow.core.solvers.factors import FACTORIZATIONS, MEGABYTE, bytes_needed_by_mumps
 from pdeflow.core.space import Space
 from pdeflow.errors import InputError
-
-FACTORIZATIONS = ("lu", "cholesky")
-"""The values of `pc_type` that solve a system directly."""
 
 # Up to this many unknowns, by the dimension of the mesh, PETSc's own factorizations beat those of
 # MUMPS. In lower dimensions they are used at any size.
@@ -44,10 +42,6 @@ _LAST_RESORT_MEMORY_SHARE = 0.8
 
 # MUMPS may take this multiple of its own estimate, which cannot foresee the fill from pivoting.
 _PIVOTING_MARGIN = 2
-
-# The entry of MUMPS's array INFOG with that estimate, for the rank that needs most, and its unit.
-_MUMPS_ESTIMATE = 16
-_MEGABYTE = 1e6
 
 # Derivatives are only as good as the solves, so an iterative solver goes nearly to round-off.
 _KRYLOV_OPTIONS = {"ksp_type": "gmres", "ksp_rtol": 1e-12, "ksp_max_it": 2000}
@@ -128,7 +122,8 @@ def create_ksp(matrix: PETSc.Mat, options: SolverOptions) -> PETSc.KSP:
 def no_solver_advice(space: Space, matrix: PETSc.Mat, options: SolverOptions) -> str:
     """Return the message for a large matrix that defeats every candidate. Collective."""
     if _has_zero_on_diagonal(space, matrix):
-        remedy = f"For a saddle point such as this, try petsc_options={saddle_point_options()}"
+        field_split = _saddle_point_options(space.mesh.topology.dim)
+        remedy = f"For a saddle point such as this, try petsc_options={field_split}"
     else:
         remedy = (
             "No iterative solver that pdeflow may choose solves its test problem. Give the model "
@@ -141,8 +136,9 @@ def no_solver_advice(space: Space, matrix: PETSc.Mat, options: SolverOptions) ->
     )
 
 
-def saddle_point_options() -> dict[str, object]:
+def _saddle_point_options(dimension: int) -> dict[str, object]:
     """Return the options of a Schur complement preconditioner that needs no inner iterations."""
+    multigrid, *_ = multigrid_options(dimension)
     return {
         "ksp_type": "fgmres",
         "ksp_gmres_restart": 200,
@@ -151,7 +147,7 @@ def saddle_point_options() -> dict[str, object]:
         "pc_fieldsplit_type": "schur",
         "pc_fieldsplit_schur_precondition": "selfp",
         "fieldsplit_0_ksp_type": "preonly",
-        "fieldsplit_0_pc_type": "hypre" if PETSc.Sys.hasExternalPackage("hypre") else "gamg",
+        "fieldsplit_0_pc_type": multigrid["pc_type"],
         "fieldsplit_1_ksp_type": "preonly",
         "fieldsplit_1_pc_type": "jacobi",
     }
@@ -238,7 +234,7 @@ def _mumps_within(
 
     def limited_to(limit_bytes: float) -> SolverOptions:
         limited = options.with_defaults(
-            mat_mumps_icntl_23=max(1, int(limit_bytes / _MEGABYTE)),  # zero would mean no limit
+            mat_mumps_icntl_23=max(1, int(limit_bytes / MEGABYTE)),  # zero would mean no limit
             # Under a limit it widens its workspace by itself, so a margin is only refused sooner.
             mat_mumps_icntl_14=20,
         )
@@ -247,7 +243,7 @@ def _mumps_within(
     # MUMPS reserves as much address space as it is allowed, which `ulimit -v` would then deny to
     # the next matrix. So it is first given none, and stops with an estimate of what it needs.
     analysis = create_ksp(matrix, limited_to(0))
-    needed = _MEGABYTE * analysis.getPC().getFactorMatrix().getMumpsInfog(_MUMPS_ESTIMATE)
+    needed = bytes_needed_by_mumps(analysis.getPC())
     analysis.destroy()
     return limited_to(min(allowed_bytes, _PIVOTING_MARGIN * needed + _NEGLIGIBLE_BYTES))
 

@@ -28,12 +28,8 @@ from petsc4py import PETSc
 
 from pdeflow.core.arrays import Array
 from pdeflow.core.petsc_options import SolverOptions, reason_name
-from pdeflow.core.solvers.candidates import (
-    FACTORIZATIONS,
-    create_ksp,
-    no_solver_advice,
-    solver_candidates,
-)
+from pdeflow.core.solvers.candidates import create_ksp, no_solver_advice, solver_candidates
+from pdeflow.core.solvers.factors import FACTORIZATIONS, count_negative_pivots, has_factors
 from pdeflow.core.space import Space
 from pdeflow.errors import InputError, SolveError, TooLargeError
 
@@ -77,13 +73,6 @@ _REGULAR_REFINEMENT = 1e-4
 _MIN_NULL_PART = 0.1
 # ... and the image of what it misses is below this part of the terms that make up that image.
 _MAX_NULL_IMAGE = 1e-7
-
-# The entry of MUMPS's array INFOG that counts the negative pivots.
-_MUMPS_NEGATIVE_PIVOTS = 12
-
-# The entry of INFOG that holds the error code, and the codes that tell of too little memory.
-_MUMPS_STATUS = 1
-_MUMPS_MEMORY_ERRORS = (-5, -7, -8, -9, -13, -19)
 
 
 class Solver:
@@ -141,8 +130,7 @@ class Solver:
         self._ksp.destroy()
         self._ksp = create_ksp(self._matrix, self._candidate.options)
         self._is_direct = self._ksp.getType() == "preonly"
-        # Those of the blocks of a field split count too.
-        self._preconditioners = self._candidate.options.values_of("pc_type")
+        self._needs_transpose_solver = self._transposes_wrongly()
 
     def _test_candidates(self) -> None:
         """Go through the candidates from the present one, until one passes or none is left."""
@@ -152,7 +140,9 @@ class Solver:
             self._failed_probe = self._fails_probe()
 
         self._is_too_large = (
-            self._failed_probe and self._candidate.is_for_large and not self._has_factors()
+            self._failed_probe
+            and self._candidate.is_for_large
+            and not has_factors(self._ksp.getPC())
         )
         self.is_singular = self._failed_probe and (
             self._is_too_large or not self._refinements_shrink()
@@ -173,7 +163,7 @@ class Solver:
         space = self._space
         rhs = space.apply(self._matrix.mult, self._probe)
         error = space.apply(self._ksp.solve, rhs) - self._probe
-        rms_error = space.norm(error) / math.sqrt(space.global_size)
+        rms_error = self._rms(error)
         if rms_error <= _PROBE_ERROR:
             return True
         residual_norm = space.norm(space.apply(self._matrix.mult, error))
@@ -184,8 +174,7 @@ class Solver:
 
     def _iterates_to_probe(self) -> bool:
         """Whether the iterative solver converges to the solution of that system."""
-        space = self._space
-        rhs = space.apply(self._matrix.mult, self._probe)
+        rhs = self._space.apply(self._matrix.mult, self._probe)
         own_tolerances = self._ksp.getTolerances()
         self._ksp.setTolerances(rtol=_ITERATIVE_PROBE_TOLERANCE, atol=0.0)
         try:
@@ -194,14 +183,10 @@ class Solver:
             return False
         finally:
             self._ksp.setTolerances(*own_tolerances)
-        return space.norm(error) / math.sqrt(space.global_size) <= _ITERATIVE_PROBE_ERROR
+        return self._rms(error) <= _ITERATIVE_PROBE_ERROR
 
-    def _has_factors(self) -> bool:
-        """Whether the solver is a factorization that has had enough memory."""
-        pc = self._ksp.getPC()
-        if pc.getFactorSolverType() != "mumps":
-            return pc.getType() in FACTORIZATIONS
-        return pc.getFactorMatrix().getMumpsInfog(_MUMPS_STATUS) not in _MUMPS_MEMORY_ERRORS
+    def _rms(self, vector: Array) -> float:
+        return self._space.norm(vector) / math.sqrt(self._space.global_size)
 
     def _refinements_shrink(self) -> bool:
         """Tell a badly scaled matrix from a singular one, for which A x = probe has no solution.
@@ -266,7 +251,7 @@ class Solver:
 
     def _solve_once(self, rhs: Array, transposed: bool = False) -> Array:
         """Call the KSP, with no refinement."""
-        if transposed and self._lacks_transposed_solve():
+        if transposed and self._needs_transpose_solver:
             if self._transpose_solver is None:
                 self._transpose_solver = self._create_transpose_solver()
             return self._transpose_solver._solve_once(rhs)
@@ -282,13 +267,14 @@ class Solver:
             raise SolveError(f"the linear solver under {self._options.prefix} failed ({cause})")
         return solution
 
-    def _lacks_transposed_solve(self) -> bool:
+    def _transposes_wrongly(self) -> bool:
         """Whether `solveTranspose` would fail, or do the plain solve and say nothing."""
-        pc = self._ksp.getPC()
+        # Those of the blocks of a field split count too.
+        preconditioners = self._candidate.options.values_of("pc_type")
         return (
             self._ksp.getType() in ("cg", "minres")
-            or not self._preconditioners.isdisjoint(("sor", "hypre"))
-            or pc.getFactorSolverType() == "superlu_dist"
+            or not preconditioners.isdisjoint(("sor", "hypre"))
+            or self._ksp.getPC().getFactorSolverType() == "superlu_dist"
         )
 
     def _create_transpose_solver(self) -> "Solver":
@@ -379,7 +365,7 @@ class Solver:
         if least_diagonal <= 0:
             return False
         if pc.getType() == "cholesky":
-            return not self._failed_probe and _count_negative_pivots(pc) == 0
+            return not self._failed_probe and count_negative_pivots(pc) == 0
         # A large matrix leaves no room for a second factorization.
         if self._candidate.is_for_large or not PETSc.Sys.hasExternalPackage("mumps"):
             return False
@@ -389,13 +375,3 @@ class Solver:
         symmetric.axpy(1.0, self._matrix)
         options = SolverOptions("pdeflow_inertia_", {"pc_type": "cholesky"})
         return Solver(self._space, symmetric, options).is_positive_definite()
-
-
-def _count_negative_pivots(pc: PETSc.PC) -> int:
-    """Count the negative entries of D in a factorization L D L^T."""
-    factor = pc.getFactorMatrix()
-    if pc.getFactorSolverType() == "mumps":
-        # `getInertia` would ask MUMPS for the null pivots too.
-        return int(factor.getMumpsInfog(_MUMPS_NEGATIVE_PIVOTS))
-    negative, _, _ = factor.getInertia()
-    return int(negative)
