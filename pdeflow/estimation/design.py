@@ -16,7 +16,7 @@ import numpy as np
 from pdeflow.core.arrays import Array, Mask
 from pdeflow.errors import InputError, SolveError
 from pdeflow.objective.evaluation import Evaluation
-from pdeflow.objective.objective import Objective, with_accurate_steps
+from pdeflow.objective.objective import Objective, on_manifold, with_accurate_steps
 from pdeflow.objective.variables import Variables
 
 # An undefined start is moved by these fractions of its way to the centre of the bounds, in turn.
@@ -81,7 +81,7 @@ def best_cells(objective: Objective, cells: int, count: int, world: MPI.Comm) ->
     group_count = world.size // objective.comm.size
     for index in range(group_number, len(centres), group_count):
         with contextlib.suppress(SolveError):  # an undefined cell comes last
-            values[index] = _solve_roughly(objective, with_fields(variables, centres[index])).value
+            values[index] = _defined_point(objective, with_fields(variables, centres[index])).value
     world.Allreduce(MPI.IN_PLACE, values, MPI.MIN)
     return centres[np.argsort(values, kind="stable")[:count]]
 
@@ -110,8 +110,15 @@ def with_fields(variables: Variables, scalars: Array) -> Array:
     return np.append(scalars, variables.start()[len(scalars) :])
 
 
-def defined_near(objective: Objective, theta: Array) -> tuple[Evaluation, float]:
+def defined_near(
+    objective: Objective, theta: Array, distance: float = 0.0
+) -> tuple[Evaluation, float]:
     """The first point from theta to the centre of the bounds that has an objective. Collective.
+
+    Args:
+        objective: The objective.
+        theta: The start.
+        distance: How far its steady states may stay from their manifolds; see `Objective.solve`.
 
     Returns:
         That point, on rough time steps, and the fraction of the way at which it lies.
@@ -125,14 +132,27 @@ def defined_near(objective: Objective, theta: Array) -> tuple[Evaluation, float]
     failures = []
     for fraction in fractions:
         try:
-            point = _solve_roughly(objective, theta + fraction * (centre - theta))
-            point.value  # noqa: B018 (it raises where the objective is undefined)
+            return _defined_point(
+                objective, theta + fraction * (centre - theta), distance
+            ), fraction
         except SolveError as error:
             failures.append(error)
-        else:
-            return point, fraction
     raise failures[0]
 
 
-def _solve_roughly(objective: Objective, theta: Array) -> Evaluation:
-    return with_accurate_steps(objective.solve(theta), afresh=True, accuracy=_ROUGH_ACCURACY)
+def _defined_point(objective: Objective, theta: Array, distance: float = 0.0) -> Evaluation:
+    """The point at theta on rough time steps. It raises where the objective is undefined."""
+    point = objective.solve(theta, distance=distance)
+    try:
+        return _with_rough_steps(point)
+    except SolveError:
+        if not distance:
+            raise
+        # What is undefined beside the manifold may be defined on it.
+        return _with_rough_steps(on_manifold(point))
+
+
+def _with_rough_steps(point: Evaluation) -> Evaluation:
+    point = with_accurate_steps(point, afresh=True, accuracy=_ROUGH_ACCURACY)
+    point.value  # noqa: B018 (it raises where the objective is undefined)
+    return point

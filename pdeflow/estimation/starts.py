@@ -26,7 +26,7 @@ from pdeflow.estimation.refinement import minimize_accurately
 from pdeflow.methods.base import FirstStageResult, Method, Path, Stage
 from pdeflow.methods.constrained import within_constraints
 from pdeflow.objective.evaluation import Evaluation
-from pdeflow.objective.objective import Objective
+from pdeflow.objective.objective import Objective, on_manifold
 from pdeflow.objective.variables import Variables
 from pdeflow.results.fit import FirstEstimate, Start
 from pdeflow.results.status import INTERRUPTED, Outcome, Status
@@ -100,8 +100,18 @@ class StartRun:
             self._final_value = math.nan
         except Interrupted:
             status = INTERRUPTED
-            end = self.path.point if self.path else None
+            end = self._last_point_on_manifold()
         return self.record(status), end
+
+    def _last_point_on_manifold(self) -> Evaluation | None:
+        """End the path on the manifold, lest the record have the objective of unsolved states."""
+        if not self.path:
+            return None
+        with contextlib.suppress(SolveError):
+            end = on_manifold(self.path.point)
+            end.value  # noqa: B018 (it raises where the objective is undefined)
+            self.path.point = end
+        return self.path.point
 
     def record(self, status: Status) -> Start:
         """The start as it stands, which may be in mid-run."""
@@ -148,7 +158,7 @@ class StartRun:
             with contextlib.suppress(SolveError):  # only the whole record decides
                 theta = self._fit_shorter(shorter, theta)
 
-        first, self._moved = defined_near(plan.objective, theta)
+        first, self._moved = defined_near(plan.objective, theta, plan.method.first_distance)
         if theta is self._initial_theta:  # no stage came before, so the start really begins here
             self._initial_theta = first.theta
         status, end = self._fit_whole(first, warnings=[])
@@ -170,7 +180,7 @@ class StartRun:
 
     def _fit_shorter(self, shorter: Objective, theta: Array) -> Array:
         """The theta at which a fit up to a horizon ends, whether or not it has converged."""
-        first, _ = defined_near(shorter, theta)
+        first, _ = defined_near(shorter, theta, self._plan.method.first_distance)
         path = Path(first, recorded=slice(0), watch=self._watch)
         within_constraints(path, lambda: minimize(self._plan.method, path))
         return path.point.theta

@@ -75,6 +75,11 @@ class Path[P: Point]:
         if self.watch:
             self.watch()
 
+    def rewind(self, point: P, visits: int) -> None:
+        """Go back to a point, and forget all but some of the first visits."""
+        self.point = point
+        self.history = {name: entries[:visits] for name, entries in self.history.items() if visits}
+
     @property
     def iterations(self) -> int:
         """The number of accepted steps, over all calls of `minimize` along this path."""
@@ -219,6 +224,14 @@ class Method(ABC):
         """
 
     # Hooks that a method may override
+
+    @property
+    def first_distance(self) -> float:
+        """How far the steady states of a start may be from their manifolds, relative to their size.
+
+        Only a method that moves the states itself can do with more than zero.
+        """
+        return 0.0
 
     def check(self, objective: Objective) -> None:
         """Refuse a problem that this method cannot take.

@@ -5,21 +5,9 @@ With H the Gauss-Newton matrix, each step solves::
     (H + damping) step = -gradient,     damping = factor * diag(1 / scale**2)
 
 with the least factor that keeps the step within a trust radius; see Nocedal and Wright (2006),
-section 10.3.
-
-In a narrow, curved valley the linearization holds only for short steps. So a trial point that
-achieves too little of the predicted decrease gets corrections, each of which solves::
-
-    (H + damping) correction = -chord_gradient - damping (trial - theta)
-
-The chord gradient has the residuals at the trial point and the sensitivities at theta. This is the
-chord method for the damped least-squares problem, and costs one solve without derivatives. To
-leading order, the first correction is the geodesic one: the term of second order that bends the
-step along the valley.
+section 10.3. A step that achieves too little gets the corrections of `steps.geodesic`.
 """
 
-import contextlib
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -29,18 +17,12 @@ from pdeflow.errors import SolveError
 from pdeflow.methods.base import Method, Path
 from pdeflow.methods.stationarity import gains_little, status_when_stalled
 from pdeflow.methods.steps.dense import DenseModel
-from pdeflow.methods.steps.trust_region import POOR_QUALITY, TrustRadius
+from pdeflow.methods.steps.geodesic import ChordGradient, corrected
+from pdeflow.methods.steps.trust_region import TrustRadius
 from pdeflow.objective.evaluation import Evaluation
 from pdeflow.objective.function import ObjectiveFunction, Point
 from pdeflow.objective.objective import Objective
 from pdeflow.results.status import CONVERGED, ITERATION_LIMIT, Status
-
-# The chord method converges only linearly, so after this many solves a shorter step is the better
-# use of the next one.
-_MAX_CORRECTIONS = 5
-
-type ChordGradient[P] = Callable[[P, P], Array | None]
-"""The gradient at the second point through the sensitivities of the first, if it keeps them."""
 
 
 @dataclass(frozen=True)
@@ -133,9 +115,9 @@ def levenberg_marquardt[P: Point](
         try:
             trial = objective.solve(theta, near=point)
             predicted = model.decrease(step)
-            if chord is not None and predicted > point.round_off:
-                trial = _corrected(
-                    objective, point, trial, model=model, damping=damping, chord=chord
+            if chord is not None:
+                trial = corrected(
+                    point, trial, model=model, damping=damping, chord=chord, solve=objective.solve
                 )
             decrease = point.value - trial.value
             if trust.accepts(decrease, predicted, length, point.round_off):
@@ -144,53 +126,3 @@ def levenberg_marquardt[P: Point](
         except SolveError as error:
             trust.reject_undefined(length, error)
     return status_when_stalled(objective, path.point, tolerance, trust.obstacle)
-
-
-def _corrected[P: Point](
-    objective: ObjectiveFunction[P],
-    point: P,
-    trial: P,
-    *,
-    model: DenseModel,
-    damping: Array,
-    chord: ChordGradient[P],
-) -> P:
-    """Return a trial point after its geodesic corrections, or as it is if none helps.
-
-    Args:
-        objective: The function.
-        point: Where the step begins.
-        trial: Where it ends.
-        model: The model at `point`.
-        damping: The matrix with which the step was damped.
-        chord: The gradient at a trial point through the sensitivities of `point`.
-    """
-    step = trial.theta - point.theta
-    good_enough = point.value - POOR_QUALITY * model.decrease(step)
-    # If a correction leads to an undefined point, the last trial still stands.
-    with contextlib.suppress(SolveError):
-        for _ in range(_MAX_CORRECTIONS):
-            if trial.value <= good_enough:
-                break
-            gradient = chord(point, trial)
-            if gradient is None:
-                break
-
-            # The damping acts on the whole step from `point`, so it has a slope at the trial.
-            damping_slope = damping @ (trial.theta - point.theta)
-            chord_model = DenseModel(
-                objective.variables, trial.theta, gradient + damping_slope, point.gauss_newton
-            )
-            theta = chord_model.landing(chord_model.step(damping), damping)
-            correction = theta - trial.theta
-
-            # A correction is worth no solve if the step would still be rejected. One that is longer
-            # than the step is no term of second order.
-            expected = trial.value - chord_model.decrease(correction) - damping_slope @ correction
-            if expected > point.value or model.length(correction) > model.length(step):
-                break
-            corrected = objective.solve(theta, near=trial)
-            if corrected.value >= trial.value:
-                break
-            trial = corrected
-    return trial

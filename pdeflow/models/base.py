@@ -55,12 +55,14 @@ class SolveContext:
         timeline: What `Model.timeline` or `Model.refine` has returned.
         integrals: What the model's terms integrate over time.
         near: The model's solution at a nearby point, as a first guess.
+        distance: A steady state may stay this far from the solution, relative to its size.
     """
 
     solutions: "Mapping[Model | None, Solution]" = field(default_factory=dict)
     timeline: Timeline = field(default_factory=Timeline)
     integrals: Sequence[TimeIntegral] = ()
     near: Solution | None = None
+    distance: float = 0.0
 
 
 class Model(FixedAttributes, ABC):

@@ -5,26 +5,19 @@ With S = du/dp, a `StationarySolution` gives three products, from which all else
     tangent        S dp
     pull           S' seed
     second_pull    the derivative of S' seed along dp and a change of the seed
-
-An `Equilibrium` is such a model whose state solves a residual equation R(u, p) = 0. The solutions
-for all p form a manifold. The flow moves u and p together, and so also needs states beside it.
 """
 
 from abc import abstractmethod
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from functools import cached_property
 
 import numpy as np
 
 from pdeflow.core.arrays import Array
-from pdeflow.core.solvers.linear_system import LinearSystem
 from pdeflow.errors import SolveError
 from pdeflow.models.base import Model, SolveContext
 from pdeflow.models.snapshot import Snapshot
 from pdeflow.models.solution import SecondSeed, Seed, Solution
-
-SOLVED = 1e-12
-"""A state this close to the solution, relative to its size, needs no further solve."""
 
 
 class Stationary(Model):
@@ -130,77 +123,3 @@ class StationarySolution(Solution):
 def allows_second_adjoint(source: StationarySolution | None) -> bool:
     """Whether second derivatives can go through the solution that a model starts from, if any."""
     return source is None or source.has_second_adjoint
-
-
-class Equilibrium(Stationary):
-    """A stationary model that is defined by R(u, p) = 0, and whose state the flow carries."""
-
-    def solution(self, parameters: Array, context: SolveContext) -> "EquilibriumSolution":
-        near = context.near
-        guess = near.state if isinstance(near, StationarySolution) else None
-        return self.solution_from(parameters, guess)
-
-    @abstractmethod
-    def solution_from(
-        self, parameters: Array, guess: Array | None = None, residual: Array | float = 0.0
-    ) -> "EquilibriumSolution":
-        """The state at which R is `residual`, found from a guess or else from the user's."""
-
-    @abstractmethod
-    def linearized_at(self, parameters: Array, state: Array) -> "EquilibriumSolution":
-        """The model at some state, whether or not that solves it."""
-
-    @abstractmethod
-    def l2_product(self, vector: Array) -> Array:
-        """The matrix of the L2 inner product, times a vector."""
-
-    @abstractmethod
-    def mass_product(self, vector: Array) -> Array:
-        """M times a vector, where M is that matrix with unit rows for prescribed values."""
-
-
-class EquilibriumSolution(StationarySolution):
-    """An equilibrium, linearized at a state that need not lie on the manifold."""
-
-    model: Equilibrium
-
-    @property
-    @abstractmethod
-    def residual(self) -> Array:
-        """The residual R."""
-
-    @property
-    @abstractmethod
-    def correction(self) -> Array:
-        """R_u^-1 R: to first order, the state less the solution."""
-
-    @property
-    @abstractmethod
-    def distance(self) -> float:
-        """The size of `correction` relative to the state: 0 on the manifold, and at most 2."""
-
-    @abstractmethod
-    def jacobian_product(self, vector: Array) -> Array:
-        """R_u times a vector."""
-
-    @abstractmethod
-    def is_monotone(self) -> bool:
-        """Whether R_u is positive definite."""
-
-    @abstractmethod
-    def shifted_system(self, shift: float) -> LinearSystem:
-        """(R_u + shift M) / (1 + shift), factored."""
-
-
-def equilibria_among(models: Iterable[Model]) -> list[Equilibrium]:
-    """Those of some models whose states can be carried off their manifolds."""
-    return [model for model in models if isinstance(model, Equilibrium)]
-
-
-def equilibrium_solutions(solutions: Iterable[Solution]) -> dict[Model, EquilibriumSolution]:
-    """The solutions of those models, by model."""
-    return {
-        solution.model: solution
-        for solution in solutions
-        if isinstance(solution, EquilibriumSolution)
-    }

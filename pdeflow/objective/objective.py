@@ -16,8 +16,8 @@ Each `Evaluation` knows the view that it belongs to, so a point carries its time
 
 import copy
 import math
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
 
 from mpi4py import MPI
 
@@ -29,7 +29,7 @@ from pdeflow.errors import InputError, SolveError
 from pdeflow.models.base import Model, SolveContext, in_solving_order
 from pdeflow.models.functional import TimeIntegral
 from pdeflow.models.solution import Solution
-from pdeflow.models.stationary import SOLVED, equilibria_among
+from pdeflow.models.equilibrium import SOLVED, Equilibrium, equilibria_among
 from pdeflow.models.timeline import Steps, Timeline
 from pdeflow.objective.evaluation import Evaluation
 from pdeflow.objective.metric import Metric
@@ -43,6 +43,9 @@ from pdeflow.objective.variables import Variables
 
 # The relative accuracy that linear and nonlinear solves reach, where no model states a worse one.
 _SOLVER_RESOLUTION = 1e-10
+
+type ModelSolver = Callable[[Model, Array, SolveContext], Solution]
+"""Gives a model's solution from its parameters and its context, as `Model.solution` does."""
 
 
 @dataclass
@@ -257,45 +260,57 @@ class Objective:
             raise SolveError("a parameter is not finite")
         return values
 
-    def solve(self, theta: Array, near: Evaluation | None = None) -> Evaluation:
-        """The point on the manifold at theta; nonlinear models start from the states of `near`."""
-        return self.given(theta, {}, near)
+    def solve(
+        self, theta: Array, near: Evaluation | None = None, distance: float = 0.0
+    ) -> Evaluation:
+        """The point on the manifold at theta.
+
+        Args:
+            theta: The variables.
+            near: A point from whose states nonlinear models start.
+            distance: How far steady states may stay from their manifolds, relative to their size.
+        """
+
+        def solve(model: Model, parameters: Array, context: SolveContext) -> Solution:
+            return model.solution(parameters, replace(context, distance=distance))
+
+        return self.evaluate(theta, solve, near)
 
     def solve_accurately(self, theta: Array) -> Evaluation:
         """The point on the manifold, in the view whose time steps are chosen for it."""
         return with_accurate_steps(self.solve(theta), afresh=True)
 
-    def off_manifold(self, theta: Array, states: Sequence[Array]) -> Evaluation:
+    def off_manifold(self, theta: Array, states: Sequence[Array], near: Evaluation) -> Evaluation:
         """The point with these states, one for each equilibrium, whether or not they solve it."""
-        values = self.values_at(theta)
-        known: dict[Model, Solution] = {
-            model: model.linearized_at(values[self.slots[model]], state)
-            for model, state in zip(self.equilibria, states, strict=True)
-        }
-        return self._evaluation(theta, values, known, near=None)
+        state_of = dict(zip(self.equilibria, states, strict=True))
 
-    def given(
-        self, theta: Array, known: Mapping[Model, Solution], near: Evaluation | None = None
-    ) -> Evaluation:
+        def linearize(model: Model, parameters: Array, context: SolveContext) -> Solution:
+            if isinstance(model, Equilibrium):
+                return model.linearized_at(parameters, state_of[model], context)
+            return model.solution(parameters, context)
+
+        return self.evaluate(theta, linearize, near)
+
+    def given(self, theta: Array, known: Mapping[Model, Solution]) -> Evaluation:
         """The point at which some models have known solutions, and the others solve themselves."""
-        return self._evaluation(theta, self.values_at(theta), known, near)
 
-    def _evaluation(
-        self, theta: Array, values: Array, known: Mapping[Model, Solution], near: Evaluation | None
-    ) -> Evaluation:
-        """Solve the models that are not known, at the values that belong to theta."""
+        def look_up(model: Model, parameters: Array, context: SolveContext) -> Solution:
+            return known[model] if model in known else model.solution(parameters, context)
+
+        return self.evaluate(theta, look_up, near=None)
+
+    def evaluate(self, theta: Array, solver: ModelSolver, near: Evaluation | None) -> Evaluation:
+        """The point at which a function gives the solution of each model, dependencies first."""
+        values = self.values_at(theta)
         solutions: dict[Model | None, Solution] = {None: NoState()}
         for model in self.models:
-            if model in known:
-                solutions[model] = known[model]
-                continue
             context = SolveContext(
                 solutions=solutions,
                 timeline=self.timelines[model],
                 integrals=self._integrals(model, values),
                 near=near.solutions[model] if near else None,
             )
-            solutions[model] = model.solution(values[self.slots[model]], context)
+            solutions[model] = solver(model, values[self.slots[model]], context)
         self._tally.evaluations += 1
         return Evaluation(self, theta, values, solutions)
 
@@ -343,6 +358,12 @@ def on_manifold(point: Evaluation) -> Evaluation:
     if all(solution.distance <= SOLVED for solution in point.equilibria.values()):
         return point
     return point.objective.solve(point.theta, near=point)
+
+
+def is_confirmed(point: Evaluation) -> bool:
+    """Whether states that were carried onto their manifolds pass the checks of a whole solve."""
+    context = SolveContext(point.solutions)
+    return all(solution.is_confirmed(context) for solution in point.equilibria.values())
 
 
 def _common_communicator(terms: Sequence[Term]) -> MPI.Comm:

@@ -52,6 +52,10 @@ _ILL_CONDITIONED_PROBE_RESIDUAL = 1e-13
 _ITERATIVE_PROBE_TOLERANCE = 1e-12
 _ITERATIVE_PROBE_ERROR = 1e-7
 
+# The relative tolerance of a rough solve. It is below what the iterations that use one gain in a
+# step, so it does not slow them.
+_ROUGH_TOLERANCE = 1e-4
+
 # A stable factorization leaves a residual of some 1e-16 beside the terms of each equation. This
 # allows for the growth of that in a large system.
 _BACKWARD_ERROR = 1e-12
@@ -226,6 +230,18 @@ class Solver:
                 raise
         self._test_candidates()
         return self.solve(rhs, transposed)
+
+    def solve_roughly(self, rhs: Array) -> Array:
+        """Like `solve`, but an iterative solver stops at a few digits of each field."""
+        if self._is_direct or self.is_singular:
+            return self.solve(rhs)
+        ksp = self._ksp
+        own_tolerances = ksp.getTolerances()
+        ksp.setTolerances(rtol=max(own_tolerances[0], _ROUGH_TOLERANCE))
+        try:
+            return self._solve_all_fields(rhs, transposed=False)
+        finally:
+            ksp.setTolerances(*own_tolerances)
 
     def _solve_all_fields(self, rhs: Array, transposed: bool) -> Array:
         solution = self._solve_once(rhs, transposed)

@@ -114,18 +114,24 @@ class LinearSystem:
         product[self._dirichlet] = vector[self._dirichlet]
         return product
 
-    def solve(self, rhs: Array) -> Array:
-        """Solve for one right-hand side, or for each column of a 2-D array."""
+    def solve(self, rhs: Array, roughly: bool = False) -> Array:
+        """Solve for one right-hand side, or for each column of a 2-D array.
+
+        Args:
+            rhs: The entries that this rank owns.
+            roughly: Whether a few digits are enough, which saves an iterative solver most steps.
+        """
         if rhs.ndim == 2:
             solutions = np.empty_like(rhs)
             for column in range(rhs.shape[1]):
-                solutions[:, column] = self.solve(rhs[:, column])
+                solutions[:, column] = self.solve(rhs[:, column], roughly)
             return solutions
+        solve = self.solver.solve_roughly if roughly else self.solver.solve
         if not self._has_dirichlet:
-            return self.solver.solve(rhs)
+            return solve(rhs)
         lifting = np.zeros_like(rhs)
         lifting[self._dirichlet] = rhs[self._dirichlet]
-        return self.solver.solve(rhs - self.apply(lifting)) + lifting
+        return solve(rhs - self.apply(lifting)) + lifting
 
     def solve_transposed(self, rhs: Array) -> tuple[Array, Array]:
         """Solve with the transpose, as for an adjoint.

@@ -98,8 +98,14 @@ class Newton:
         """Read the options again at the next solve."""
         self._snes = None
 
-    def solve(self, equation: Equation, guess: Array) -> Array:
+    def solve(self, equation: Equation, guess: Array, distance: float = 0.0) -> Array:
         """Return the solution near a guess.
+
+        Args:
+            equation: The equation to solve.
+            guess: The first state.
+            distance: If positive, the iteration may end as soon as the next correction of each
+                field is this part of the field.
 
         Raises:
             SolveError: If the iteration fails, or the Jacobian is singular or not finite.
@@ -113,7 +119,7 @@ class Newton:
         if self._snes is None:
             self._snes = self._create_snes()
         snes = self._snes
-        state = self._run_snes(snes, equation, guess)
+        state = self._run_snes(snes, equation, guess, distance)
         reason = snes.getConvergedReason()
         # A line search also fails at a solution, where round-off keeps the residual from falling.
         if reason < 0 and not self._is_solved(equation, state):
@@ -127,7 +133,8 @@ class Newton:
 
         correction = self._callbacks.correction
         if correction is not None:
-            if self._space.field_count == 1:  # the norm of SNES is that of the field
+            # With one field, the norm of SNES is that of the field.
+            if self._space.field_count == 1 or distance:
                 return state
             errors = self._callbacks.system.relative_errors(state, correction, self._tolerance)
             if errors.max() <= self._tolerance:
@@ -170,10 +177,12 @@ class Newton:
         snes.setConvergenceTest(callbacks.test_convergence)
         return snes
 
-    def _run_snes(self, snes: PETSc.SNES, equation: Equation, guess: Array) -> Array:
+    def _run_snes(
+        self, snes: PETSc.SNES, equation: Equation, guess: Array, distance: float
+    ) -> Array:
         """Return the last iterate of SNES, whether it has converged or not."""
         callbacks = self._callbacks
-        callbacks.begin(equation)
+        callbacks.begin(equation, distance)
         solution = snes.getSolution()
         solution.setArray(guess)
         try:
@@ -265,6 +274,7 @@ class _Callbacks:
     """
 
     _equation: Equation
+    _distance: float
     system: LinearSystem
 
     def __init__(self, space: Space) -> None:
@@ -274,8 +284,9 @@ class _Callbacks:
         self.failure: SolveError | None = None
         self.correction: Array | None = None
 
-    def begin(self, equation: Equation) -> None:
+    def begin(self, equation: Equation, distance: float) -> None:
         self._equation = equation
+        self._distance = distance
         self._keeps_jacobian = False
         self.failure = None
         self.correction = None
@@ -328,7 +339,19 @@ class _Callbacks:
         correction = self.solve(residual.array_r)
         correction_norm = self._space.norm(correction)
         self._keeps_jacobian = correction_norm <= _FAST_CONTRACTION * step_norm
-        if correction_norm <= step_tolerance * state_norm:
+        if correction_norm <= step_tolerance * state_norm or self._is_near(snes, correction):
             self.correction = correction
             return int(_Reason.CONVERGED_SNORM_RELATIVE)
         return int(_Reason.ITERATING)
+
+    def _is_near(self, snes: PETSc.SNES, correction: Array) -> bool:
+        """Whether each field is within the `distance` that the caller has allowed."""
+        if not self._distance or self.failure is not None:
+            return False
+        try:
+            errors = self.system.relative_errors(
+                snes.getSolution().array_r, correction, self._distance
+            )
+        except SolveError:  # SNES itself ends where the residual is not finite
+            return False
+        return bool(errors.max() <= self._distance)

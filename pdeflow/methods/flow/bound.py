@@ -23,6 +23,7 @@ from pdeflow.core.space import Space
 from pdeflow.errors import InputError
 from pdeflow.methods.flow.directions import Direction
 from pdeflow.methods.steps.dense import solve_free
+from pdeflow.methods.flow.frame import at_first_guess
 from pdeflow.objective.evaluation import Evaluation
 from pdeflow.objective.objective import Objective
 
@@ -35,8 +36,9 @@ def retraction_bound(
     `Flow.retraction_bound` explains the arguments and the errors.
     """
     solved = objective.solve_accurately(theta)
-    states = [model.space.read(model.state) for model in objective.equilibria]
-    unsolved = solved.objective.off_manifold(theta, states)
+    if any(model.first_guess() is None for model in objective.equilibria):
+        raise InputError("the bound for lambda is for Steady models, and not for states of rest")
+    unsolved = at_first_guess(solved)
     solved_velocity = _unbounded_velocity(direction, solved)
     unsolved_velocity = _unbounded_velocity(direction, unsolved)
     value_rates = unsolved_velocity * objective.variables.value_slopes(theta)

@@ -16,7 +16,7 @@ Time-dependent models are solved at every point, as part of the objective. With 
 all, the flow is in theta alone.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -24,17 +24,23 @@ from pdeflow.errors import InputError, SolveError
 from pdeflow.methods.base import Method, Path
 from pdeflow.methods.flow.bound import retraction_bound
 from pdeflow.methods.flow.directions import DIRECTIONS
-from pdeflow.methods.flow.frame import Frame
-from pdeflow.methods.flow.integrator import Integrator
-from pdeflow.methods.flow.modes import MODES
-from pdeflow.methods.flow.retraction import FAR, ON_MANIFOLD
-from pdeflow.methods.flow.system import FlowSystem
+from pdeflow.methods.flow.frame import ON_MANIFOLD, Frame, at_first_guess
+from pdeflow.methods.flow.mode import Mode, Run
+from pdeflow.methods.flow.pseudo_transient import PseudoTransient
+from pdeflow.methods.flow.trajectory import Trajectory
 from pdeflow.methods.stationarity import gains_little, is_stationary, status_when_stalled
 from pdeflow.objective.evaluation import Evaluation
-from pdeflow.objective.objective import Objective, on_manifold
+from pdeflow.objective.objective import Objective, is_confirmed, on_manifold
 from pdeflow.objective.problem import Problem, objective_of
 from pdeflow.objective.variables import Values
-from pdeflow.results.status import CONVERGED, Status
+from pdeflow.results.status import CONVERGED, ITERATION_LIMIT, TIME_LIMIT, Status
+
+MODES: dict[str, type[Mode]] = {"pseudo-transient": PseudoTransient, "trajectory": Trajectory}
+"""The modes, by the values of the option `mode` of `Flow`."""
+
+# A start is solved only until Newton's next correction is this part of the state. From there one
+# factorization retracts it, and is accurate enough for the first step.
+_FIRST_DISTANCE = 0.03
 
 
 @dataclass(frozen=True)
@@ -138,43 +144,70 @@ class Flow(Method):
             idle["retraction"] = "the problem has no Steady model"
         return idle
 
+    @property
+    def first_distance(self) -> float:
+        return 0.0 if self._begins_at_first_guess else _FIRST_DISTANCE
+
+    @property
+    def _begins_at_first_guess(self) -> bool:
+        """Whether the relaxation of the states takes a time that the flow is to show."""
+        return self.mode == "trajectory" or self.retraction is not None
+
     def minimize(self, objective: Objective, path: Path[Evaluation]) -> Status:
-        solved = path.point
-        direction = DIRECTIONS[self.direction](objective)
+        first = path.point
+        visits = len(path.history.get("objective", ()))
+        status = self._carry_states(objective, path)
+        if status.is_limit or is_confirmed(path.point):
+            return status
+
+        # The states have been carried to a solution that a whole solve does not give, so the
+        # objective on the way was not the problem's.
+        path.rewind(objective.solve(first.theta, near=first), visits)
+        run = replace(self._run(objective, path), retraction=None, carries_states=False)
+        return self._integrate(PseudoTransient(path.point, run), path)
+
+    def _carry_states(self, objective: Objective, path: Path[Evaluation]) -> Status:
+        """Follow the flow from the path's point, or from the first guess of its states."""
+        start_mode = MODES[self.mode]
+        first = path.point
+        run = self._run(objective, path)
+        if not (self._begins_at_first_guess and objective.equilibria):
+            return self._integrate(start_mode(first, run), path)
+
+        run = replace(run, min_rate=run.direction.velocity_at(first).fastest_rate)
         # Only a new start begins at the user's states. One that is continued stays on the manifold.
-        if path.history or not objective.equilibria:
-            return self._integrate(objective, Frame(solved, direction, self.retraction), path)
+        if not path.history:
+            try:
+                return self._integrate(start_mode(at_first_guess(first), run), path)
+            except SolveError:
+                # Off the manifold the objective may be undefined, as the logarithm of u = 0 is.
+                path.rewind(first, visits=0)
+        return self._integrate(start_mode(first, run), path)
 
-        rate_on_manifold = direction.velocity_at(solved).fastest_rate
-        states = [model.space.read(model.state) for model in objective.equilibria]
-        try:
-            unsolved = objective.off_manifold(solved.theta, states)
-            frame = Frame(unsolved, direction, self.retraction, min_rate=rate_on_manifold)
-            return self._integrate(objective, frame, path)
-        except SolveError:
-            # Off the manifold the objective may be undefined, as the logarithm of u = 0 is.
-            path.point = solved
-            path.history = {}
-            return self._integrate(objective, Frame(solved, direction, self.retraction), path)
+    def _run(self, objective: Objective, path: Path[Evaluation]) -> Run:
+        return Run(
+            direction=DIRECTIONS[self.direction](objective),
+            retraction=self.retraction,
+            accuracy=self.accuracy,
+            max_steps=int(self.max_iterations),
+            time=float(path.history.get("time", [0.0])[-1]),
+            steps=path.iterations,
+        )
 
-    def _integrate(self, objective: Objective, frame: Frame, path: Path[Evaluation]) -> Status:
-        """Follow the flow from a frame to its end.
+    def _integrate(self, mode: Mode, path: Path[Evaluation]) -> Status:
+        """Follow the flow to its end.
 
         Raises:
             SolveError: If the flow stalls before the states have come near their manifolds.
         """
-        system = FlowSystem(objective, frame)
-        mode_class = MODES[self.mode]
-        options = mode_class.ts_options | {"ts_max_steps": int(self.max_iterations)}
-        start_time = float(path.history.get("time", [0.0])[-1])
+        objective = mode.frame.point.objective
         has_neared_manifold = False
-        with Integrator(system, options, start_time, path.iterations) as integrator:
-            mode = mode_class(integrator, self.accuracy)
+        with mode.integrator as integrator:
             is_new_frame = True
             while not mode.stalled:
                 if is_new_frame:
-                    frame = system.frame
-                    has_neared_manifold |= frame.distance <= FAR
+                    frame = mode.frame
+                    has_neared_manifold |= not frame.is_far
                     path.visit(
                         frame.point,
                         time=integrator.time,
@@ -183,9 +216,10 @@ class Flow(Method):
                     )
                     if self._has_arrived(objective, frame):
                         return CONVERGED
-                    limit = integrator.limit_reached()
-                    if limit is not None:
-                        return limit
+                    if integrator.is_out_of_steps:
+                        return ITERATION_LIMIT
+                    if integrator.is_out_of_time:
+                        return TIME_LIMIT
                 is_new_frame = mode.advance()
 
         path.point = on_manifold(path.point)

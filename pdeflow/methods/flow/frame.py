@@ -1,15 +1,19 @@
 """`Frame`: the point where a step of the flow begins, and the choices that are made there.
 
-The free variables, the kind of each retraction and the factor lambda all depend on the point. They
-are frozen during a step, so that the integrator sees a smooth equation.
+The free variables, the linearization and the factor lambda all depend on the point. They are frozen
+during a step, so that the integrator sees a smooth equation.
 """
 
 import numpy as np
 
-from pdeflow.core.arrays import Array
 from pdeflow.methods.flow.directions import Direction
-from pdeflow.methods.flow.retraction import FAR, Retraction, choose_retraction
 from pdeflow.objective.evaluation import Evaluation
+
+ON_MANIFOLD = 1e-9
+"""The relative distance below which a state counts as a solution. Solves reach a tenth of it."""
+
+FAR = 1e-3
+"""Beyond this relative distance the retraction dominates the flow, so the objective may rise."""
 
 # The automatic lambda makes the states relax this much faster than any variable, so that theta
 # hardly moves before its gradient is that on the manifold. Implicit steps bear the stiffness.
@@ -20,19 +24,20 @@ class Frame:
     """What stays fixed during one step. Every call is collective.
 
     Args:
-        point: Where the step begins. Its states need not solve their models.
+        point: Where the last step has ended. Its states need not solve their models.
         direction: The direction of descent.
         given_factor: The user's lambda, or None to choose one.
         min_rate: The least `fastest_rate` to assume while the states are far from the manifold.
-        previous: The frame of the last step, if there was one.
+        relaxed: The point to which the states relax before theta has moved, if lambda is so large.
+        unit_rate: The rate at which the slowest state approaches its manifold when lambda is 1.
 
     Attributes:
-        point: Where the step begins.
-        value: The objective there.
+        point: Where the last step has ended.
+        origin: Where this one begins: at `relaxed`, or else at `point`.
+        distance: The largest relative distance of a state of `point` from its manifold.
+        is_far: Whether the retraction dominates the step.
         velocity: How theta moves during the step.
-        model: The quadratic model of that velocity.
-        retractions: The retraction of each steady model.
-        distance: The largest relative distance of a state from its manifold.
+        model: The quadratic model of that velocity, at `origin`.
         fastest_rate: The rate at which the stiffest combination of variables relaxes.
         retraction_factor: The factor lambda.
         relaxation_rate: The rate at which the slowest state approaches its manifold.
@@ -46,52 +51,48 @@ class Frame:
         point: Evaluation,
         direction: Direction,
         given_factor: float | None,
+        *,
         min_rate: float = 0.0,
-        previous: "Frame | None" = None,
+        relaxed: Evaluation | None = None,
+        unit_rate: float = 1.0,
     ) -> None:
-        self._direction = direction
-        self._given_factor = given_factor
         self.point = point
         self.value = point.value
-        self.velocity = direction.velocity_at(point)
+        self.distance = distance_of(point)
+        self.origin = point if relaxed is None else relaxed
+        self.is_far = relaxed is None and self.distance > FAR
+        self.velocity = direction.velocity_at(self.origin)
         self.model = self.velocity.model
 
-        solutions = point.equilibria.values()
-        self.retractions: list[Retraction] = []
-        for index, solution in enumerate(solutions):
-            last_retraction = previous.retractions[index] if previous else None
-            self.retractions.append(choose_retraction(solution, last_retraction))
-        self.distance = max((solution.distance for solution in solutions), default=0.0)
-
         self.fastest_rate = self.velocity.fastest_rate
-        if self.distance > FAR:
+        if self.is_far:
             # Far from the manifold the curvature may even vanish, so what it was on it counts too.
             self.fastest_rate = max(self.fastest_rate, min_rate)
 
-        slowest_rate = min((retraction.rate for retraction in self.retractions), default=1.0)
         if given_factor is None:
-            self.retraction_factor = _RATE_SEPARATION * self.fastest_rate / slowest_rate
+            self.retraction_factor = _RATE_SEPARATION * self.fastest_rate / unit_rate
         else:
             self.retraction_factor = given_factor
-        self.relaxation_rate = self.retraction_factor * slowest_rate
-
-    def next_at(self, point: Evaluation) -> "Frame":
-        """Return the frame at the end of an accepted step, and tell the direction of that step."""
-        # Far from the manifold, the gradient changes with the state and not with theta.
-        if self.distance <= FAR:
-            self._direction.update(self.point, point)
-        return Frame(
-            point, self._direction, self._given_factor, min_rate=self.fastest_rate, previous=self
-        )
-
-    @property
-    def states(self) -> list[Array]:
-        """The state u of each steady model."""
-        return [retraction.base.state for retraction in self.retractions]
+        self.relaxation_rate = self.retraction_factor * unit_rate
 
     @property
     def residual_norm(self) -> float:
-        """The Euclidean norm of the assembled residuals of all steady models."""
-        solutions = [retraction.base for retraction in self.retractions]
-        norms = [solution.model.space.norm(solution.residual) for solution in solutions]
+        """The Euclidean norm of the assembled residuals of all steady models at `point`."""
+        solutions = self.point.equilibria.items()
+        norms = [model.space.norm(solution.residual) for model, solution in solutions]
         return float(np.linalg.norm(norms))
+
+
+def distance_of(point: Evaluation) -> float:
+    """Return the largest relative distance of a state from its manifold. Collective."""
+    return max((solution.distance for solution in point.equilibria.values()), default=0.0)
+
+
+def at_first_guess(solved: Evaluation) -> Evaluation:
+    """Return a point with the states in the user's functions, where a model has such a guess."""
+    objective = solved.objective
+    states = []
+    for model in objective.equilibria:
+        guess = model.first_guess()
+        states.append(solved.equilibria[model].state if guess is None else guess)
+    return objective.off_manifold(solved.theta, states, near=solved)

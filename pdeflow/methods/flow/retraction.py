@@ -1,4 +1,4 @@
-"""The term that pulls the state of a steady model onto its manifold of solutions.
+"""The term that pulls the state of a steady model onto its manifold, along the trajectory.
 
 With R the residual, the state obeys::
 
@@ -17,13 +17,8 @@ residual that is written with the other sign. The second is stable for any regul
 from abc import ABC, abstractmethod
 
 from pdeflow.core.arrays import Array
-from pdeflow.models.stationary import EquilibriumSolution
-
-ON_MANIFOLD = 1e-9
-"""The relative distance below which a state counts as a solution. Solves reach a tenth of it."""
-
-FAR = 1e-3
-"""Beyond this relative distance the retraction dominates the flow, so the objective may rise."""
+from pdeflow.methods.flow.frame import ON_MANIFOLD
+from pdeflow.models.equilibrium import EquilibriumSolution
 
 
 class Retraction(ABC):

@@ -18,6 +18,7 @@ from functools import cached_property
 import numpy as np
 
 from pdeflow.core.arrays import Array
+from pdeflow.methods.steps import geodesic
 from pdeflow.methods.steps.dense import DenseModel, solve_free
 from pdeflow.methods.steps.krylov import KrylovModel
 from pdeflow.methods.steps.model import QuadraticModel
@@ -28,6 +29,8 @@ from pdeflow.objective.objective import Objective
 _MIN_SPEED = 1e-300
 # A step of this duration is Newton's, and the time and the shift still stay in the range of floats.
 _MAX_DURATION = 1e200
+
+type TrialSolver = Callable[[Array, Evaluation], Evaluation]
 
 
 class Velocity(ABC):
@@ -56,6 +59,10 @@ class Velocity(ABC):
     def solve_shifted(self, shift: float, rhs: Array) -> Array:
         """Solve (shift + B^-1 H) step = rhs in the free variables."""
 
+    def solve_all(self, shift: float, rhs: Array) -> Array:
+        """Like `solve_shifted`, with the held variables too, whose rows have only the shift."""
+        return self.solve_shifted(shift, rhs) + np.where(self.model.free, 0.0, rhs / shift)
+
     @abstractmethod
     def duration_within(self, radius: float) -> float:
         """Return the duration of an implicit Euler step that stays within a trust radius."""
@@ -67,6 +74,16 @@ class Velocity(ABC):
     @abstractmethod
     def landing(self, step: Array, duration: float) -> Array:
         """Return the theta at which an implicit Euler step ends within the bounds."""
+
+    def corrected(self, trial: Evaluation, duration: float, solve: TrialSolver) -> Evaluation:
+        """Return the end of such a step after further iterations on theta, where those are cheap.
+
+        Args:
+            trial: The end of the linearized step.
+            duration: That of the step.
+            solve: Gives the point at some theta, from a trial point close by.
+        """
+        return trial
 
 
 class DenseVelocity(Velocity):
@@ -117,6 +134,17 @@ class DenseVelocity(Velocity):
 
     def landing(self, step: Array, duration: float) -> Array:
         return self.model.landing(step, self._metric / duration)
+
+    def corrected(self, trial: Evaluation, duration: float, solve: TrialSolver) -> Evaluation:
+        # The geodesic corrections are the chord method for the implicit Euler step itself.
+        return geodesic.corrected(
+            self._point,
+            trial,
+            model=self.model,
+            damping=self._metric / duration,
+            chord=Evaluation.chord_gradient,
+            solve=solve,
+        )
 
 
 class FieldVelocity(Velocity):

@@ -102,12 +102,13 @@ class DenseModel(QuadraticModel):
         curvature: A symmetric matrix, which may be singular or indefinite.
 
     Attributes:
+        variables: Their bounds and scales.
         curvature: The matrix H of the model: the given one, made positive definite.
         scale: The typical change of each variable, in which the length of a step is measured.
     """
 
     def __init__(self, variables: Box, theta: Array, gradient: Array, curvature: Array) -> None:
-        self._variables = variables
+        self.variables = variables
         self._given_curvature = curvature
         self.theta = theta
         self.gradient = gradient
@@ -150,7 +151,7 @@ class DenseModel(QuadraticModel):
         free = self.free.copy()
         target = self.theta + step
         while True:
-            inside = np.clip(target, self._variables.lower, self._variables.upper)
+            inside = np.clip(target, self.variables.lower, self.variables.upper)
             overshoot = np.where(free, target - inside, 0.0)
             if not overshoot.any():
                 return inside
@@ -169,7 +170,7 @@ class DenseModel(QuadraticModel):
             radius: The largest `length` of the step. However large it is, no logarithm changes
                 by more than 1.
         """
-        limits = np.where(self._variables.log, min(radius, _MAX_LOG_STEP), radius * self.scale)
+        limits = np.where(self.variables.log, min(radius, _MAX_LOG_STEP), radius * self.scale)
 
         def fits(factor: float) -> bool:
             return bool(np.all(np.abs(self.step(factor * metric)) <= limits))
@@ -199,7 +200,7 @@ class DenseModel(QuadraticModel):
     # The stationarity test
 
     def signal(self) -> float:
-        sizes = np.where(self._variables.log, 1.0, self.theta)
+        sizes = np.where(self.variables.log, 1.0, self.theta)
         return float(self.curvature.diagonal() @ sizes**2)
 
     def is_gauss_newton(self, point: Point) -> bool:
@@ -210,7 +211,7 @@ class DenseModel(QuadraticModel):
             hessian = point.hessian
         except SolveError:
             return None
-        model = DenseModel(self._variables, self.theta, self.gradient, hessian)
+        model = DenseModel(self.variables, self.theta, self.gradient, hessian)
         sizes = np.sqrt(model.curvature.diagonal())
         change = np.abs((model.curvature - hessian) / np.outer(sizes, sizes))
         is_convex = np.all(change[np.ix_(model.free, model.free)] <= _CONVEXITY_TOLERANCE)
@@ -220,7 +221,7 @@ class DenseModel(QuadraticModel):
         """Guess by the test itself, with the later gradient and this curvature."""
 
         def may_pass(later: P) -> bool:
-            model = DenseModel(self._variables, later.theta, later.gradient, self._given_curvature)
+            model = DenseModel(self.variables, later.theta, later.gradient, self._given_curvature)
             return passes(later, model)
 
         return may_pass

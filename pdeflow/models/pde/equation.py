@@ -60,12 +60,19 @@ class Point:
         constants: The parameters and then the time, as `Inputs` lays them out.
         shift: The derivative of `rate` by the state; zero in a steady model.
         anchor: The state at which `rate` is zero.
+        jacobian_state: A state close by at which R_u is taken, because it is factored there.
     """
 
     state: Array
     constants: Array
     shift: float = 0.0
     anchor: Array | float = 0.0
+    jacobian_state: Array | None = None
+
+    @property
+    def linearized_state(self) -> Array:
+        """The state at which R_u is taken."""
+        return self.state if self.jacobian_state is None else self.jacobian_state
 
     @property
     def rate(self) -> Array:
@@ -218,13 +225,14 @@ class DiscreteEquation:
 
     def jacobian(self, at: Point) -> LinearSystem:
         """R_u at a point, factored. It holds until the next call with another point."""
+        state = at.linearized_state
 
         def fill(matrix: PETSc.Mat) -> None:
-            self.form.add_jacobian(matrix, at.state, at.constants)
+            self.form.add_jacobian(matrix, state, at.constants)
             if self.mass:
-                self.mass.add_jacobian(matrix, at.state, at.constants, at.shift)
+                self.mass.add_jacobian(matrix, state, at.constants, at.shift)
 
-        form_keys = [residual.jacobian_key(at.state, at.constants) for residual in self._residuals]
+        form_keys = [residual.jacobian_key(state, at.constants) for residual in self._residuals]
         key = (form_keys, at.shift)
         systems = self._systems
         # The other system either has this matrix already, or is the one to overwrite.
@@ -233,8 +241,13 @@ class DiscreteEquation:
         systems[0].update(key, fill)
         return systems[0]
 
-    def solve(self, guess: Point, residual: Array | float = 0.0) -> Point:
+    def solve(self, guess: Point, residual: Array | float = 0.0, distance: float = 0.0) -> Point:
         """Find the state near that of a guess at which R equals `residual`.
+
+        Args:
+            guess: The arguments of R, with the first state.
+            residual: The value of R to reach.
+            distance: The relative error that Newton's method may leave; see `Newton.solve`.
 
         Returns:
             The guess with that state.
@@ -244,7 +257,7 @@ class DiscreteEquation:
         """
         # For a linear model a guess could only add round-off.
         first_state = np.zeros_like(guess.state) if self.form.is_affine else guess.state
-        state = self._newton.solve(self._newton_equation(guess, residual), first_state)
+        state = self._newton.solve(self._newton_equation(guess, residual), first_state, distance)
         solution = guess.with_state(state)
         self._solve_count += 1
         if not self._is_solver_reviewed and self._systems[0].key is not None:
@@ -254,9 +267,8 @@ class DiscreteEquation:
         # Elsewhere it would undo the gain of the split, so only the solves 1, 2, 4, 8... get one.
         is_nonlinear_steady = not (self.mass or self.form.is_affine)
         is_check_due = is_nonlinear_steady or self._solve_count.bit_count() == 1
-        if is_check_due and self._is_split and not self._split_holds(solution, residual):
-            self._stop_splitting()
-            return self.solve(guess, residual)
+        if is_check_due and not self.confirms(solution, residual):
+            return self.solve(guess, residual, distance)
         return solution
 
     def _newton_equation(self, at: Point, target: Array | float, unsplit: bool = False) -> Equation:
@@ -294,6 +306,13 @@ class DiscreteEquation:
         """
         equation = self._newton_equation(at, target=0.0, unsplit=True)
         return self._newton.error(equation, at.state, negligible)
+
+    def confirms(self, solution: Point, target: Array | float = 0.0) -> bool:
+        """Whether the split holds at a state where R is `target`. If not, it is given up."""
+        if not self._is_split or self._split_holds(solution, target):
+            return True
+        self._stop_splitting()
+        return False
 
     def _split_holds(self, solution: Point, target: Array | float) -> bool:
         """Whether the kept matrices and vectors give the residual of the forms at a solution."""

@@ -16,7 +16,6 @@ of the second-order adjoint equation (`second_pull`):
 All these solves share one factorization of R_u. `DiscreteEquation` carries them out.
 """
 
-import math
 from collections.abc import Iterable, Mapping
 from functools import cached_property
 
@@ -32,11 +31,12 @@ from pdeflow.core.petsc_options import SolverOptions, option_table
 from pdeflow.core.solvers.linear_system import LinearSystem
 from pdeflow.core.unknowns.parameter import values_of
 from pdeflow.core.watch import Watch
-from pdeflow.errors import SolveError
+from pdeflow.models.base import SolveContext
+from pdeflow.models.equilibrium import Equilibrium, EquilibriumSolution
 from pdeflow.models.pde.dirichlet import Condition
 from pdeflow.models.pde.equation import DiscreteEquation, Point
 from pdeflow.models.pde.residual_form import residual_form
-from pdeflow.models.stationary import SOLVED, Equilibrium, EquilibriumSolution
+from pdeflow.models.stationary import StationarySolution
 
 
 class Steady(Equilibrium):
@@ -113,7 +113,7 @@ class Steady(Equilibrium):
             SolveError: If the Jacobian is singular, or a solver does not converge.
         """
         self.refresh()
-        solution = self.solution_from(values_of(self.parameters))
+        solution = self.solution(values_of(self.parameters), SolveContext())
         self.space.write(self.state, solution.state)
         return self.state
 
@@ -124,16 +124,20 @@ class Steady(Equilibrium):
     def refresh(self) -> int:
         return self.equation.refresh(self.shifted) + self._guess_watch.check()
 
-    def solution_from(
-        self, parameters: Array, guess: Array | None = None, residual: Array | float = 0.0
-    ) -> "SteadySolution":
-        if guess is None:
-            guess = self.space.read(self.state)
-        solved = self.equation.solve(Point(guess, constants_at(parameters)), residual)
+    def solution(self, parameters: Array, context: SolveContext) -> "SteadySolution":
+        near = context.near
+        guess = near.state if isinstance(near, StationarySolution) else self.first_guess()
+        point = Point(guess, constants_at(parameters))
+        solved = self.equation.solve(point, distance=context.distance)
         return SteadySolution(self, parameters, solved.state)
 
-    def linearized_at(self, parameters: Array, state: Array) -> "SteadySolution":
+    def linearized_at(
+        self, parameters: Array, state: Array, context: SolveContext
+    ) -> "SteadySolution":
         return SteadySolution(self, parameters, state)
+
+    def first_guess(self) -> Array:
+        return self.space.read(self.state)
 
     def l2_product(self, vector: Array) -> Array:
         return self.space.apply(self.equation.gram.mult, vector)
@@ -148,17 +152,23 @@ class Steady(Equilibrium):
 class SteadySolution(EquilibriumSolution):
     """A steady model, linearized at a state. Every call is collective.
 
-    The state need not solve the model: S is -R_u^-1 R_p wherever R_u is regular. The arguments are
-    those of `StationarySolution`.
+    The state need not solve the model: S is -R_u^-1 R_p wherever R_u is regular.
+
+    Args:
+        model, parameters, state: See `StationarySolution`.
+        jacobian_state: A state close by at which R_u is taken, if not at `state` itself.
     """
 
     model: Steady
     has_second_adjoint = True
 
-    def __init__(self, model: Steady, parameters: Array, state: Array) -> None:
+    def __init__(
+        self, model: Steady, parameters: Array, state: Array, jacobian_state: Array | None = None
+    ) -> None:
         super().__init__(model, parameters, state)
         self._equation = model.equation
-        self._point = Point(state, constants_at(parameters))
+        self._point = Point(state, constants_at(parameters), jacobian_state=jacobian_state)
+        self.is_affine = model.equation.form.is_affine
 
     # The Jacobian
 
@@ -166,9 +176,6 @@ class SteadySolution(EquilibriumSolution):
     def system(self) -> LinearSystem:
         """The Jacobian R_u, which is factored again only if another point was visited since."""
         return self._equation.jacobian(self._point)
-
-    def jacobian_product(self, vector: Array) -> Array:
-        return self.system.apply(vector)
 
     def is_monotone(self) -> bool:
         return self.system.solver.is_positive_definite()
@@ -199,33 +206,29 @@ class SteadySolution(EquilibriumSolution):
         return self._equation.residual(self._point)
 
     @cached_property
-    def correction(self) -> Array:
-        """The Newton correction R_u^-1 R: to first order, the state less the solution."""
-        return self.system.solve(self.residual)
+    def round_off(self) -> Array:
+        return self.system.round_off(self.state)
 
-    @cached_property
-    def distance(self) -> float:
-        """The size of `correction` relative to the state: 0 on the manifold, and at most 2.
+    def correction_of(self, other: "SteadySolution", fraction: float = 0.0) -> Array:
+        residual = other.residual - fraction * self.residual if fraction else other.residual
+        if self.is_affine:
+            # The other point's matrix solves it exactly, and its derivatives need that one anyway.
+            return other.system.solve(residual)
+        # Between two states the Jacobian is only approximate, so the solve may be so too.
+        return self.system.solve(residual, roughly=other is not self)
 
-        Each field is also measured on its own scale, lest a large one hide a small one's error.
-        """
-        space = self.model.space
-        correction_norm = space.norm(self.correction)
-        if not math.isfinite(correction_norm):
-            raise SolveError("the residual is not finite")
+    def moved_to(self, state: Array, context: SolveContext) -> "SteadySolution":
+        return SteadySolution(self.model, self.parameters, state, self._point.linearized_state)
 
-        corrected = self.state - self.correction
-        overall = 0.0
-        if correction_norm > 0:  # otherwise both states may be zero
-            overall = correction_norm / max(space.norm(self.state), space.norm(corrected))
-        if space.field_count == 1:
-            return overall
+    def solved_at(
+        self, parameters: Array, guess: Array, context: SolveContext, fraction: float
+    ) -> "SteadySolution":
+        point = Point(guess, constants_at(parameters))
+        solved = self._equation.solve(point, fraction * self.residual if fraction else 0.0)
+        return SteadySolution(self.model, parameters, solved.state)
 
-        negligible = max(overall, SOLVED)
-        field_errors = self.system.relative_errors(self.state, self.correction, negligible)
-        # A field that is on its way to zero has no scale of its own.
-        vanishes = space.field_norms(corrected) <= SOLVED * space.field_norms(self.state)
-        return max(overall, float(field_errors.max(where=~vanishes, initial=0.0)))
+    def is_confirmed(self, context: SolveContext) -> bool:
+        return self._equation.confirms(self._point)
 
     def error(self, negligible: float) -> float:
         return self._equation.error(self._point, negligible)
