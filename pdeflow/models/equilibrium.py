@@ -62,13 +62,12 @@ class EquilibriumSolution(StationarySolution):
     Every call is collective.
 
     Attributes:
-        is_affine: Whether R is affine in the state, so that one correction solves the model.
-        is_carried: Whether R determines the state near this point. If not, the model must be
-            solved anew at every other point.
+        is_carried: Whether the flow should move this state by corrections, and not by whole solves.
+            It should not if one factorization solves the model, or if R does not determine the
+            state near this point.
     """
 
     model: Equilibrium
-    is_affine = False
     is_carried = True
 
     # How far the state is from the solution
@@ -133,13 +132,12 @@ class EquilibriumSolution(StationarySolution):
         """The model at a state close by, with derivatives that need no new factorization."""
 
     def solved_at(
-        self, parameters: Array, guess: Array, context: SolveContext, fraction: float
+        self, parameters: Array, context: SolveContext, fraction: float
     ) -> "EquilibriumSolution":
         """A whole solve at other parameters, which may leave a fraction of this residual.
 
         Args:
             parameters: The components of the model's parameters.
-            guess: A state near the solution there.
             context: As for `Model.solution`.
             fraction: The part of R that the flow has not yet removed.
         """

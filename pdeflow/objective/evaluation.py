@@ -21,8 +21,8 @@ from pdeflow.core.arrays import Array, Mask
 from pdeflow.core.parallel.collective import total
 from pdeflow.errors import SolveError
 from pdeflow.models.base import Model
-from pdeflow.models.solution import Solution
 from pdeflow.models.equilibrium import EquilibriumSolution, equilibrium_solutions
+from pdeflow.models.solution import Solution
 from pdeflow.objective.differences import gradient_difference
 from pdeflow.objective.insensitivity import insensitive_variables
 from pdeflow.objective.sweeps import Sweep

@@ -27,9 +27,9 @@ from pdeflow.core.arrays import Array, Mask
 from pdeflow.core.unknowns.parameter import values_of
 from pdeflow.errors import InputError, SolveError
 from pdeflow.models.base import Model, SolveContext, in_solving_order
+from pdeflow.models.equilibrium import SOLVED, Equilibrium, equilibria_among
 from pdeflow.models.functional import TimeIntegral
 from pdeflow.models.solution import Solution
-from pdeflow.models.equilibrium import SOLVED, Equilibrium, equilibria_among
 from pdeflow.models.timeline import Steps, Timeline
 from pdeflow.objective.evaluation import Evaluation
 from pdeflow.objective.metric import Metric

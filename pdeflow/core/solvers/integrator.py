@@ -260,5 +260,5 @@ class _StageContext:
         residual, _ = snes.getFunction()
         snes.computeFunction(stage, residual)
         snes.computeJacobian(stage, self._jacobian)
-        stage.setArray(self._solve(stage.array_r.copy(), residual.array_r.copy()))
+        stage.setArray(self._solve(stage.array_r, residual.array_r))
         snes.setConvergedReason(PETSc.SNES.ConvergedReason.CONVERGED_ITS)

@@ -22,8 +22,8 @@ from pdeflow.core.compile.jit import compile_form
 from pdeflow.core.space import Space
 from pdeflow.errors import InputError
 from pdeflow.methods.flow.directions import Direction
-from pdeflow.methods.steps.dense import solve_free
 from pdeflow.methods.flow.frame import at_first_guess
+from pdeflow.methods.steps.dense import solve_free
 from pdeflow.objective.evaluation import Evaluation
 from pdeflow.objective.objective import Objective
 

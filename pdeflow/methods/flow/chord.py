@@ -60,9 +60,6 @@ def retracted(
     Raises:
         NoContraction: If the iteration fails, or leaves the states at which R is defined.
     """
-    if base.is_affine:
-        return first.state - base.correction_of(first, goal.fraction)
-
     space = base.model.space
     sizes = np.maximum(space.field_norms(base.state), space.field_norms(first.state))
     mixing = AndersonMixing(space, sizes)

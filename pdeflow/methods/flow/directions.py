@@ -12,11 +12,12 @@ curvature H also gives the Jacobian of the flow, dg/dtheta = -B^-1 H, so `gradie
 """
 
 from abc import ABC, abstractmethod
+from functools import cached_property
 
 import numpy as np
 
 from pdeflow.core.arrays import Array
-from pdeflow.methods.flow.velocity import DenseVelocity, FieldVelocity, Velocity
+from pdeflow.methods.flow.velocity import DenseVelocity, FieldVelocity, SteepestVelocity, Velocity
 from pdeflow.methods.steps.dense import DenseModel, convexified
 from pdeflow.objective.evaluation import Evaluation
 from pdeflow.objective.objective import Objective
@@ -32,6 +33,8 @@ _MIN_CURVATURE_KEPT = 0.2
 class Direction(ABC):
     """The direction of descent during one start. Every call is collective."""
 
+    _dense_velocity = DenseVelocity
+
     def __init__(self, objective: Objective) -> None:
         self._objective = objective
         self._variables = objective.variables
@@ -42,7 +45,7 @@ class Direction(ABC):
             # `Flow.check` has refused every direction but the gradient.
             return FieldVelocity(self._objective, point)
         model = self._model_at(point)
-        return DenseVelocity(point, model, self._metric_of(model), self.metric_at)
+        return self._dense_velocity(point, model, self._metric_of(model), self.metric_at)
 
     def metric_at(self, point: Evaluation) -> Array:
         """Return the dense matrix B at a point."""
@@ -76,11 +79,13 @@ class GaussNewtonDirection(Direction):
 class GradientDirection(GaussNewtonDirection):
     """The steepest descent, B = I. The Gauss-Newton matrix enters only the Jacobian."""
 
-    def metric_at(self, point: Evaluation) -> Array:
-        # This needs no model, which saves the sensitivities at each stage of a step.
-        return np.eye(self._variables.size)
+    _dense_velocity = SteepestVelocity
 
     def _metric_of(self, model: DenseModel) -> Array:
+        return self._identity
+
+    @cached_property
+    def _identity(self) -> Array:
         return np.eye(self._variables.size)
 
 

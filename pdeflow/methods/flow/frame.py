@@ -4,7 +4,7 @@ The free variables, the linearization and the factor lambda all depend on the po
 during a step, so that the integrator sees a smooth equation.
 """
 
-import numpy as np
+import math
 
 from pdeflow.methods.flow.directions import Direction
 from pdeflow.objective.evaluation import Evaluation
@@ -80,7 +80,7 @@ class Frame:
         """The Euclidean norm of the assembled residuals of all steady models at `point`."""
         solutions = self.point.equilibria.items()
         norms = [model.space.norm(solution.residual) for model, solution in solutions]
-        return float(np.linalg.norm(norms))
+        return math.hypot(*norms)
 
 
 def distance_of(point: Evaluation) -> float:

@@ -10,7 +10,10 @@ from pdeflow.objective.objective import Objective
 
 
 class Packing:
-    """A *packed* vector has this rank's part of theta, and then of each steady state."""
+    """A *packed* vector has this rank's part of theta, and then of each steady state.
+
+    Further entries may follow those, which `unpack` passes over.
+    """
 
     def __init__(self, objective: Objective) -> None:
         self._variables = objective.variables
@@ -29,8 +32,11 @@ class Packing:
 
     def unpack(self, vector: Array) -> tuple[Array, list[Array]]:
         """Return copies of the parts, with the scalars on every rank. Collective."""
-        theta, *states = (np.array(vector[span]) for span in self._spans)
-        return self._variables.whole(theta), states
+        return self.theta_of(vector), [np.array(vector[span]) for span in self._spans[1:]]
+
+    def theta_of(self, vector: Array) -> Array:
+        """Return the first of those parts alone. Collective."""
+        return self._variables.whole(np.array(vector[self._spans[0]]))
 
 
 def tangents(point: Evaluation, change: Array) -> list[Array]:

@@ -121,9 +121,7 @@ class PseudoTransient(Mode):
         before = frame.origin
         if before is frame.point and frame.distance > ON_MANIFOLD:
             # The model predicts only the effect of theta, so that of the retraction is left out.
-            steps = [(trial.fraction - 1) * base.correction for base in before.equilibria.values()]
-            goal = self._system.goal(trial.predicted, trial.fraction, _MAX_CORRECTIONS)
-            before = self._system.moved(before, before.theta, steps, goal)
+            before = self._system.without_theta_step(trial, _MAX_CORRECTIONS)
         decrease = before.value - trial.point.value
         return self._trust.accepts(decrease, trial.predicted, trial.length, before.round_off)
 
@@ -196,7 +194,7 @@ def _relaxed(point: Evaluation) -> Evaluation:
             first = base.model.linearized_at(parameters, base.state, context)
             state = retracted(base, first if model.dependencies else base, context, _RELAXATION)
         except NoContraction:
-            return base.solved_at(parameters, base.state, context, fraction=0.0)
+            return model.solution(parameters, context)
         return base.moved_to(state, context)
 
     return point.objective.evaluate(point.theta, relax, near=point)

@@ -20,7 +20,7 @@ and then by the chord method for u alone. That ends as soon as the error of u is
 the step promises to gain, so u stays off the manifold for as long as the steps are long.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -80,7 +80,9 @@ class StepSystem:
         self._objective = frame.point.objective
         self._variables = self._objective.variables
         self._packing = Packing(self._objective)
+        self._is_first_rank = self._objective.comm.rank == 0
         self._carries_states = carries_states
+        self._zero_rows = [np.zeros(model.space.size) for model in self._objective.equilibria]
         self.may_solve = False
         self.begin(frame)
 
@@ -117,17 +119,16 @@ class StepSystem:
     def residual(self, vector: Array, rates: Array, at_start: bool) -> Array:
         """Return the residual of the system; see `ImplicitSystem`."""
         frame = self.frame
-        theta_rate, state_rows, fraction_rate = self._unpack(rates)
-        theta_rows = theta_rate - frame.velocity.at(frame.origin)
+        theta_rows = self._packing.theta_of(rates) - frame.velocity.at(frame.origin)
         if at_start:
             fraction = float(self._has_residual)
-            state_rows = [np.zeros_like(rows) for rows in state_rows]
+            state_rows = self._zero_rows
         else:
             theta, states, fraction = self._unpack(vector)
             theta_rows += frame.velocity.apply_stiffness(theta - frame.origin.theta)
             state_rows = self._corrections(theta, states, fraction)
         return self._pack(
-            theta_rows, state_rows, fraction_rate + frame.retraction_factor * fraction
+            theta_rows, state_rows, self._fraction_of(rates) + frame.retraction_factor * fraction
         )
 
     def _corrections(self, theta: Array, states: list[Array], fraction: float) -> list[Array]:
@@ -185,75 +186,85 @@ class StepSystem:
         """
         frame = self.frame
         origin = frame.origin
-        theta, _, fraction = self._unpack(guess)
-        theta_rows, _, fraction_row = self._unpack(residual)
-        theta -= frame.velocity.solve_all(shift, theta_rows)
-        theta = frame.velocity.landing(theta - origin.theta, duration=1 / shift)
-        fraction -= fraction_row / (shift + frame.retraction_factor)
+        step = self._packing.theta_of(guess) - origin.theta
+        step -= frame.velocity.solve_all(shift, self._packing.theta_of(residual))
+        theta = frame.velocity.landing(step, duration=1 / shift)
+        fraction = self._fraction_of(guess)
+        fraction -= self._fraction_of(residual) / (shift + frame.retraction_factor)
 
-        # These two need the factorization of the origin, which a linear model is about to replace.
+        # This comes first, since a linear model is about to replace the origin's factorization.
         change = theta - origin.theta
         predicted = frame.model.decrease(change)
-        steps = self._state_steps(change, fraction - self._has_residual)
-
-        goal = self.goal(predicted, fraction, max_corrections)
-        point = self.moved(origin, theta, steps, goal)
-
-        def solve_near(theta: Array, trial: Evaluation) -> Evaluation:
-            return self.moved(trial, theta, tangents(origin, theta - trial.theta), goal)
-
+        goal = self._goal(predicted, fraction, max_corrections)
+        point = self._moved(origin, theta, goal, fraction - self._has_residual)
         if not self._has_residual:  # or the objective would change with the fraction too
-            point = frame.velocity.corrected(point, 1 / shift, solve_near)
+            point = frame.velocity.corrected(
+                point, 1 / shift, lambda other, trial: self._moved(trial, other, goal)
+            )
         vector = self._pack(point.theta, _states_of(point), fraction)
         self._stage = vector, Trial(point, fraction, predicted, frame.model.length(change))
         return vector
 
-    def goal(self, predicted: float, fraction: float, max_corrections: int) -> Goal:
+    def without_theta_step(self, trial: Trial, max_corrections: int) -> Evaluation:
+        """Return the point at which a step would have ended by its retraction alone."""
+        origin = self.frame.origin
+        goal = self._goal(trial.predicted, trial.fraction, max_corrections)
+        return self._moved(origin, origin.theta, goal, trial.fraction - self._has_residual)
+
+    def _goal(self, predicted: float, fraction: float, max_corrections: int) -> Goal:
         """Return how nearly the states must be solved, to judge a step that predicts a decrease."""
-        frame = self.frame
+        origin = self.frame.origin
         # Unless the states relax at once, a larger error would be taken for a part of the flow.
         max_distance = FAR / 10 if self._has_residual else _MAX_DISTANCE
-        if all(base.is_affine for base in frame.origin.equilibria.values()):
-            return Goal(0.0, max_corrections, max_distance, fraction)
-        signal = frame.origin.signal or frame.model.signal()
         tolerance = max_distance
-        if signal > 0:
-            tolerance = min(tolerance, _DISTANCE_PER_GAIN * abs(predicted) / signal)
+        if any(base.is_carried for base in origin.equilibria.values()):
+            signal = origin.signal or self.frame.model.signal()
+            if signal > 0:
+                tolerance = min(tolerance, _DISTANCE_PER_GAIN * abs(predicted) / signal)
         return Goal(tolerance, max_corrections, max_distance, fraction)
 
-    def moved(self, near: Evaluation, theta: Array, steps: list[Array], goal: Goal) -> Evaluation:
-        """Return the point at theta whose states are those of `near` plus some steps, retracted."""
+    def _moved(
+        self, near: Evaluation, theta: Array, goal: Goal, fraction_step: float = 0.0
+    ) -> Evaluation:
+        """Return the point at theta, with states that are predicted from `near` and retracted."""
         origin = self.frame.origin
-        step_of = dict(zip(origin.equilibria, steps, strict=True))
+        value_change = (theta - near.theta) * self._variables.value_slopes(origin.theta)
 
         def carry(model: Model, parameters: Array, context: SolveContext) -> Solution:
             base = origin.equilibria.get(model)
-            if base is None or not base.is_carried or not self._carries_states:
+            if base is None:
                 return model.solution(parameters, context)
-            last_state = near.equilibria[model].state
-            guess = last_state + step_of[model]
+            if not (base.is_carried and self._carries_states):
+                return base.solved_at(parameters, context, goal.fraction)
+
+            guess = near.equilibria[model].state
+            guess = guess + base.tangent(value_change[self._objective.slots[model]])
+            if fraction_step:
+                guess += fraction_step * base.correction
             try:
                 first = base.model.linearized_at(parameters, guess, context)
                 state = retracted(base, first, context, goal)
             except NoContraction:
                 if not self.may_solve:
                     raise
-                return base.solved_at(parameters, last_state, context, goal.fraction)
-            return base.model.linearized_at(parameters, state, replace(context, near=first))
+                return base.solved_at(parameters, context, goal.fraction)
+            return base.model.linearized_at(parameters, state, context)
 
         return self._objective.evaluate(theta, carry, near)
 
     # Vectors
 
     def _pack(self, theta: Array, states: list[Array], fraction: float) -> Array:
-        packed = self._packing.pack(theta, states)
-        return np.append(packed, fraction) if self._objective.comm.rank == 0 else packed
+        own_fraction = np.array([fraction] if self._is_first_rank else [])
+        return self._packing.pack(theta, [*states, own_fraction])
 
     def _unpack(self, vector: Array) -> tuple[Array, list[Array], float]:
-        comm = self._objective.comm
         theta, states = self._packing.unpack(vector)
-        own_fraction = vector[-1:] if comm.rank == 0 else np.zeros(1)
-        return theta, states, float(total(comm, own_fraction)[0])
+        return theta, states, self._fraction_of(vector)
+
+    def _fraction_of(self, vector: Array) -> float:
+        own_fraction = vector[-1:] if self._is_first_rank else np.zeros(1)
+        return float(total(self._objective.comm, own_fraction)[0])
 
 
 def _states_of(point: Evaluation) -> list[Array]:

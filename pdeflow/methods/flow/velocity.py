@@ -61,7 +61,7 @@ class Velocity(ABC):
 
     def solve_all(self, shift: float, rhs: Array) -> Array:
         """Like `solve_shifted`, with the held variables too, whose rows have only the shift."""
-        return self.solve_shifted(shift, rhs) + np.where(self.model.free, 0.0, rhs / shift)
+        return np.where(self.model.free, self.solve_shifted(shift, rhs), rhs / shift)
 
     @abstractmethod
     def duration_within(self, radius: float) -> float:
@@ -111,7 +111,7 @@ class DenseVelocity(Velocity):
         self.model = model
         self.scale = model.scale
         # For a diagonal B this is the trace of B^-1 H, which bounds its eigenvalues.
-        self.fastest_rate = float(np.sum(model.curvature.diagonal() / metric.diagonal()))
+        self.fastest_rate = float((model.curvature.diagonal() / metric.diagonal()).sum())
 
     def at(self, point: Evaluation) -> Array:
         metric = self._metric if point is self._point else self._metric_at(point)
@@ -145,6 +145,13 @@ class DenseVelocity(Velocity):
             chord=Evaluation.chord_gradient,
             solve=solve,
         )
+
+
+class SteepestVelocity(DenseVelocity):
+    """The dense velocity whose B is the identity, so that g needs no model and no solve."""
+
+    def at(self, point: Evaluation) -> Array:
+        return np.where(self.model.free, -point.gradient, 0.0)
 
 
 class FieldVelocity(Velocity):

@@ -129,7 +129,10 @@ class Steady(Equilibrium):
         guess = near.state if isinstance(near, StationarySolution) else self.first_guess()
         point = Point(guess, constants_at(parameters))
         solved = self.equation.solve(point, distance=context.distance)
-        return SteadySolution(self, parameters, solved.state)
+        solution = SteadySolution(self, parameters, solved.state)
+        if self.equation.form.is_affine:
+            solution.distance = 0.0  # it is as exact as the solver can make it
+        return solution
 
     def linearized_at(
         self, parameters: Array, state: Array, context: SolveContext
@@ -168,7 +171,7 @@ class SteadySolution(EquilibriumSolution):
         super().__init__(model, parameters, state)
         self._equation = model.equation
         self._point = Point(state, constants_at(parameters), jacobian_state=jacobian_state)
-        self.is_affine = model.equation.form.is_affine
+        self.is_carried = not model.equation.form.is_affine
 
     # The Jacobian
 
@@ -211,9 +214,6 @@ class SteadySolution(EquilibriumSolution):
 
     def correction_of(self, other: "SteadySolution", fraction: float = 0.0) -> Array:
         residual = other.residual - fraction * self.residual if fraction else other.residual
-        if self.is_affine:
-            # The other point's matrix solves it exactly, and its derivatives need that one anyway.
-            return other.system.solve(residual)
         # Between two states the Jacobian is only approximate, so the solve may be so too.
         return self.system.solve(residual, roughly=other is not self)
 
@@ -221,10 +221,13 @@ class SteadySolution(EquilibriumSolution):
         return SteadySolution(self.model, self.parameters, state, self._point.linearized_state)
 
     def solved_at(
-        self, parameters: Array, guess: Array, context: SolveContext, fraction: float
+        self, parameters: Array, context: SolveContext, fraction: float
     ) -> "SteadySolution":
+        if not fraction:
+            return self.model.solution(parameters, context)
+        guess = self.state if context.near is None else context.near.final_state()
         point = Point(guess, constants_at(parameters))
-        solved = self._equation.solve(point, fraction * self.residual if fraction else 0.0)
+        solved = self._equation.solve(point, fraction * self.residual)
         return SteadySolution(self.model, parameters, solved.state)
 
     def is_confirmed(self, context: SolveContext) -> bool:
