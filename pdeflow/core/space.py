@@ -176,9 +176,20 @@ class Space:
 
     def field_norms(self, values: Array) -> Array:
         """Return the Euclidean norm of the entries of each field, over all ranks."""
-        squares = np.bincount(self.field_of_entry, weights=values**2, minlength=self.field_count)
+        return np.sqrt(self.field_sums(values**2))
+
+    def field_sums(self, values: Array) -> Array:
+        """Return the sum of the entries of each field, over all ranks."""
+        sums = np.bincount(self.field_of_entry, weights=values, minlength=self.field_count)
         # On a rank with no entries, bincount returns integers.
-        return np.sqrt(total(self.comm, squares.astype(float)))
+        return total(self.comm, sums.astype(float))
+
+    def field_maxima(self, values: Array) -> Array:
+        """Return the largest size of an entry of each field, over all ranks."""
+        maxima = np.zeros(self.field_count)
+        np.maximum.at(maxima, self.field_of_entry, np.abs(values))
+        self.comm.Allreduce(MPI.IN_PLACE, maxima, MPI.MAX)
+        return maxima
 
     @cached_property
     def random_factors(self) -> Array:

@@ -57,7 +57,7 @@ def shortened(objective: Objective, horizons: Horizons) -> list[Objective]:
 
 def _doubling_horizons(objective: Objective, start: float, end: float) -> Array:
     times = _times_of_data(objective)
-    times = times[times > start]
+    times = times[(times > start) & np.isfinite(times)]
     if not len(times):
         fractions = 0.5 ** np.arange(_STAGES_WITHOUT_DATA, 0, -1)
         return np.asarray(start + (end - start) * fractions)

@@ -29,7 +29,7 @@ from pdeflow.core.points.mesh import entries_of
 from pdeflow.core.space import Space
 from pdeflow.core.symbolic.expressions import Symbolic
 from pdeflow.core.symbolic.sub_functions import refuse_views
-from pdeflow.core.unknowns.parameter import Parameter
+from pdeflow.core.unknowns.parameter import Parameter, positions
 from pdeflow.errors import InputError
 from pdeflow.models.functional import FormFunctional, StateFunctional, TimeIntegral
 from pdeflow.models.origin import data_checksums, frozen_symbol_cautions
@@ -109,13 +109,18 @@ class Model(FixedAttributes, ABC):
                     f"a {type(self).__name__} must set self.{name} to a {kind.__name__} before it "
                     "calls self._register()"
                 )
-        models: _ModelsOfState = vars(self.state).setdefault("_pdeflow_models", _ModelsOfState())
-        models.latest[type(self)] = self
-        models.all.append(weakref.ref(self))
+        self.claim_state()
         self.first_data = data_checksums(self.sources, [self.state, *self.signals])
         cautions = frozen_symbol_cautions(self.space.comm, self.parameters, self.time, self.signals)
         for text in cautions:
             self.caution(text)
+
+    def claim_state(self) -> None:
+        """Become the latest model of the state, which an expression of it then stands for."""
+        models: _ModelsOfState = vars(self.state).setdefault("_pdeflow_models", _ModelsOfState())
+        models.latest[type(self)] = self
+        models.all = [reference for reference in models.all if reference() is not self]
+        models.all.append(weakref.ref(self))
 
     # Solving
 
@@ -176,6 +181,14 @@ class Model(FixedAttributes, ABC):
         """The times that a term was given as its argument `name`, if the model covers them."""
         refuse_times(times, name)
         return None
+
+    def at_infinity(self) -> "Model":
+        """The model that serves the rows at t = inf of a term. Collective.
+
+        Raises:
+            InputError: If there is none.
+        """
+        raise InputError(f"a {type(self).__name__} has no state of rest, to give at the time inf")
 
     def bind(self, expression: Symbolic, at_instants: bool = True) -> Symbolic:
         """A term's expression or form, with the model's meaning for its symbols.
@@ -291,6 +304,15 @@ def in_solving_order(models: Iterable[Model]) -> list[Model]:
     dependencies = [dependency for model in models for dependency in model.dependencies]
     earlier = in_solving_order(dependencies) if dependencies else []
     return list(dict.fromkeys([*earlier, *models]))
+
+
+def solved_with_dependencies(model: Model, parameters: Array) -> Solution:
+    """Solve a stationary model outside any objective, after those that it needs. Collective."""
+    solutions: dict[Model | None, Solution] = {}
+    for each in in_solving_order([model]):
+        own = parameters[positions(each.parameters, model.parameters)]
+        solutions[each] = each.solution(own, SolveContext(solutions))
+    return solutions[model]
 
 
 def refuse_times(times: object, name: str) -> None:

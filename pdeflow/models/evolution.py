@@ -13,6 +13,7 @@ That steady model is the *source*. It is solved first, and derivatives go throug
 import gc
 import re
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 import numpy.typing as npt
@@ -39,6 +40,14 @@ _NAME_OF_A_TIME = re.compile(r"t|t_(s|min|h|d|sec|now)|time(_\w+)?")
 
 # An attribute that is left on the user's function: the checksum of the final state written to it.
 _FINAL_CHECKSUM = "_pdeflow_final_state"
+
+
+@dataclass(frozen=True)
+class _SourcedExpression:
+    """An initial state whose source is known, whichever model of its function is the latest."""
+
+    expression: Expr
+    source: Stationary | None
 
 
 class Evolution(Model):
@@ -119,6 +128,8 @@ class Evolution(Model):
 
     def _expression_and_source(self, initial: object) -> tuple[Expr, Stationary | None]:
         """The argument `initial` as an expression, with the steady model that it is made from."""
+        if isinstance(initial, _SourcedExpression):
+            return initial.expression, initial.source
         if isinstance(initial, Stationary):
             return initial.state, initial
         if initial is None:
@@ -167,6 +178,10 @@ class Evolution(Model):
         expression = numbers_as_data(expression, mesh)
         return broadcast(expression, state.ufl_shape, "the initial state")
 
+    def initial_with(self, stand_ins: dict[Expr, Expr]) -> object:
+        """The argument `initial` of a copy of this model, with other terms in place of some."""
+        return _SourcedExpression(ufl.replace(self.initial_expression, stand_ins), self.source)
+
     def source_solution(self, context: SolveContext) -> StationarySolution | None:
         """The solution that the initial state is made from, if there is one."""
         if self.source is None:
@@ -174,6 +189,32 @@ class Evolution(Model):
         solution = context.solutions[self.source]
         assert isinstance(solution, StationarySolution)
         return solution
+
+    # The state of rest
+
+    def steady_state(self) -> Model:
+        """Return a model of the state in which this one comes to rest. Collective.
+
+        That is the state which the dynamics reach from `initial`, with whatever they conserve. The
+        model serves wherever a `Steady` does: in an `Observation` or a `Cost`, and as the `initial`
+        of another model. It has this model's state function, and its method `solve()` writes the
+        state into that. Where the dynamics do not come to rest, a solve raises `SolveError`.
+
+        Raises:
+            InputError: If this is neither a `Transient` nor an `ODE`.
+
+        Example:
+            A receptor at rest is stimulated, which triples its rate of activation::
+
+                flux = k * x[0] - x[1]
+                rest = pf.ODE([-flux, flux], x, initial=(1, 0)).steady_state()
+
+                stimulated = 3 * k * x[0] - x[1]
+                model = pf.ODE([-stimulated, stimulated], x, initial=rest)
+        """
+        rest = self.at_infinity()
+        rest.claim_state()
+        return rest
 
     # Times
 
@@ -200,6 +241,7 @@ class Evolution(Model):
 
         end = np.inf if self.end is None else self.end
         faults = {
+            "for an Observation; take any other term on model.steady_state()": values == np.inf,
             "not a finite number": ~np.isfinite(values),
             f"before the initial time {self.start:g}": values < self.start,
             f"after the end {end:g}": values > end,

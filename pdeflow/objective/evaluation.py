@@ -76,7 +76,12 @@ class Evaluation:
     @cached_property
     def term_values(self) -> dict[Term, float]:
         """What each term adds to J."""
-        return {term: value for sweep in self._sweeps for term, value in sweep.values().items()}
+        values: dict[Term, float] = {}
+        for sweep in self._sweeps:
+            for part, value in sweep.values().items():
+                term = self.objective.whole_of[part]
+                values[term] = values.get(term, 0.0) + value
+        return values
 
     @cached_property
     def value(self) -> float:
@@ -156,16 +161,16 @@ class Evaluation:
         size = len(self.theta)
         chain_rule = np.diag(self._value_slopes)
         gradient = np.zeros(size)
-        matrices: dict[Term, Array] = {}
+        whole_of = self.objective.whole_of
+        matrices = {term: np.zeros((size, size)) for term in whole_of.values()}
         for sweep in self._sweeps:
-            matrices |= {term: np.zeros((size, size)) for term, _ in sweep.terms}
             for snapshot, sensitivity in sweep.solution.sensitivities():
                 for term, slots, contribution in sweep.contributions(snapshot):
                     # A parameter of both the model and the term has two rows here, which add up.
                     lift = chain_rule[np.concatenate((sweep.slots, slots))]
                     slope, matrix = contribution.quadratic(sensitivity)
                     gradient += slope @ lift
-                    matrices[term] += lift.T @ matrix @ lift
+                    matrices[whole_of[term]] += lift.T @ matrix @ lift
         # The sensitivities give the gradient for free, which saves the adjoint solves.
         vars(self).setdefault("gradient", self._finite(gradient, "gradient"))
         return matrices

@@ -66,6 +66,7 @@ class Objective:
     Attributes:
         variables: The map between theta and the unknowns.
         terms: The summands of J.
+        whole_of: For each of their `Term.parts`, the summand that it belongs to.
         observations: Those of them that have measurements.
         priors: Those of them that parameters have declared.
         constraints: What a minimum must meet beyond the bounds.
@@ -116,10 +117,12 @@ class Objective:
         """Sort the summands by their models, since each model's states are swept once for all."""
         self.terms = terms
         self._parts: list[Model | Term] = [*self.models, *terms]
-        self.slots = {part: self.variables.slots(part.parameters) for part in self._parts}
+        self.whole_of = {part: term for term in terms for part in term.parts}
+        holders = [*self._parts, *self.whole_of]
+        self.slots = {holder: self.variables.slots(holder.parameters) for holder in holders}
         self._terms_of: dict[Model | None, list[Term]] = {}
-        for term in terms:
-            self._terms_of.setdefault(term.model, []).append(term)
+        for part in self.whole_of:
+            self._terms_of.setdefault(part.model, []).append(part)
         self.model_terms = [
             ModelTerms(
                 model=model,
@@ -322,14 +325,14 @@ class Objective:
     def predict(self, point: Evaluation) -> list[Array]:
         """The predictions of each observation."""
         return [
-            term.predict(point.solutions[term.model].snapshots(), point.values[self.slots[term]])
+            term.predict(point.solutions, point.values[self.slots[term]])
             for term in self.observations
         ]
 
 
 def models_of_terms(terms: Sequence[Term]) -> list[Model]:
     """The models that some terms need, in the order in which they are solved."""
-    return in_solving_order(term.model for term in terms if term.model)
+    return in_solving_order(part.model for term in terms for part in term.parts if part.model)
 
 
 def with_accurate_steps(

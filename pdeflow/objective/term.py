@@ -85,6 +85,11 @@ class Term(FixedAttributes, ABC):
             parameters: The components of `self.parameters`, in the user's units.
         """
 
+    @property
+    def parts(self) -> "Sequence[Term]":
+        """The terms that add up to this one, each with one model. Most terms have only one."""
+        return [self]
+
     def time_integral(self, parameters: Array) -> TimeIntegral | None:
         """What the term integrates over time, which its model's steps must resolve."""
         return None

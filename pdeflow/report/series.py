@@ -21,6 +21,8 @@ type Rows = npt.NDArray[np.intp]
 # Fewer places in a plane show no pattern, so their data are plotted against the predictions.
 MIN_PLACES_OF_A_MAP = 20
 
+_COLUMNS = ("data", "prediction", "residual", "sigma")
+
 
 @dataclass(frozen=True)
 class Series:
@@ -65,7 +67,23 @@ class Series:
 
 def series_of(fit: Fit) -> list[Series]:
     """A series for every component of every observation, unless none of its rows was fitted."""
-    return [series for table in fit.observations for series in _components(table)]
+    tables = (part for table in fit.observations for part in _apart_from_rest(table))
+    return [series for table in tables for series in _components(table)]
+
+
+def _apart_from_rest(table: dict[str, Any]) -> list[dict[str, Any]]:
+    """The table, with any rows at the time inf in one of their own, since no axis reaches them."""
+    is_at_rest = np.isinf(table.get("times", 0.0))
+    if not is_at_rest.any():
+        return [table]
+
+    def with_rows(rows: npt.NDArray[np.bool_]) -> dict[str, Any]:
+        columns = {key: table[key][rows] for key in ("coordinates", "times", *_COLUMNS)}
+        return table | columns
+
+    at_rest = with_rows(is_at_rest) | {"name": f"{table['name']} at rest"}
+    del at_rest["times"]
+    return [at_rest] if is_at_rest.all() else [with_rows(~is_at_rest), at_rest]
 
 
 def _components(table: dict[str, Any]) -> list[Series]:
@@ -76,10 +94,7 @@ def _components(table: dict[str, Any]) -> list[Series]:
 
     components = []
     for flat_index, index in enumerate(np.ndindex(*value_shape)):
-        columns = {
-            key: table[key].reshape(row_count, -1)[:, flat_index]
-            for key in ("data", "prediction", "residual", "sigma")
-        }
+        columns = {key: table[key].reshape(row_count, -1)[:, flat_index] for key in _COLUMNS}
         fitted = np.isfinite(columns["residual"])
         if not fitted.any():
             continue

@@ -162,7 +162,7 @@ class Integrator:
     # Steps
 
     def set_tolerances(self, errors: Array) -> None:
-        """Set the absolute error that each entry may gain in a step, unless the user has set one."""
+        """Set the absolute error that each entry may gain in a step, unless an option does."""
         if "ts_atol" in self.options or "ts_rtol" in self.options:
             return
         absolute = self._vector.duplicate()

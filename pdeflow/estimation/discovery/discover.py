@@ -29,6 +29,7 @@ from pdeflow.methods.bilevel.interpolation import interpolates
 from pdeflow.methods.bilevel.method import BiLevel
 from pdeflow.methods.gauss_newton import GaussNewton
 from pdeflow.models.lumped.model import LumpedModel
+from pdeflow.models.rest import StateOfRest
 from pdeflow.objective.problem import Problem, objective_of
 from pdeflow.results.named import Named, flattened
 from pdeflow.results.status import Status
@@ -228,4 +229,7 @@ def _model_and_coefficients(problem: Problem) -> tuple[LumpedModel, list[Coeffic
     }
     if not by_name:
         raise InputError("discover needs one ODE or Recurrence, with a library(...) in it")
+    for model in objective_of(problem).models:
+        if isinstance(model, StateOfRest) and any(p.name in by_name for p in model.parameters):
+            raise InputError("discover takes no state of rest of a model with the library in it")
     return models[0], list(by_name.values())

@@ -124,7 +124,7 @@ class IntegratedResiduals(Residuals):
         """
         parameters = values[self.slots]
         is_measured = self.splines.is_measured
-        initial = InitialStates(self.model, parameters, self.model.at_rest(parameters))
+        initial = InitialStates(self.model, parameters, self.model.solved_source(parameters))
         is_hidden = ~is_measured[:, None, None]
         slopes = initial.push(np.eye(len(parameters))) * is_hidden  # zero for q
         states = np.where(is_measured[:, None], self.first_states(values), initial.states)

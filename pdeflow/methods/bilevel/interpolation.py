@@ -167,7 +167,8 @@ def _residuals_and_unknowns(
     is_fitted = np.zeros(len(start), dtype=bool)
     for model in models:
         slots = objective.slots[model]
-        observations = [term for term in objective.observations if term.model is model]
+        parts = (part for term in objective.observations for part in term.parts)
+        observations = [part for part in parts if part.model is model]
         splines = ModelSplines(model, observations, start[slots], options.smoothing)
         _check_hidden_states(splines, options)
         if options.integrate_hidden and not splines.is_measured.all():

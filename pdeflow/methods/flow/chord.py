@@ -21,7 +21,7 @@ from pdeflow.models.equilibrium import EquilibriumSolution
 
 # A correction this small beside the state leaves only round-off, once it has been applied.
 _MIN_TOLERANCE = 1e-13
-# Corrections that stop shrinking below this size have met the round-off of an ill-conditioned model.
+# Corrections that stop shrinking below this size have met round-off.
 _STAGNATION = 1e-8
 
 

@@ -24,7 +24,7 @@ from pdeflow.core.symbolic.expressions import Expr, Symbolic, as_expression, com
 from pdeflow.core.symbolic.sub_functions import mark_varying
 from pdeflow.core.unknowns.parameter import Parameter, distinct, positions
 from pdeflow.errors import InputError
-from pdeflow.models.base import SolveContext, refuse_foreign_states
+from pdeflow.models.base import refuse_foreign_states, solved_with_dependencies
 from pdeflow.models.evolution import Evolution
 from pdeflow.models.functional import StateFunctional
 from pdeflow.models.lumped.batch import Request
@@ -110,7 +110,7 @@ class LumpedModel(Evolution):
 
     # Solving
 
-    def at_rest(self, parameters: Array) -> StationarySolution | None:
+    def solved_source(self, parameters: Array) -> StationarySolution | None:
         """Solve the steady model that the experiments start from, if there is one. Collective.
 
         Args:
@@ -118,7 +118,9 @@ class LumpedModel(Evolution):
         """
         if self.source is None:
             return None
-        return self.source.solution(parameters[self.source_slots], SolveContext())
+        solution = solved_with_dependencies(self.source, parameters[self.source_slots])
+        assert isinstance(solution, StationarySolution)
+        return solution
 
     def ends(self, requests: Sequence[Request], end: float) -> Array:
         """The time up to which each of this rank's experiments must run.

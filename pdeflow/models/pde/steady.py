@@ -31,10 +31,12 @@ from pdeflow.core.petsc_options import SolverOptions, option_table
 from pdeflow.core.solvers.linear_system import LinearSystem
 from pdeflow.core.unknowns.parameter import values_of
 from pdeflow.core.watch import Watch
+from pdeflow.errors import SolveError, TooLargeError
 from pdeflow.models.base import SolveContext
 from pdeflow.models.equilibrium import Equilibrium, EquilibriumSolution
 from pdeflow.models.pde.dirichlet import Condition
 from pdeflow.models.pde.equation import DiscreteEquation, Point
+from pdeflow.models.pde.recovery import solved_by_continuation
 from pdeflow.models.pde.residual_form import residual_form
 from pdeflow.models.stationary import StationarySolution
 
@@ -50,7 +52,8 @@ class Steady(Equilibrium):
             hold `u`, unknowns and known data. A trial function stands for `u`, so `a - L` serves
             for a linear problem. Take the parts of a mixed state with `ufl.split`.
         u: The state, which may be scalar, vector-valued or mixed. Its values are the first guess
-            of Newton's method and of the flow. A fit does not change them.
+            of Newton's method, and of pseudo-transient continuation if that fails. A fit does not
+            change them.
         bcs: A `Dirichlet` or `fem.dirichletbc` condition, or a list of them; by default none.
             Where conditions overlap, the last one holds.
         petsc_options: KSP, PC and SNES options for this model alone, such as
@@ -96,7 +99,7 @@ class Steady(Equilibrium):
         self.parameters = self.equation.parameters
         self.sources = self.equation.sources
 
-        # The flow's matrix has a system of its own, so that R_u stays factored beside it.
+        # R_u plus a mass matrix has a system of its own, so that R_u stays factored beside it.
         self.shifted = self.equation.new_system()
         # A nonlinear model may have several solutions, among which the first guess chooses.
         guesses = [] if self.equation.form.is_affine else [u]
@@ -128,11 +131,25 @@ class Steady(Equilibrium):
         near = context.near
         guess = near.state if isinstance(near, StationarySolution) else self.first_guess()
         point = Point(guess, constants_at(parameters))
-        solved = self.equation.solve(point, distance=context.distance)
+        try:
+            solved = self.equation.solve(point, distance=context.distance)
+        except SolveError as error:
+            # From a nearby solution, the caller has the cheaper remedy of a shorter step.
+            if near is not None or self.equation.form.is_affine or isinstance(error, TooLargeError):
+                raise
+            solved = self._recovered(point, error)
         solution = SteadySolution(self, parameters, solved.state)
         if self.equation.form.is_affine:
             solution.distance = 0.0  # it is as exact as the solver can make it
         return solution
+
+    def _recovered(self, guess: Point, failure: SolveError) -> Point:
+        """Solve by continuation, after Newton's method has failed from a guess."""
+        try:
+            with np.errstate(all="ignore"):
+                return solved_by_continuation(self.equation, self.shifted, guess)
+        except SolveError:
+            raise SolveError(f"{failure}; pseudo-transient continuation failed too") from None
 
     def linearized_at(
         self, parameters: Array, state: Array, context: SolveContext

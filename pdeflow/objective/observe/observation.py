@@ -10,14 +10,14 @@ data. All that depends on the distribution of the errors is left to the noise la
 """
 
 import copy
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 
 import numpy as np
 import numpy.typing as npt
 import ufl
 
-from pdeflow.core.arrays import Array, Indices, as_floats
+from pdeflow.core.arrays import Array, Indices, Mask, as_floats
 from pdeflow.core.assembly.inputs import constants_at
 from pdeflow.core.parallel.cautions import announce
 from pdeflow.core.symbolic.expressions import Expr, as_expression, nodes
@@ -27,6 +27,7 @@ from pdeflow.errors import InputError
 from pdeflow.models.base import Model, refuse_foreign_states
 from pdeflow.models.prediction import ObservationOperator, Prediction
 from pdeflow.models.snapshot import Demand, Snapshot
+from pdeflow.models.solution import Solution
 from pdeflow.objective.noise.law import Noise, select
 from pdeflow.objective.noise.least_squares import LeastSquares, implied_parameters
 from pdeflow.objective.noise.shapes import check_declaration, check_shapes
@@ -62,7 +63,7 @@ class Observation(Term):
         at: Where it is measured: `Points`, `Pixels`, or a UFL measure such as `ufl.dx` to observe
             the integral, of which several data are repeats. On a point mesh it is None.
         times: For a time-dependent model, the time of each row, of shape (rows,). One time or one
-            place serves for all rows.
+            place serves for all rows. A row at `inf` is taken in the model's `steady_state()`.
         experiment: On a point mesh, the number of each row's experiment, counted from 0, in place
             of `at`. It may be left out if there is only one.
         data: The measured values, of shape (rows,) or, for a vector observable, (rows, components).
@@ -141,17 +142,53 @@ class Observation(Term):
         if data is not None and not isinstance(at, Points):
             # Only the data can tell how often one integral or experiment was measured.
             repeats = as_floats(data, "the data").size // int(np.prod(self.shape))
-        self.coordinates, self.times = self._rows(model.checked_times(times, "times"), repeats)
+        self.coordinates, self.times = self._rows(self._checked_times(times), repeats)
         self.measurements = checked_measurements(
             data, self.noise, weights, rows=len(self.coordinates), shape=self.shape
         )
+        self._row_numbers = np.arange(len(self.coordinates))
         self._check_noise_law()
 
         ambiguous = ambiguities(self.noise, weights, self.measurements)
         announced = [announce(self.mesh.comm, caution) for caution in ambiguous]
         self.cautions = [*self._observable.cautions, *announced]
         self._note_origin()
+        self._at_rest: Observation | None = None
+        if self.times is not None and np.isinf(self.times).any():
+            self._at_rest = self._of_rest(at, experiment)
         self._lay_out()
+
+    def _checked_times(self, times: npt.ArrayLike | None) -> Array | None:
+        """The argument `times`, of which the model checks the finite ones."""
+        model = self.model
+        if times is None or not model.is_time_dependent:
+            return model.checked_times(times, "times")
+        values = np.atleast_1d(as_floats(times, "times"))
+        is_at_rest = values == np.inf
+        checked = model.checked_times(np.where(is_at_rest, model.start, values), "times")
+        return np.where(is_at_rest, np.inf, np.asarray(checked))
+
+    def _of_rest(self, at: object, experiment: npt.ArrayLike | None) -> "Observation":
+        """The part with the rows at the time inf, as an observation of the state of rest."""
+        assert self.times is not None
+        part = self._of_rows(np.isinf(self.times))
+        part.model = self.model.at_infinity()
+        part.times = None
+        expression = part.model.bind(self.expression)
+        part._observable = make_observable(part.model, expression, at, experiment)
+        part._lay_out()
+        return part
+
+    def _of_rows(self, rows: Mask) -> "Observation":
+        """A copy with some of the rows, which is not yet laid out."""
+        assert self.times is not None
+        part = copy.copy(self)
+        part.coordinates = self.coordinates[rows]
+        part.times = self.times[rows]
+        part.measurements = self.measurements.of_rows(rows)
+        part._at_rest = None
+        part._row_numbers = self._row_numbers[rows]
+        return part
 
     def _collect_parameters(self) -> None:
         """List the unknowns of the observable and of the noise, and note where each stands."""
@@ -186,6 +223,10 @@ class Observation(Term):
 
     def _lay_out(self) -> None:
         """Ask the model for snapshots, and make the blocks of rows that each serves. Collective."""
+        if self._at_rest is not None:
+            self._lay_out_parts(self._at_rest)
+            return
+        self._parts: list[Observation] = []
         takes_log = any(isinstance(node, ufl.classes.Ln) for node in nodes(self.expression))
         self.demand = self.model.demand(
             self.expression,
@@ -201,7 +242,17 @@ class Observation(Term):
         needed = self.measurements.used.any(axis=1) | (not self.has_data)
         outside = np.flatnonzero(needed & ~self._inside)
         if len(outside):
-            raise self._observable.outside(self.coordinates[outside[0]], outside)
+            raise self._observable.outside(self.coordinates[outside[0]], self._row_numbers[outside])
+
+    def _lay_out_parts(self, at_rest: "Observation") -> None:
+        """Leave the rows to two parts, since the state of rest is a model of its own."""
+        assert self.times is not None
+        is_finite = np.isfinite(self.times)
+        self._parts = [at_rest]
+        if is_finite.any():
+            on_the_way = self._of_rows(is_finite)
+            on_the_way._lay_out()
+            self._parts.insert(0, on_the_way)
 
     def _blocks_of(self, rows: Indices, times: Array) -> list[_Block]:
         """A block of these rows for each component. Also notes which rows are inside the mesh."""
@@ -230,6 +281,10 @@ class Observation(Term):
 
     # As a term of the objective
 
+    @property
+    def parts(self) -> list["Observation"]:
+        return self._parts or [self]
+
     def contributions(self, snapshot: Snapshot, parameters: Array) -> list[Contribution]:
         return [
             Misfit(block.comparison, prediction, parameters)
@@ -254,16 +309,21 @@ class Observation(Term):
         early = self.times <= horizon
         if not self.measurements.used[early].any():
             return None
-        part = copy.copy(self)
-        part.coordinates = self.coordinates[early]
-        part.times = self.times[early]
-        part.measurements = self.measurements.of_rows(early)
+        part = self._of_rows(early)
         part._lay_out()
         return part
 
     def refresh(self) -> int:
-        moves = self._mesh_watch.check(self._observable.relocate, self._lay_out)
-        return moves + self._watch.check(self._observable.refresh)
+        return self._mesh_watch.check(self._relocate) + self._watch.check(self._take_up_data)
+
+    def _relocate(self) -> None:
+        for part in self.parts:
+            part._observable.relocate()
+            part._lay_out()
+
+    def _take_up_data(self) -> None:
+        for part in self.parts:
+            part._observable.refresh()
 
     # The data
 
@@ -337,13 +397,15 @@ class Observation(Term):
 
     # Predictions
 
-    def predict(self, snapshots: Iterable[Snapshot], parameters: Array) -> Array:
+    def predict(self, solutions: Mapping[Model | None, Solution], parameters: Array) -> Array:
         """The prediction for every row, in the data's shape; NaN outside the mesh. Collective."""
         predictions = np.full(self.measurements.data.shape, np.nan)
-        for snapshot in snapshots:
-            for block, prediction in self._predictions(snapshot, parameters):
-                predictions[block.rows, block.component] = prediction.values
-        predictions[~self._inside] = np.nan
+        for part in self.parts:
+            rows = np.searchsorted(self._row_numbers, part._row_numbers)
+            for snapshot in solutions[part.model].snapshots():
+                for block, prediction in part._predictions(snapshot, parameters):
+                    predictions[rows[block.rows], block.component] = prediction.values
+            predictions[rows[~part._inside]] = np.nan
         return predictions.reshape(-1, *self.shape)
 
     def residuals_and_spread(

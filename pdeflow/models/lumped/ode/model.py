@@ -39,6 +39,7 @@ from pdeflow.models.lumped.batch import requests_of
 from pdeflow.models.lumped.functional import IntegratedRows, RowFunctional, integrand_of
 from pdeflow.models.lumped.model import LumpedModel, by_experiment
 from pdeflow.models.lumped.ode.dynamics import Dynamics, Settings
+from pdeflow.models.lumped.ode.rest.model import ODERest
 from pdeflow.models.lumped.ode.solution import Integrand, ODESolution
 from pdeflow.models.switches.search import Switches
 
@@ -95,9 +96,10 @@ class ODE(LumpedModel):
             terms, and known constants and functions on the same mesh.
         x: The state, a function in a `("DG", 0, (n,))` space on a `point_mesh`.
         initial: The state at the initial time. It may be numbers or a UFL expression of
-            parameters, in the shape of `x`; an array of shape (experiments, n); a `Steady` model on
-            the same mesh; or an expression of the state of one such model. By default it is the end
-            of `history` if that is given, and otherwise the present values of `x`.
+            parameters, in the shape of `x`; an array of shape (experiments, n); a `Steady` model or
+            a `steady_state()` on the same mesh; or an expression of the state of one such model. By
+            default it is the end of `history` if that is given, and otherwise the present values of
+            `x`.
         t: A scalar `fem.Constant` that stands for the time in the model and its terms. Its present
             value is the initial time. Without it, the initial time is zero.
         end: The final time. By default it is the last time that a term names.
@@ -182,6 +184,7 @@ class ODE(LumpedModel):
         self.switch_slots = positions(self.switches.parameters, self.parameters)
         # The adjoint would have to look ahead, or to jump at times that move.
         self.has_adjoint = not (self.rates.lags or self.switches.moves)
+        self.is_forced = bool(self.rates.inputs) or t in terminals(self.rate)
         self.may_hide_features = self.switches.is_forced or _is_localized(self.rate, x)
 
         # A condition on the state harms only derivatives, so it is left for a fit to warn of.
@@ -193,6 +196,7 @@ class ODE(LumpedModel):
         database_options = [SolverOptions("pdeflow_ode_"), SolverOptions("pdeflow_stiff_")]
         self._watch = Watch(mesh.comm, [*data, *database_options])
         self.dynamics = self._make_dynamics()
+        self._rest: ODERest | None = None
 
     # The steps of the constructor
 
@@ -257,6 +261,11 @@ class ODE(LumpedModel):
             integrands=[_integrand(integral) for integral in context.integrals],
         )
 
+    def at_infinity(self) -> ODERest:
+        if self._rest is None:
+            self._rest = ODERest(self)
+        return self._rest
+
     @cached_property
     def tangent_dynamics(self) -> Dynamics:
         """The dynamics of the state and its change, whose adjoint gives second derivatives."""
@@ -316,7 +325,7 @@ class ODE(LumpedModel):
         return ODE(
             ufl.replace(self.rate, stand_ins),
             self.state,
-            initial=ufl.replace(self.initial_expression, stand_ins),
+            initial=self.initial_with(stand_ins),
             t=self.time,
             end=self.end,
             history=None if history is None else ufl.replace(history, stand_ins),

@@ -316,7 +316,7 @@ class Recurrence(LumpedModel):
     def replaced(self, stand_ins: dict[Expr, Expr]) -> "Recurrence":
         return self._variant(
             ufl.replace(self.rate, stand_ins),
-            initial=ufl.replace(self.initial_expression, stand_ins),
+            initial=self.initial_with(stand_ins),
             inputs=self.inputs,
             end=self.end,
         )

@@ -7,6 +7,7 @@ The model puts the parts of this folder together:
     adaptation    refines them until they are accurate
     solution      takes the steps, and solves the tangent and adjoint equations
     functional    integrates a cost over time
+    rest          finds the state in which the model comes to rest
 """
 
 from collections.abc import Iterable, Mapping, Sequence
@@ -35,9 +36,11 @@ from pdeflow.models.pde.transient.adaptation import adapt_grid
 from pdeflow.models.pde.transient.functional import IntegratedForm
 from pdeflow.models.pde.transient.grid import TimeGrid, lost_pulse
 from pdeflow.models.pde.transient.initial import InitialState
+from pdeflow.models.pde.transient.rest.model import TransientRest
 from pdeflow.models.pde.transient.solution import TransientSolution
 from pdeflow.models.pde.transient.timeline import GridTimeline
 from pdeflow.models.snapshot import Demand
+from pdeflow.models.stationary import StationarySolution
 from pdeflow.models.switches.forcing import LONGEST_STEP
 from pdeflow.models.switches.search import Switches
 from pdeflow.models.timeline import Steps, Timeline
@@ -76,9 +79,9 @@ class Transient(Evolution):
             hold `u`, `t`, unknowns and known data. A trial function stands for `u`.
         u: The state, which may be scalar, vector-valued or mixed.
         initial: The initial state: numbers, a UFL expression that may hold unknowns, a `Steady`
-            model, or an expression of the state of one `Steady` model. By default it is a copy of
-            the present values of `u`. It is projected so that it keeps the total that `mass`
-            counts.
+            model or a `steady_state()`, or an expression of the state of one such model. By default
+            it is a copy of the present values of `u`. It is projected so that it keeps the total
+            that `mass` counts.
         t: A scalar `fem.Constant` that stands for the time in forms, boundary values, observables
             and costs. Its present value is the initial time. Without it, the model starts at zero.
         bcs: A `Dirichlet` or `fem.dirichletbc` condition, or a list of them; by default none.
@@ -150,6 +153,7 @@ class Transient(Evolution):
         self.switches = Switches(self.equation.sources, self.space.mesh, u, t)
         self._lay_out_parameters()
         self._revision = 0
+        self._rest: TransientRest | None = None
         self._register()
 
     def _set_step_control(self, dt: float | None, accuracy: float) -> None:
@@ -234,6 +238,22 @@ class Transient(Evolution):
         steady = self.source_solution(context)
         return TransientSolution(self, parameters, steady, context.timeline.grid)
 
+    def solution_until(
+        self, end: float, parameters: Array, steady: StationarySolution | None
+    ) -> TransientSolution:
+        """The trajectory up to any time, on steps that are chosen for these values. Collective."""
+        solution = TransientSolution(
+            self, parameters, steady, self._first_grid([], end, parameters)
+        )
+        if self.dt is not None or end == self.start:
+            return solution
+        return TransientSolution(self, parameters, steady, adapt_grid(solution, self.accuracy))
+
+    def at_infinity(self) -> TransientRest:
+        if self._rest is None:
+            self._rest = TransientRest(self)
+        return self._rest
+
     # Choosing the time steps
 
     def timeline(
@@ -244,19 +264,26 @@ class Transient(Evolution):
         integrals: Sequence[TimeIntegral],
     ) -> Timeline:
         end = super().timeline(demands, horizon, parameters, integrals).end
+        grid = self._first_grid(named_times(demands), end, parameters, integrals)
+        return GridTimeline(demands, end, grid=grid)
+
+    def _first_grid(
+        self,
+        times: Iterable[float],
+        end: float,
+        parameters: Array,
+        integrals: Sequence[TimeIntegral] = (),
+    ) -> TimeGrid:
+        """The grid through some times, before any refinement. Collective."""
         # The steps must respect the switches of the equation, which come first, and of integrands.
         all_switches = [_SwitchesAt(self.switches, parameters[self.switch_slots])]
         for integrand, values in _integrands(integrals):
             all_switches.append(_SwitchesAt(integrand.switches, values[integrand.switch_slots]))
 
-        grid = self._coarsest_grid(
-            named_times(demands), end, all_switches, parameters, integrated=bool(integrals)
-        )
+        grid = self._coarsest_grid(times, end, all_switches, parameters, integrated=bool(integrals))
         if self.dt is None:
-            grid = self._grid_to_adapt(grid, end)
-        else:
-            grid = self._grid_of_given_step(grid, end, self.dt, all_switches)
-        return GridTimeline(demands, end, grid=grid)
+            return self._grid_to_adapt(grid, end)
+        return self._grid_of_given_step(grid, end, self.dt, all_switches)
 
     def refine(self, parameters: Array, context: SolveContext, accuracy: float) -> Timeline:
         # An integrand whose switches move has a rule of its own, which the steps need not serve.

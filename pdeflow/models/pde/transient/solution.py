@@ -20,6 +20,7 @@ of memory, it takes the steps again from checkpoints.
 """
 
 import itertools
+from collections import deque
 from collections.abc import Iterator
 from functools import cached_property
 from typing import TYPE_CHECKING
@@ -178,6 +179,11 @@ class TransientSolution(Solution):
 
     def sensitivities(self) -> Iterator[tuple[Snapshot, Array]]:
         return self._tangents(np.eye(len(self.parameters)))
+
+    def final_change(self, change: Array) -> Array:
+        """The change of the last state, for a change of the parameters."""
+        [(_, columns)] = deque(self._tangents(change[:, None]), maxlen=1)
+        return columns[:, 0]
 
     def _tangents(self, changes: Array) -> Iterator[tuple[Snapshot, Array]]:
         """Each snapshot with du, for changes dp of shape (parameters, directions)."""

@@ -1,0 +1,153 @@
+"""The equations of rest of an ODE, and Newton's method on them.
+
+For dx/dt = f(x, p) from x0, with the conservation laws l, they are R = 0 with::
+
+    R_i = l_i . (x - x0)      if the state i is the pivot of a law
+    R_i = f_i(x, p)           otherwise
+
+Arrays here have the experiments on their first axis, and the states on their second. Nothing is
+collective, once the right-hand side is compiled.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from pdeflow.core.arrays import Array, Indices, Mask
+from pdeflow.core.points.expressions import PointExpressions, Rows
+from pdeflow.models.lumped.ode.rest.laws import Laws
+
+ROUND_OFF = 1e-13
+"""Beside its terms, a residual or a singular value this small is round-off."""
+
+# An equation has terms that its Jacobian does not show, so a state counts for them with at least
+# this part of its size.
+_MIN_TERM = 1e-3
+
+
+@dataclass(frozen=True)
+class RestEquations:
+    """R for some experiments, at some values of the parameters.
+
+    Attributes:
+        rates: The right-hand side f.
+        parameters: The values of its own parameters.
+        time: A time from which it no longer changes.
+        experiments: The experiments, counted from this rank's first.
+        initial: Their initial states x0.
+        laws: Their conservation laws.
+        sizes: The positive size of each of their states.
+    """
+
+    rates: PointExpressions
+    parameters: Array
+    time: float
+    experiments: Indices
+    initial: Array
+    laws: Laws
+    sizes: Array
+
+    def at(self, states: Array) -> "Linearization":
+        """Return R with its Jacobian at some states."""
+        times = np.full(len(self.experiments), self.time)
+        rows = self.rates.at(states.T, self.parameters, self.experiments, times)
+        return Linearization(self, states, rows)
+
+    def newton(self, states: Array, steps: int, cutoff: float) -> tuple["Linearization", Mask]:
+        """Return where Newton's method ends, and which experiments it has solved to round-off.
+
+        Args:
+            states: The first guess.
+            steps: The most steps.
+            cutoff: Singular values below this part of the largest count as zero, so that a step
+                leads to a continuum of roots and not along it.
+        """
+        point = self.at(states)
+        for _ in range(steps):
+            # One more step follows the test, for the states that are far below their sizes.
+            is_last = point.is_solved.all()
+            point = self.at(point.states - point.least_squares_correction(cutoff))
+            if is_last:
+                break
+        return point, point.is_solved
+
+
+class Linearization:
+    """R and A = R_x at some states.
+
+    Attributes:
+        states: The states.
+        rows: f with its derivatives there.
+        jacobian: f_x, of shape (experiments, states, states).
+        residual: R.
+        matrix: A.
+        is_finite: Which experiments have a finite R and A. The others have zeros for f_x.
+    """
+
+    def __init__(self, equations: RestEquations, states: Array, rows: Rows) -> None:
+        laws = equations.laws
+        self.states = states
+        self.rows = rows
+        self._sizes = equations.sizes
+        totals = _times(laws.rows, states - equations.initial)
+        self.residual = np.where(laws.is_pivot, totals, rows.values.T)
+
+        jacobian = rows.state_slopes.transpose(2, 0, 1)
+        self.is_finite = np.isfinite(jacobian).all(axis=(1, 2))
+        self.is_finite &= np.isfinite(self.residual).all(axis=1)
+        self.jacobian = np.where(self.is_finite[:, None, None], jacobian, 0.0)
+        self.matrix = np.where(laws.is_pivot[:, :, None], laws.rows, self.jacobian)
+
+    @cached_property
+    def terms(self) -> Array:
+        """The size of the terms of each equation."""
+        return _times(np.abs(self.matrix), np.abs(self.states) + _MIN_TERM * self._sizes)
+
+    @property
+    def is_solved(self) -> Mask:
+        """Which experiments have only round-off for their residual."""
+        return np.asarray(self.is_finite & (np.abs(self.residual) <= ROUND_OFF * self.terms).all(1))
+
+    @cached_property
+    def _scaled(self) -> tuple[Array, Array]:
+        """A for states in units of their sizes, with rows of the size 1, and the rows' divisors."""
+        matrix = self.matrix * self._sizes[:, None, :]
+        row_sizes = np.abs(matrix).max(axis=2)
+        row_sizes[row_sizes == 0] = 1.0
+        return matrix / row_sizes[:, :, None], row_sizes
+
+    @property
+    def is_regular(self) -> Mask:
+        """Which experiments have a regular A."""
+        values = np.linalg.svd(self._scaled[0], compute_uv=False)
+        return np.asarray(self.is_finite & (values[:, -1] > ROUND_OFF * values[:, 0]))
+
+    @cached_property
+    def inverse(self) -> Array:
+        """The inverse of A, if all experiments are regular."""
+        scaled, row_sizes = self._scaled
+        return np.asarray(self._sizes[:, :, None] * np.linalg.inv(scaled) / row_sizes[:, None, :])
+
+    def least_squares_correction(self, cutoff: float) -> Array:
+        """Return A^-1 R, without the singular values below some part of the largest."""
+        scaled, row_sizes = self._scaled
+        residual = np.where(self.is_finite[:, None], self.residual, 0.0)
+        return self._sizes * _times(np.linalg.pinv(scaled, rcond=cutoff), residual / row_sizes)
+
+    def rates_of_growth(self, is_moving: Mask | None = None) -> Array:
+        """Return the eigenvalues of f_x, with zeros for those that are round-off.
+
+        Args:
+            is_moving: Which states count, if not all.
+        """
+        jacobian = self.jacobian
+        if is_moving is not None:
+            jacobian = jacobian * is_moving[:, :, None] * is_moving[:, None, :]
+        values = np.linalg.eigvals(jacobian)
+        largest = np.abs(values).max(axis=1, keepdims=True)
+        return np.where(np.abs(values) > ROUND_OFF * largest, values, 0.0)
+
+
+def _times(matrices: Array, vectors: Array) -> Array:
+    return np.asarray(np.einsum("eij,ej->ei", matrices, vectors))

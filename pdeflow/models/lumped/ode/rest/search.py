@@ -1,0 +1,293 @@
+"""Follows the trajectories of an ODE until each is at rest.
+
+Each round integrates the unfinished experiments over a longer span, with the model's own accuracy.
+An experiment is finished when Newton's method finds a root right beside its last state:
+
+    regular     A is regular there, and the root is stable.
+    singular    A is not, so the root is one of a continuum. Only the trajectory tells which, so
+                it must have reached the root within the accuracy, and stayed there.
+
+An unstable root does not count, unless the states that could leave it have never moved at all.
+"""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+from mpi4py import MPI
+
+import numpy as np
+
+from pdeflow.core.arrays import Array, Indices, Mask
+from pdeflow.core.parallel.collective import anywhere, together
+from pdeflow.core.points.expressions import PointExpressions
+from pdeflow.errors import SolveError
+from pdeflow.models.lumped.batch import Request
+from pdeflow.models.lumped.initial import InitialStates
+from pdeflow.models.lumped.ode.rest.equations import ROUND_OFF, Linearization, RestEquations
+from pdeflow.models.lumped.ode.rest.laws import Laws, conservation_laws
+from pdeflow.models.lumped.ode.solution import ODESolution
+from pdeflow.models.stationary import StationarySolution
+from pdeflow.models.switches.quiet import quiet_time
+
+if TYPE_CHECKING:
+    from pdeflow.models.lumped.ode.model import ODE
+
+# A mode has decayed to round-off after this many of its time scales.
+_TIME_SCALES = 40
+# Each round is this many times as long as the last, so the earlier ones cost little beside it.
+_SPAN_GROWTH = 10
+# These cover more time scales than a float can tell apart.
+_MAX_ROUNDS = 25
+# The parts of a span at which a trajectory is sampled: early ones for the sizes of the states, and
+# many in the second half, in which a state at rest stays as it is.
+_EARLY = np.geomspace(1e-3, 0.25, 8)
+_LATE = np.linspace(0.5, 1.0, 12)
+
+# A regular root counts if it is this part of each state's size away, and Newton's method finds it
+# in a few steps. So close by, a trajectory is bound to end in a stable root.
+_REGULAR_DISTANCE = 1e-6
+_REGULAR_STEPS = 6
+# Any other root must be within this many times the accuracy. Newton's method may only halve the
+# distance in each step there, and it leaves out the directions in which the roots continue.
+_SINGULAR_DISTANCE = 10
+_SINGULAR_STEPS = 40
+_SINGULAR_CUTOFF = 1e-7
+
+# A state that is the small difference of large terms has at least this part of them for its size.
+_MIN_SIZE = 1e-6
+# Random states and parameters at which the conservation laws are sought, beside the actual ones.
+_RANDOM_SAMPLES = 2
+
+
+@dataclass
+class Rest:
+    """What the search has found out about this rank's experiments, which are on the first axes.
+
+    Attributes:
+        states: The states of rest.
+        sizes: The positive size of each state on its way there.
+        laws: The conservation laws.
+        is_regular: Whether the equations of rest determine the states and their derivatives.
+        spans: A span of time in which each decaying mode dies out.
+    """
+
+    states: Array
+    sizes: Array
+    laws: Laws
+    is_regular: Mask
+    spans: Array
+
+
+class RestSearch:
+    """The search at some parameter values. Making it and `run` are collective.
+
+    Args:
+        ode: The model.
+        rates: Its right-hand side, with the present state in place of delayed ones.
+        parameters: The components of its parameters.
+        source: The solution that the initial states are made from, if there is one.
+    """
+
+    def __init__(
+        self,
+        ode: "ODE",
+        rates: PointExpressions,
+        parameters: Array,
+        source: StationarySolution | None,
+    ) -> None:
+        self._ode = ode
+        self._rates = rates
+        self._parameters = parameters
+        self._source = source
+        self._comm: MPI.Comm = ode.space.comm
+        self._initial = InitialStates(ode, parameters, source).states.T
+        self._all = np.arange(len(self._initial))
+        self._quiet_span = self._quiet_time() - ode.start
+        # Forcing changes the totals on the way, and a delay hides a part of them in the past.
+        self._may_conserve = not (self._quiet_span or ode.rates.lags)
+
+    def equations(self, rest: Rest, experiments: Indices) -> RestEquations:
+        """Return the equations of some experiments, with the laws and the sizes found so far."""
+        return RestEquations(
+            rates=self._rates,
+            parameters=self._parameters[self._ode.rate_slots],
+            time=self._ode.start + 2 * self._quiet_span,
+            experiments=experiments,
+            initial=self._initial[experiments],
+            laws=Laws(rest.laws.is_pivot[experiments], rest.laws.rows[experiments]),
+            sizes=rest.sizes[experiments],
+        )
+
+    def run(self) -> Rest:
+        """Return the states of rest.
+
+        Raises:
+            SolveError: If a trajectory fails, or does not come to rest.
+        """
+        shape = self._initial.shape
+        rest = Rest(
+            states=self._initial.copy(),
+            sizes=_positive(np.abs(self._initial)),
+            laws=Laws.none(*shape),
+            is_regular=np.zeros(len(self._all), dtype=bool),
+            spans=np.zeros(len(self._all)),
+        )
+        rest.spans = self._first_spans(rest)
+        peaks = np.abs(self._initial)
+        unfinished = self._all
+        for _ in range(_MAX_ROUNDS):
+            samples = self._trajectories(unfinished, rest.spans[unfinished])
+            peaks[unfinished] = np.maximum(peaks[unfinished], np.abs(samples).max(axis=0))
+            rest.sizes[unfinished] = _positive(peaks[unfinished])
+            unfinished = unfinished[~self._finish(rest, unfinished, samples)]
+            if not anywhere(self._comm, len(unfinished) > 0):
+                return rest
+            rest.spans[unfinished] *= _SPAN_GROWTH
+
+        def refuse() -> None:
+            for index in unfinished.tolist():
+                raise SolveError(
+                    f"the trajectory{self._ode.label(index)} keeps moving, or lingers at an "
+                    "unstable steady state"
+                )
+
+        together(self._comm, refuse)
+        raise AssertionError("some rank has an unfinished experiment")
+
+    # Spans of time
+
+    def _quiet_time(self) -> float:
+        ode = self._ode
+        if not ode.is_forced:
+            return ode.start
+        # The initial state alone might hide a term, as a factor that is zero there does.
+        generic = _positive(np.abs(self._initial)) * _random_factors(self._initial.shape[1], seed=0)
+        states = np.vstack([self._initial, generic])
+
+        def evaluate(times: Array) -> Array:
+            rows = self._rates.at(
+                np.repeat(states, len(times), axis=0).T,
+                self._parameters[ode.rate_slots],
+                experiments=np.repeat(np.tile(self._all, 2), len(times)),
+                times=np.tile(times, len(states)),
+            )
+            return rows.values.reshape(-1, len(times))
+
+        values = self._parameters[ode.switch_slots]
+        return quiet_time(self._comm, ode.switches, values, ode.start, self._all, evaluate)
+
+    def _first_spans(self, rest: Rest) -> Array:
+        """Return spans that cover the forcing, the delays and the fastest initial motion."""
+        ode = self._ode
+        point = self.equations(rest, self._all).at(self._initial)
+        rates = np.abs(point.rates_of_growth()).max(axis=1)
+        speeds = np.nan_to_num(np.abs(point.residual) / rest.sizes, posinf=0.0).max(axis=1)
+        rates = np.maximum(rates, speeds)
+        time_scales = 1 / np.where(rates > 0, rates, 1.0)
+        if ode.rates.lags:
+            no_states = np.zeros((0, len(self._all)))
+            values = self._parameters[ode.delay_slots]
+            delays = ode.delays.at(no_states, values, self._all, np.zeros(len(self._all))).values
+            time_scales = np.maximum(time_scales, delays.max(axis=0))
+        return np.asarray(2 * self._quiet_span + _TIME_SCALES * time_scales)
+
+    def _trajectories(self, experiments: Indices, spans: Array) -> Array:
+        """Return the samples of some experiments, of shape (samples, experiments, states)."""
+        ode = self._ode
+        parts = np.concatenate([_EARLY, _LATE])
+        times = ode.start + np.outer(parts, spans)
+        request = Request(np.tile(experiments, len(parts)), times.ravel())
+        [batch] = ODESolution(ode, self._parameters, self._source, [request], ode.start).snapshots()
+        return batch.state.reshape(self._initial.shape[1], *times.shape).transpose(1, 2, 0)
+
+    # Roots
+
+    def _finish(self, rest: Rest, experiments: Indices, samples: Array) -> Mask:
+        """Enter the experiments that have come to rest, and return which have."""
+        last = samples[-1]
+        self._update_sizes_and_laws(rest, experiments, last)
+        equations = self.equations(rest, experiments)
+        has_lags = bool(self._ode.rates.lags)
+        is_moving = (samples != self._initial[experiments]).any(axis=0)
+        tolerance = _SINGULAR_DISTANCE * self._ode.accuracy
+
+        def is_near(states: Array, root: Linearization, distance: float) -> Mask:
+            return np.asarray((np.abs(states - root.states) <= distance * equations.sizes).all(-1))
+
+        root, is_regular = equations.newton(last, _REGULAR_STEPS, cutoff=ROUND_OFF)
+        is_regular &= is_near(last, root, max(_REGULAR_DISTANCE, tolerance)) & root.is_regular
+        # With a delay, the Jacobian tells neither the stability nor the totals.
+        is_regular &= _is_stable(root.rates_of_growth()) & (not has_lags)
+        self._enter(rest, experiments, root, is_regular)
+        rest.is_regular[experiments] = is_regular
+
+        late = samples[len(_EARLY) :]
+        is_still = (np.ptp(late, axis=0) <= tolerance * equations.sizes).all(axis=1) & ~is_regular
+        if not is_still.any():
+            return is_regular
+        root, is_singular = equations.newton(last, _SINGULAR_STEPS, _SINGULAR_CUTOFF)
+        is_singular &= is_still & is_near(last, root, tolerance)
+        is_singular &= _is_stable(root.rates_of_growth(is_moving)) | has_lags
+        self._enter(rest, experiments, root, is_singular)
+        return is_regular | is_singular
+
+    def _enter(self, rest: Rest, experiments: Indices, root: Linearization, chosen: Mask) -> None:
+        """Take some roots for states of rest."""
+        finished = experiments[chosen]
+        rest.states[finished] = root.states[chosen]
+        # The sensitivities may have slow modes that the state itself has not shown.
+        rates = np.abs(root.rates_of_growth()[chosen])
+        is_mode = rates * rest.spans[finished, None] > ROUND_OFF
+        slowest = rates.min(axis=1, where=is_mode, initial=np.inf)
+        rest.spans[finished] = np.maximum(rest.spans[finished], _TIME_SCALES / slowest)
+
+    def _update_sizes_and_laws(self, rest: Rest, experiments: Indices, last: Array) -> None:
+        jacobian = np.abs(self.equations(rest, experiments).at(last).jacobian)
+        terms = np.einsum("eij,ej->ei", jacobian, np.abs(last))
+        own_rates = np.einsum("eii->ei", jacobian)
+        balanced = np.divide(terms, own_rates, out=np.zeros_like(terms), where=own_rates > 0)
+        sizes = rest.sizes[experiments]
+        # A state whose own rate vanishes at rest must not gain an unlimited size by that.
+        largest = sizes.max(axis=1, keepdims=True)
+        sizes = np.maximum(sizes, _MIN_SIZE * np.minimum(balanced, largest))
+        rest.sizes[experiments] = sizes
+        if self._may_conserve:
+            laws = conservation_laws(self._samples_of_rates(experiments, sizes), sizes)
+            rest.laws.is_pivot[experiments] = laws.is_pivot
+            rest.laws.rows[experiments] = laws.rows
+
+    def _samples_of_rates(self, experiments: Indices, sizes: Array) -> Array:
+        """Return f and its derivatives at some points, of shape (experiments, states, samples).
+
+        The first point is like the actual ones. At the others all numbers are about 1, so that no
+        slow reaction is lost beside a fast one.
+        """
+        actual = self._parameters[self._ode.rate_slots]
+        points = [(sizes * _random_factors(sizes.shape[1], seed=0), actual)]
+        for seed in range(1, 1 + _RANDOM_SAMPLES):
+            numbers = _random_factors(sizes.shape[1] + len(actual), seed)
+            states, parameters = np.split(numbers, [sizes.shape[1]])
+            points.append((np.broadcast_to(states, sizes.shape), parameters))
+
+        times = np.full(len(experiments), self._ode.start)
+        columns = []
+        for states, parameters in points:
+            rows = self._rates.at(states.T, parameters, experiments, times)
+            columns += [rows.values[:, None], rows.state_slopes, rows.active_slopes]
+        return np.concatenate(columns, axis=1).transpose(2, 0, 1)
+
+
+def _positive(sizes: Array) -> Array:
+    """Replace each size of zero by the largest of its experiment, or else by 1."""
+    largest = sizes.max(axis=1, keepdims=True)
+    return np.where(sizes > 0, sizes, np.where(largest > 0, largest, 1.0))
+
+
+def _random_factors(count: int, seed: int) -> Array:
+    """Return numbers below 1, since a state or a parameter may be a fraction."""
+    return np.random.default_rng(seed).uniform(0.3, 0.9, count)
+
+
+def _is_stable(rates: Array) -> Mask:
+    """Return which experiments have no mode that grows, or that oscillates without decay."""
+    return np.asarray(((rates == 0) | (rates.real < -ROUND_OFF * np.abs(rates))).all(axis=1))

@@ -1,0 +1,288 @@
+"""`TransientRestSolution`: the state of rest of a PDE, with its derivatives.
+
+The state solves F(u, p) = 0, and l' M (u - u0) = 0 for each *law* l, with l' F = 0 at all states.
+Let A = F_u, and let ' transpose. The tangent equations are::
+
+    A du     = -F_p dp
+    l' M du  = l' (M du0 - M_p dp (u - u0) + A_p dp extent)
+
+The last term is there only if the laws move with the parameters, as an unknown yield makes them.
+In it, A extent = M (u - u0), so `extent` is how far each reaction has run. With a seed split into
+A' adjoint + M' law, the adjoint equations give::
+
+    S' seed = -F_p' adjoint + (du0/dp)' M' law - (law . M (u - u0))_p + (law . A extent)_p
+
+`second_pull` differentiates this once more, for laws that stay.
+"""
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from pdeflow.core.arrays import Array
+from pdeflow.core.parallel.collective import anywhere
+from pdeflow.errors import SolveError
+from pdeflow.models.base import SolveContext
+from pdeflow.models.pde.equation import Point
+from pdeflow.models.pde.transient.rest.dynamics import ModelDynamics
+from pdeflow.models.pde.transient.rest.resolvent import Resolvent, tuned
+from pdeflow.models.pde.transient.solution import TransientSolution
+from pdeflow.models.rest import RestSolution
+from pdeflow.models.snapshot import Snapshot
+
+if TYPE_CHECKING:
+    from pdeflow.models.pde.transient.rest.model import TransientRest
+
+# The terms of a sum cancel if it is below this part of what it is with random signs on them. A law
+# is known to fewer digits than a float has, since it comes from ill-conditioned solves.
+_CANCELS = 1e-7
+# The part of the state by which it is moved for a central difference, whose error is then least.
+_DIFFERENCE_STEP = 1e-5
+
+
+class TransientRestSolution(RestSolution):
+    """The equations of rest at a state. Every call is collective.
+
+    Args:
+        model: The model.
+        state: This rank's entries of the state.
+        dynamics: The equation, at the parameters of `lead_in`.
+        lead_in: The trajectory up to the time from which the equation stays. It ends at u0.
+        peak: The largest size that each entry has had on the way to rest.
+        shift: A first guess at the shift of the resolvent.
+    """
+
+    model: "TransientRest"
+
+    def __init__(
+        self,
+        model: "TransientRest",
+        state: Array,
+        dynamics: ModelDynamics,
+        lead_in: TransientSolution,
+        *,
+        peak: Array,
+        shift: float,
+    ) -> None:
+        super().__init__(model, lead_in.parameters, state, peak)
+        self.has_second_adjoint = lead_in.has_second_adjoint
+        self._dynamics = dynamics
+        self._equation = dynamics.equation
+        self._constants = dynamics.constants
+        self._slots = model.evolution.equation_slots
+        self._lead_in = lead_in
+        self._first_shift = shift
+        self._laws_move = False
+
+    def at(self, state: Array) -> "TransientRestSolution":
+        """The same equations at another state."""
+        return self._with(state, self._dynamics, self._lead_in)
+
+    def carried_to(
+        self, parameters: Array, state: Array, context: SolveContext
+    ) -> "TransientRestSolution":
+        return self._with(state, *self.model.dynamics_and_lead_in(parameters, context))
+
+    def moved_to(self, state: Array, context: SolveContext) -> "TransientRestSolution":
+        moved = self.carried_to(self.parameters, state, context)
+        moved.resolvent = self.resolvent
+        return moved
+
+    def _with(
+        self, state: Array, dynamics: ModelDynamics, lead_in: TransientSolution
+    ) -> "TransientRestSolution":
+        # A trial point is never factored, and so hands on the shift that it was given.
+        resolvent: Resolvent | None = vars(self).get("resolvent")
+        shift = self._first_shift if resolvent is None else resolvent.tuning.shift
+        return TransientRestSolution(
+            self.model, state, dynamics, lead_in, peak=self.peak, shift=shift
+        )
+
+    # The Jacobian
+
+    @cached_property
+    def resolvent(self) -> Resolvent:
+        """The solver with A."""
+        tuning = tuned(self._dynamics, self.state, self._first_shift)
+        return Resolvent(self._dynamics, self.state, tuning)
+
+    @property
+    def conserves(self) -> bool:
+        """Whether there are laws."""
+        return self.resolvent.tuning.conserves
+
+    @property
+    def _point(self) -> Point:
+        """The arguments of the equation of a time step, which has the Jacobian K and no rate."""
+        resolvent = self.resolvent
+        return Point(self.state, self._constants, resolvent.shift, self.state, resolvent.state)
+
+    # How far the state is from rest
+
+    @cached_property
+    def residual(self) -> Array:
+        """F, with the errors of the boundary values. The totals count only in `correction`."""
+        return self._equation.residual(Point(self.state, self._constants, anchor=self.state))
+
+    @cached_property
+    def _displacement(self) -> Array:
+        """u - u0."""
+        return self.state - self._lead_in.final_state()
+
+    @cached_property
+    def round_off(self) -> Array:
+        return self.resolvent.system.round_off(self.state)
+
+    def correction_of(self, other: "TransientRestSolution", fraction: float = 0.0) -> Array:
+        first = self.resolvent.system.solve(other.residual - fraction * self.residual)
+        if not self.conserves:
+            return first
+        totals = other._dynamics.mass_product(other._displacement)
+        if fraction:
+            totals -= fraction * self._dynamics.mass_product(self._displacement)
+        return self.resolvent.limit(first, totals)
+
+    def error(self, negligible: float) -> float:
+        unsplit = self._equation.residual(self._point, unsplit=True)
+        correction = self.resolvent.limit(self.resolvent.system.solve(unsplit))
+        return self.relative_size(self.state, correction)
+
+    def holds_unsplit(self) -> bool:
+        """Whether the split form holds at this root. If not, the model gives the split up."""
+        return self._equation.confirms(self._point)
+
+    # The laws
+
+    def examine_laws(self, earlier_states: list[Array]) -> None:
+        """Check at a root that its null space is that of laws, and see whether they move.
+
+        Args:
+            earlier_states: Some states on the way to the root.
+
+        Raises:
+            SolveError: If the root is one of a continuum for another reason.
+        """
+        if not self.conserves:
+            return
+        space = self.model.space
+        form = self._equation.form
+        # A random seed has a part of every law.
+        _, law = self.resolvent.split_seed(self._dynamics.mass_product(space.random_factors))
+        scrambled = law * space.random_factors
+        at_rest = form.pull_state(self.state, self._constants, law)
+        terms_at_rest = form.pull_state(self.state, self._constants, scrambled)
+        round_off = self._equation.tolerance * space.field_norms(terms_at_rest)
+        for state in earlier_states:
+            # In the differences, linear diffusion cannot hide the reactions.
+            change = form.pull_state(state, self._constants, law) - at_rest
+            terms = form.pull_state(state, self._constants, scrambled) - terms_at_rest
+            if np.any(space.field_norms(change) > _CANCELS * space.field_norms(terms) + round_off):
+                raise SolveError(
+                    "the state at rest is one of a continuum that no conserved total explains, so "
+                    "it depends on the whole way there; observe the Transient at a late time"
+                )
+
+        direction = space.field_maxima(self.peak)[space.field_of_entry] * space.random_factors
+        slopes = np.abs(self._law_slopes(law, direction))
+        terms = np.abs(self._law_slopes(scrambled, direction))
+        self._laws_move = anywhere(space.comm, np.any(slopes > _CANCELS * terms))
+        self.has_second_adjoint &= not self._laws_move
+        # Totals that a lead-in has changed, or laws that move, are known only from a whole solve.
+        is_led_in = len(self._lead_in.grid) > 0
+        self.is_carried = not (self._laws_move or is_led_in)
+
+    def _law_slopes(self, weights: Array, state_change: Array) -> Array:
+        """The derivatives of weights . A state_change by the parameters of the equation."""
+        unchanged = np.zeros(len(self._slots))
+        form = self._equation.form
+        _, by_parameters = form.second(
+            self.state, self._constants, weights, state_change, unchanged
+        )
+        return by_parameters
+
+    @cached_property
+    def _extent(self) -> Array:
+        rhs = self._dynamics.mass_product(self._displacement)
+        rhs[self._equation.boundary.dofs] = 0.0
+        return self.resolvent.limit(self.resolvent.system.solve(rhs))
+
+    def _law_change(self, changes: Array) -> Array:
+        """A_p dp extent for one column dp, as a central difference of F_p dp along the extent."""
+        space = self.model.space
+        sizes = space.field_maxima(self.peak)
+        lengths = space.field_maxima(self._extent)[sizes > 0] / sizes[sizes > 0]
+        if not lengths.any():
+            return np.zeros(space.size)
+        step = _DIFFERENCE_STEP / lengths.max()
+        ahead, behind = (
+            self._equation.form.push(self.state + move * self._extent, self._constants, changes)
+            for move in (step, -step)
+        )
+        return np.asarray(ahead - behind)[:, 0] / (2 * step)
+
+    # Derivatives
+
+    def tangent(self, change: Array) -> Array:
+        if "sensitivity" in vars(self):
+            return self.sensitivity @ change
+        changes = change[self._slots, None]
+        first = self._equation.push(self._point, changes)[:, 0]
+        if not self.conserves:
+            return first
+        mass = self._equation.mass
+        assert mass
+        totals = self._dynamics.mass_product(self._lead_in.final_change(change))
+        totals -= mass.push(self._displacement, self._constants, changes)[:, 0]
+        if self._laws_move:
+            totals += self._law_change(changes)
+        return self.resolvent.limit(first, totals)
+
+    def pull(self, seed: Array) -> Array:
+        reduced_seed, law = self.resolvent.split_seed(seed)
+        gradient = np.zeros(len(self.parameters))
+        gradient[self._slots] = self._equation.pull(self._point, reduced_seed).parameters
+        if not self.conserves:
+            return gradient
+        mass = self._equation.mass
+        assert mass
+        gradient[self._slots] -= mass.pull(self._displacement, self._constants, law)
+        if self._laws_move:
+            gradient[self._slots] += self._law_slopes(law, self._extent)
+        return gradient + self._lead_in.adjoint(
+            _at_end(self._dynamics.transposed_mass_product(law))
+        )
+
+    def second_pull(self, change: Array, seed: Array, seed_change: Array) -> Array:
+        equation = self._equation
+        assert equation.mass
+        own_change = change[self._slots]
+        state_change = self.tangent(change)
+        reduced_seed, law = self.resolvent.split_seed(seed)
+        adjoint, reaction = self.resolvent.system.solve_transposed(reduced_seed)
+        by_state, by_own = equation.form.second(
+            self.state, self._constants, adjoint, state_change, own_change
+        )
+        by_own -= equation.boundary.second(self._constants, reaction, own_change)
+
+        gradient_change = np.zeros(len(self.parameters))
+        if self.conserves:
+            displacement_change = state_change - self._lead_in.final_change(change)
+            mass_by_state, mass_by_own = equation.mass.second(
+                self._displacement, self._constants, law, displacement_change, own_change
+            )
+            by_state += mass_by_state
+            by_own += mass_by_own
+            initial_seed = _at_end(self._dynamics.transposed_mass_product(law))
+            initial_seed_change = _at_end(mass_by_state)
+            gradient_change += self._lead_in.second_adjoint(
+                change, initial_seed, lambda snapshot, _: initial_seed_change(snapshot)
+            )
+        gradient_change[self._slots] -= by_own
+        return gradient_change + self.pull(seed_change - by_state)
+
+
+def _at_end(dual: Array) -> Callable[[Snapshot], Array]:
+    """The seed of a scalar that sees only the final state."""
+    return lambda snapshot: dual if snapshot.is_final else np.zeros_like(dual)
