@@ -32,6 +32,8 @@ _TS_OPTIONS = {
 _WINDOW = 2
 # It may be near rest if it has changed by less than this part of each field, and ever less.
 _SMALL_CHANGE = 1e-3
+# Beyond this many times the first step, the slowest motion is lost in the round-off of the fastest.
+_MAX_SPAN = 1e24
 # A step that meets an undefined state is tried again this many times shorter...
 _RETRY_DIVISOR = 4
 # ...but only so often in all, since a state that grows without bound fails again and again.
@@ -110,13 +112,11 @@ class Approach:
         state: The state.
         time: How long the dynamics have taken to get there.
         peak: The largest size that each entry has had.
-        midway: The state after the greatest change on the way.
     """
 
     state: Array
     time: float
     peak: Array
-    midway: Array
 
 
 def follow[T](
@@ -148,7 +148,8 @@ def follow[T](
     is_watched = dynamics.is_evolving()[dynamics.space.field_of_entry]
     is_watched[dynamics.equation.boundary.dofs] = False
 
-    options = SolverOptions("pdeflow_rest_", _TS_OPTIONS | {"ts_max_steps": max_steps})
+    limits = {"ts_max_steps": max_steps, "ts_max_time": _MAX_SPAN * duration}
+    options = SolverOptions("pdeflow_rest_", _TS_OPTIONS | limits)
     failures = 0
     integrator = Integrator(dynamics.space.comm, system, system.start, options, time=duration)
     with integrator:
@@ -156,6 +157,7 @@ def follow[T](
             integrator.set_tolerances(np.where(is_watched, progress.tolerances(accuracy), np.inf))
             try:
                 step = integrator.attempt(min(duration, longest_step(system.start)))
+                approach = progress.after_step(step.end, integrator.time + step.duration)
             except SolveError as error:
                 failures += 1
                 if failures > _MAX_FAILURES:
@@ -163,16 +165,15 @@ def follow[T](
                 duration /= _RETRY_DIVISOR
                 continue
             duration = integrator.ts.getTimeStep()
-            approach = progress.after_step(step.end, integrator.time + step.duration)
             system.start = step.end
             integrator.accept(step.end, step.duration)
             result = None if approach is None else finish(approach)
             if result is not None:
                 return result
-        raise SolveError(
-            f"the state still moves at t = {integrator.time:.3g}, after "
-            f"{integrator.ts.getStepNumber()} steps; -pdeflow_rest_ts_max_steps allows more"
-        )
+        failure = f"the state has not settled by t = {integrator.time:.3g}"
+        if integrator.is_out_of_steps:
+            failure += ", where the steps that -pdeflow_rest_ts_max_steps allows are used up"
+        raise SolveError(failure)
 
 
 def _first_step(dynamics: Dynamics, initial: Array, duration: float, accuracy: float) -> Array:
@@ -217,7 +218,6 @@ class _Progress:
         self._round_off = np.zeros(self._space.field_count)
         self._window = (time, system.start)
         self._last_change = 0.0
-        self._midway = (0.0, system.start)
 
     def tolerances(self, accuracy: float) -> Array:
         """The error that each entry may gain in the next step."""
@@ -230,9 +230,9 @@ class _Progress:
         """Take note of a step, and return its end if that may be near rest."""
         space = self._space
         assert self._system.last_jacobian is not None
-        self._peak = np.maximum(self._peak, np.abs(state))
         if space.field_count > 1:  # one of them may be nothing but the round-off of the others
             self._round_off = self._system.last_jacobian.round_off(state)
+        self._peak = np.maximum(self._peak, np.abs(state))
         window_time, window_state = self._window
         if time < _WINDOW * window_time:
             return None
@@ -243,8 +243,6 @@ class _Progress:
         is_slowing = change <= self._last_change or change <= np.finfo(float).eps
         self._window = (time, state)
         self._last_change = change
-        if change > self._midway[0]:
-            self._midway = (change, state)
         if change > _SMALL_CHANGE or not is_slowing:
             return None
-        return Approach(state, time, self._peak, midway=self._midway[1])
+        return Approach(state, time, self._peak)

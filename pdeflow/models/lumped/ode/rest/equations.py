@@ -34,6 +34,7 @@ class RestEquations:
         rates: The right-hand side f.
         parameters: The values of its own parameters.
         time: A time from which it no longer changes.
+        fading_rate: One over the span in which it has changed, or zero if it never has.
         experiments: The experiments, counted from this rank's first.
         initial: Their initial states x0.
         laws: Their conservation laws.
@@ -43,6 +44,7 @@ class RestEquations:
     rates: PointExpressions
     parameters: Array
     time: float
+    fading_rate: float
     experiments: Indices
     initial: Array
     laws: Laws
@@ -90,6 +92,7 @@ class Linearization:
         self.states = states
         self.rows = rows
         self._sizes = equations.sizes
+        self._fading_rate = equations.fading_rate
         totals = _times(laws.rows, states - equations.initial)
         self.residual = np.where(laws.is_pivot, totals, rows.values.T)
 
@@ -102,7 +105,9 @@ class Linearization:
     @cached_property
     def terms(self) -> Array:
         """The size of the terms of each equation."""
-        return _times(np.abs(self.matrix), np.abs(self.states) + _MIN_TERM * self._sizes)
+        shown = _times(np.abs(self.matrix), np.abs(self.states) + _MIN_TERM * self._sizes)
+        # Forcing that fades may never become exactly zero.
+        return shown + self._fading_rate * self._sizes
 
     @property
     def is_solved(self) -> Mask:

@@ -27,7 +27,7 @@ from pdeflow.models.lumped.ode.rest.equations import ROUND_OFF, Linearization, R
 from pdeflow.models.lumped.ode.rest.laws import Laws, conservation_laws
 from pdeflow.models.lumped.ode.solution import ODESolution
 from pdeflow.models.stationary import StationarySolution
-from pdeflow.models.switches.quiet import quiet_time
+from pdeflow.models.switches.quiet import Quiet, quiet_times
 
 if TYPE_CHECKING:
     from pdeflow.models.lumped.ode.model import ODE
@@ -102,7 +102,8 @@ class RestSearch:
         self._comm: MPI.Comm = ode.space.comm
         self._initial = InitialStates(ode, parameters, source).states.T
         self._all = np.arange(len(self._initial))
-        self._quiet_span = self._quiet_time() - ode.start
+        self._quiet = self._quiet_times()
+        self._quiet_span = self._quiet.first - ode.start
         # Forcing changes the totals on the way, and a delay hides a part of them in the past.
         self._may_conserve = not (self._quiet_span or ode.rates.lags)
 
@@ -111,7 +112,8 @@ class RestSearch:
         return RestEquations(
             rates=self._rates,
             parameters=self._parameters[self._ode.rate_slots],
-            time=self._ode.start + 2 * self._quiet_span,
+            time=self._quiet.last,
+            fading_rate=1 / self._quiet_span if self._quiet_span else 0.0,
             experiments=experiments,
             initial=self._initial[experiments],
             laws=Laws(rest.laws.is_pivot[experiments], rest.laws.rows[experiments]),
@@ -156,10 +158,10 @@ class RestSearch:
 
     # Spans of time
 
-    def _quiet_time(self) -> float:
+    def _quiet_times(self) -> Quiet:
         ode = self._ode
         if not ode.is_forced:
-            return ode.start
+            return Quiet(ode.start, ode.start)
         # The initial state alone might hide a term, as a factor that is zero there does.
         generic = _positive(np.abs(self._initial)) * _random_factors(self._initial.shape[1], seed=0)
         states = np.vstack([self._initial, generic])
@@ -174,7 +176,7 @@ class RestSearch:
             return rows.values.reshape(-1, len(times))
 
         values = self._parameters[ode.switch_slots]
-        return quiet_time(self._comm, ode.switches, values, ode.start, self._all, evaluate)
+        return quiet_times(self._comm, ode.switches, values, ode.start, self._all, evaluate)
 
     def _first_spans(self, rest: Rest) -> Array:
         """Return spans that cover the forcing, the delays and the fastest initial motion."""

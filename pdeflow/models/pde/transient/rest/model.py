@@ -24,15 +24,19 @@ from pdeflow.models.pde.transient.rest.solution import TransientRestSolution
 from pdeflow.models.pde.transient.rest.stability import growing_rate
 from pdeflow.models.pde.transient.solution import TransientSolution
 from pdeflow.models.rest import RestSolution, StateOfRest
-from pdeflow.models.switches.quiet import quiet_time
+from pdeflow.models.switches.quiet import Quiet, quiet_times
 
 if TYPE_CHECKING:
-    pass
+    from pdeflow.models.pde.transient.model import Transient
+
 
 # A front takes some ten steps to move by its own width. An oscillation uses up all of them.
 _MAX_STEPS = 3000
 # The first shift of the resolvent, times the time that the dynamics have taken to settle.
 _FIRST_SHIFT = 0.1
+
+# The steps keep a conserved total to round-off, so to far less than this part of their accuracy.
+_MAX_DRIFT = 0.1
 
 # Newton's method takes over if no field is further from the root than this part of its peak.
 _NEAR = 1e-2
@@ -62,15 +66,14 @@ class TransientRest(StateOfRest["Transient"]):
         model = self.evolution
         source = model.source_solution(context)
         lead_in = model.solution_until(model.start, parameters, source)
-        quiet = model.start
+        quiet = Quiet(model.start, model.start)
         if model.equation.holds_time:
-            quiet = self._quiet_time(parameters, lead_in.initial_state)
-            lead_in = model.solution_until(quiet, parameters, source)
-        time = model.start + 2 * (quiet - model.start)
-        constants = constants_at(parameters[model.equation_slots], time)
+            quiet = self._quiet_times(parameters, lead_in.initial_state)
+            lead_in = model.solution_until(quiet.first, parameters, source)
+        constants = constants_at(parameters[model.equation_slots], quiet.last)
         return ModelDynamics(model.equation, constants), lead_in
 
-    def _quiet_time(self, parameters: Array, initial: Array) -> float:
+    def _quiet_times(self, parameters: Array, initial: Array) -> Quiet:
         model = self.evolution
         equation = model.equation
         # The initial state alone might hide a term, as a factor that is zero there does.
@@ -86,7 +89,7 @@ class TransientRest(StateOfRest["Transient"]):
             return np.transpose([sample(time) for time in times])
 
         values = parameters[model.switch_slots]
-        return quiet_time(self.space.comm, model.switches, values, model.start, [0], evaluate)
+        return quiet_times(self.space.comm, model.switches, values, model.start, [0], evaluate)
 
     def _follow_dynamics(self, parameters: Array, context: SolveContext) -> RestSolution:
         dynamics, lead_in = self.dynamics_and_lead_in(parameters, context)
@@ -96,7 +99,7 @@ class TransientRest(StateOfRest["Transient"]):
             if not root.holds_unsplit():
                 return self._follow_dynamics(parameters, context)
             if search.is_stable(root):
-                root.examine_laws(search.earlier_states)
+                root.examine_laws()
                 root.is_reached = True
                 return root
         raise SolveError("the dynamics linger at an unstable steady state")
@@ -121,29 +124,22 @@ class _UnstableRoot:
 
 @dataclass
 class _Search:
-    """The continuation at some parameter values. Every call is collective.
-
-    Attributes:
-        earlier_states: Some states on the way to the last root.
-    """
+    """The continuation at some parameter values. Every call is collective."""
 
     model: TransientRest
     dynamics: ModelDynamics
     lead_in: TransientSolution
-    earlier_states: list[Array] = field(default_factory=list)
     _unstable: list[_UnstableRoot] = field(default_factory=list)
     _peak: Array = field(default_factory=lambda: np.zeros(0))
     _obstacle: str = ""
 
     def run(self) -> TransientRestSolution:
         """Follow the dynamics to a root."""
-        initial = self.lead_in.final_state()
-        self.earlier_states = [initial]
         self._unstable = [_UnstableRoot(root.state, root.longest_step) for root in self._unstable]
         try:
             return follow(
                 self.dynamics,
-                initial,
+                self.lead_in.final_state(),
                 self._finish,
                 accuracy=self.model.evolution.accuracy,
                 max_steps=_MAX_STEPS,
@@ -157,15 +153,13 @@ class _Search:
     def is_stable(self, root: TransientRestSolution) -> bool:
         """Whether the dynamics stay at a root. If not, the next run takes care near it."""
         space = self.model.space
-        sizes = space.field_maxima(root.peak)
-        sizes[sizes == 0] = sizes.max() or 1.0
+        sizes = root.field_sizes
         arguments = (self.dynamics, root.state, root.resolvent.tuning.shift, sizes)
         rate = growing_rate(*arguments, is_free=np.ones(len(sizes), dtype=bool))
         if rate is None:
             return True
 
-        changes = [space.field_norms(state - root.state) for state in self.earlier_states]
-        has_moved = np.max(changes, axis=0) > root.round_off
+        has_moved = space.field_norms(root.state - self.lead_in.final_state()) > root.round_off
         if not has_moved.all():
             rate = growing_rate(*arguments, is_free=has_moved)
         if rate is None:
@@ -182,7 +176,6 @@ class _Search:
         """Return the root beside a state, if there is one."""
         if any(root.was_near and not root.has_left for root in self._unstable):
             return None
-        self.earlier_states[1:] = [approach.midway]
         point = TransientRestSolution(
             self.model,
             approach.state,
@@ -192,12 +185,19 @@ class _Search:
             shift=_FIRST_SHIFT / approach.time,
         )
         try:
-            if _distance(self.model, point.correction, approach.peak, point.round_off) > _NEAR:
+            if point.is_drifting():
                 return None
-            return _newton(point)
+            if point.drift() <= _MAX_DRIFT * self.model.evolution.accuracy:
+                distance = _distance(self.model, point.correction, approach.peak, point.round_off)
+                return _newton(point) if distance <= _NEAR else None
         except SolveError as error:
             self._obstacle = str(error)
             return None
+        self._obstacle = ""
+        raise SolveError(
+            "the state is one of a continuum that no conserved total explains, and so depends on "
+            "the whole way there; observe the Transient at a late time"
+        )
 
     def _longest_step(self, state: Array) -> float:
         """Return the limit that the unstable roots put on a step from a state."""
@@ -224,7 +224,7 @@ def _newton(point: TransientRestSolution) -> TransientRestSolution:
     """Return the root that Newton's method finds from a point close by."""
     for _ in range(_MAX_NEWTON_STEPS):
         last_distance = point.distance
-        point = point.at(point.state - point.correction)
+        point = point.corrected()
         if point.distance <= _SOLVED or last_distance / 2 <= point.distance <= _STAGNATION:
-            return point
+            return point.corrected(keep_jacobian=True)
     raise SolveError("Newton's method converges too slowly")

@@ -37,8 +37,10 @@ _MAX_TUNINGS = 8
 # Round-off moves a total by about epsilon * (fastest rate) / shift, and by at most this many times
 # as much. A mode that moves no faster cannot be told from a conserved one.
 _NOISE_FACTOR = 10
-# With more noise than this, no total would keep enough digits.
-_MAX_NOISE = 1e-5
+# The shift stays so large that this bound is at most the first number. If there are totals, the
+# probe must show that they move by no more than the second in a step.
+_MAX_NOISE = 1e-2
+_MAX_DRIFT = 1e-6
 # If less than this part of the probe is left in the end, nothing is conserved.
 _MIN_CONSERVED_PART = 1e-9
 
@@ -123,11 +125,11 @@ def tuned(dynamics: ModelDynamics, state: Array, shift: float) -> Tuning:
         SolveError: If the slowest modes cannot be told from conserved totals.
     """
     fastest_rate = dynamics.fastest_rate(state)
-    shift = max(shift, _NOISE_FACTOR * _EPSILON * fastest_rate / _MAX_NOISE)
+    shift = max(shift, _EPSILON * fastest_rate / _MAX_DRIFT)
     may_grow = True
     for _ in range(_MAX_TUNINGS):
         noise = _NOISE_FACTOR * _EPSILON * fastest_rate / shift
-        if noise > 2 * _MAX_NOISE:
+        if noise > _MAX_NOISE:
             break
         changes, remainder = _probe(dynamics, state, shift, noise)
         if len(changes) > _MAX_STEPS:
@@ -140,6 +142,8 @@ def tuned(dynamics: ModelDynamics, state: Array, shift: float) -> Tuning:
         if conserves and may_grow and len(changes) < _MIN_STEPS and shift < fastest_rate:
             shift /= _CONTRACTION
             continue
+        if conserves and changes[-1] > _MAX_DRIFT:
+            break
         return Tuning(float(shift), len(changes), conserves)
     raise SolveError("the slowest modes cannot be told from conserved totals")
 

@@ -23,7 +23,6 @@ import numpy as np
 
 from pdeflow.core.arrays import Array
 from pdeflow.core.parallel.collective import anywhere
-from pdeflow.errors import SolveError
 from pdeflow.models.base import SolveContext
 from pdeflow.models.pde.equation import Point
 from pdeflow.models.pde.transient.rest.dynamics import ModelDynamics
@@ -35,9 +34,11 @@ from pdeflow.models.snapshot import Snapshot
 if TYPE_CHECKING:
     from pdeflow.models.pde.transient.rest.model import TransientRest
 
-# The terms of a sum cancel if it is below this part of what it is with random signs on them. A law
-# is known to fewer digits than a float has, since it comes from ill-conditioned solves.
-_CANCELS = 1e-7
+# A law moves if a change of the parameters by their own size would change its total by more than
+# this part. Less may be round-off, since a law comes from ill-conditioned solves.
+_MIN_EFFECT = 1e-8
+# Beside the fastest rate of the model, a total that changes more slowly than this is constant.
+_MAX_SPEED = 100 * float(np.finfo(float).eps)
 # The part of the state by which it is moved for a central difference, whose error is then least.
 _DIFFERENCE_STEP = 1e-5
 
@@ -76,9 +77,12 @@ class TransientRestSolution(RestSolution):
         self._first_shift = shift
         self._laws_move = False
 
-    def at(self, state: Array) -> "TransientRestSolution":
-        """The same equations at another state."""
-        return self._with(state, self._dynamics, self._lead_in)
+    def corrected(self, keep_jacobian: bool = False) -> "TransientRestSolution":
+        """The same equations after a step of Newton's method."""
+        corrected = self._with(self.state - self.correction, self._dynamics, self._lead_in)
+        if keep_jacobian:
+            corrected.resolvent = self.resolvent
+        return corrected
 
     def carried_to(
         self, parameters: Array, state: Array, context: SolveContext
@@ -155,39 +159,57 @@ class TransientRestSolution(RestSolution):
 
     # The laws
 
-    def examine_laws(self, earlier_states: list[Array]) -> None:
-        """Check at a root that its null space is that of laws, and see whether they move.
+    @cached_property
+    def _any_law(self) -> Array:
+        """A combination of all laws, in which scarce and abundant fields count alike.
 
-        Args:
-            earlier_states: Some states on the way to the root.
-
-        Raises:
-            SolveError: If the root is one of a continuum for another reason.
+        It is scaled so that its total is about 1.
         """
+        space = self.model.space
+        weights = np.abs(space.random_factors) / self.field_sizes[space.field_of_entry]
+        _, law = self.resolvent.split_seed(self._dynamics.transposed_mass_product(weights))
+        amounts = self._dynamics.mass_product(self.field_sizes[space.field_of_entry])
+        return law / space.dot(np.abs(law), np.abs(amounts))
+
+    @cached_property
+    def field_sizes(self) -> Array:
+        """The peak of each field, or the largest if that is zero, or else 1."""
+        sizes = self.model.space.field_maxima(self.peak)
+        return np.where(sizes > 0, sizes, sizes.max() or 1.0)
+
+    def is_drifting(self) -> bool:
+        """Whether F still changes a total of the null space of A, as a lone source does."""
+        if not self.conserves:
+            return False
+        speed = abs(self.model.space.dot(self._any_law, self.residual))
+        return speed > _MAX_SPEED * self._dynamics.fastest_rate(self.state)
+
+    def drift(self) -> float:
+        """How far the totals of the null space of A have changed from u0, relative to their size.
+
+        If the dynamics have changed them, that null space is not one of laws.
+        """
+        if not self.conserves:
+            return 0.0
+        change = self._dynamics.mass_product(self._displacement)
+        return abs(self.model.space.dot(self._any_law, change))
+
+    def examine_laws(self) -> None:
+        """Find out at a root whether the laws move with the parameters."""
         if not self.conserves:
             return
         space = self.model.space
-        form = self._equation.form
-        # A random seed has a part of every law.
-        _, law = self.resolvent.split_seed(self._dynamics.mass_product(space.random_factors))
-        scrambled = law * space.random_factors
-        at_rest = form.pull_state(self.state, self._constants, law)
-        terms_at_rest = form.pull_state(self.state, self._constants, scrambled)
-        round_off = self._equation.tolerance * space.field_norms(terms_at_rest)
-        for state in earlier_states:
-            # In the differences, linear diffusion cannot hide the reactions.
-            change = form.pull_state(state, self._constants, law) - at_rest
-            terms = form.pull_state(state, self._constants, scrambled) - terms_at_rest
-            if np.any(space.field_norms(change) > _CANCELS * space.field_norms(terms) + round_off):
-                raise SolveError(
-                    "the state at rest is one of a continuum that no conserved total explains, so "
-                    "it depends on the whole way there; observe the Transient at a late time"
-                )
+        own = self.parameters[self._slots]
+        parameter_sizes = np.where(own == 0, 1.0, np.abs(own))
+        # The actual extent may be zero by chance, and second derivatives see other ones too.
+        displacement = self.field_sizes[space.field_of_entry] * space.random_factors
+        displacement[self._equation.boundary.dofs] = 0.0
+        unmoved = np.zeros(space.size)
+        displacement -= self.resolvent.limit(unmoved, self._dynamics.mass_product(displacement))
+        for extent in (self._extent, self._extent_of(displacement)):
+            effect = float(np.abs(self._law_slopes(self._any_law, extent)) @ parameter_sizes)
+            self._laws_move |= anywhere(space.comm, effect > _MIN_EFFECT)
 
-        direction = space.field_maxima(self.peak)[space.field_of_entry] * space.random_factors
-        slopes = np.abs(self._law_slopes(law, direction))
-        terms = np.abs(self._law_slopes(scrambled, direction))
-        self._laws_move = anywhere(space.comm, np.any(slopes > _CANCELS * terms))
         self.has_second_adjoint &= not self._laws_move
         # Totals that a lead-in has changed, or laws that move, are known only from a whole solve.
         is_led_in = len(self._lead_in.grid) > 0
@@ -204,15 +226,17 @@ class TransientRestSolution(RestSolution):
 
     @cached_property
     def _extent(self) -> Array:
-        rhs = self._dynamics.mass_product(self._displacement)
+        return self._extent_of(self._displacement)
+
+    def _extent_of(self, displacement: Array) -> Array:
+        rhs = self._dynamics.mass_product(displacement)
         rhs[self._equation.boundary.dofs] = 0.0
         return self.resolvent.limit(self.resolvent.system.solve(rhs))
 
     def _law_change(self, changes: Array) -> Array:
         """A_p dp extent for one column dp, as a central difference of F_p dp along the extent."""
         space = self.model.space
-        sizes = space.field_maxima(self.peak)
-        lengths = space.field_maxima(self._extent)[sizes > 0] / sizes[sizes > 0]
+        lengths = space.field_maxima(self._extent) / self.field_sizes
         if not lengths.any():
             return np.zeros(space.size)
         step = _DIFFERENCE_STEP / lengths.max()
