@@ -29,10 +29,10 @@ from pdeflow.results.status import CONVERGED, ITERATION_LIMIT, Status
 class GaussNewton(Method):
     """Levenberg-Marquardt steps in a trust region, within the bounds.
 
-    Choose it for up to a few dozen parameters. It takes about as few steps as `Flow`, with less
-    overhead. Each step solves the models, and one linear problem for each parameter. In a narrow,
-    curved valley, geodesic corrections bend the steps to follow it. The method takes no fields, for
-    which `NewtonCG` is its counterpart.
+    Choose it for up to a few dozen parameters. It takes the steps of `Flow` with less overhead,
+    but needs more factorizations for a nonlinear steady model. Each step solves the models, and one
+    linear problem for each parameter. In a narrow, curved valley, geodesic corrections bend the
+    steps to follow it. The method takes no fields, for which `NewtonCG` is its counterpart.
 
     Args:
         tolerance: A start has converged when a full Gauss-Newton step would gain less

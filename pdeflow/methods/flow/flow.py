@@ -12,6 +12,10 @@ of the state, which is defined off the manifold R = 0 too. The term S0 g moves t
 manifold, and the *retraction* -lambda R pulls it there. So the state first relaxes onto the
 manifold, and then follows theta along it to a minimum.
 
+The mode `trajectory` follows these equations. The default mode wants only their end. It has R_u in
+place of M, and takes long steps with one factorization each, so that no nonlinear model is solved
+before the minimum is reached; see `pseudo_transient.py`.
+
 Time-dependent models are solved at every point, as part of the objective. With no steady model at
 all, the flow is in theta alone.
 """
@@ -52,10 +56,13 @@ class Flow(Method):
     takes every kind of model, bounds and fields. With a field, `NewtonCG` is usually the better
     choice.
 
-    The states begin at the values in the models' functions. The history of a start has the
-    artificial `time`, the norm of the models' `residual` and the `retraction` factor at each point.
-    PETSc options with the prefix `pdeflow_flow_` override the settings of the time integrator, as
-    in `-pdeflow_flow_ts_monitor`.
+    By default the unknowns take the steps of `GaussNewton`, but a nonlinear steady model is not
+    solved at the trial points. Each step factors one Jacobian, which saves about half of the
+    factorizations. For other models the flow saves nothing.
+
+    The history of a start has the artificial `time`, the norm of the models' `residual` and the
+    `retraction` factor at each point. PETSc options with the prefix `pdeflow_flow_` override the
+    settings of the time integrator, as in `-pdeflow_flow_ts_monitor`.
 
     Args:
         direction: The direction of descent: `gradient`, the default, `gauss-newton`, `newton` or
@@ -66,6 +73,8 @@ class Flow(Method):
             control, which is much slower; choose it to study the flow itself.
         retraction: The factor lambda with which the states are pulled towards their solutions. By
             default it is adapted, so that they relax a million times faster than the unknowns move.
+            If it is given, and in the mode `trajectory`, the states of `Steady` models begin at the
+            values in their functions.
         accuracy: The error allowed in one step, relative to each variable; by default 1e-2. Only
             the mode `trajectory` uses it.
         tolerance: A start has converged when its states solve their models, and a full
@@ -119,7 +128,8 @@ class Flow(Method):
             The bound on `retraction`. It is zero if u is the solution.
 
         Raises:
-            InputError: If the problem has a field, or the models are not monotone at this point.
+            InputError: If the problem has a field or a state of rest, or the models are not
+                monotone at this point.
             SolveError: If a model has no solution, or the objective is undefined at u.
         """
         objective = objective_of(problem)
