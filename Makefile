@@ -56,6 +56,7 @@ bench: .venv-bench/ready
 	.venv-bench/bin/python benchmarks/bilevel_table.py
 	.venv-bench/bin/python benchmarks/bilevel_scaling.py
 	.venv-bench/bin/python benchmarks/ccl21_starts.py --only flow gauss-newton
+	.venv-bench/bin/python benchmarks/flow_savings.py
 	.venv-bench/bin/python benchmarks/check_cost.py
 	.venv-bench/bin/python benchmarks/random_models.py
 	.venv-bench/bin/python benchmarks/image_scaling.py

@@ -317,3 +317,43 @@ def switched(comm=WORLD, **options):
         pf.Observation(model, 1e12 * w[1], pf.Points([0.2, 0.8]), times=[0.5, 1], data=[1, 2]),
         pf.Cost(ufl.conditional(t > late, t * w[0] ** 2, 0.0) * dx, model),
     )
+
+
+STIMULUS_TRUTH = {"k": 0.7, "total": 2.0}
+
+
+def stimulus(comm=WORLD):
+    """An exchange at rest is sped up in two experiments, and comes to rest again."""
+    point, x = point_state(2, 2, comm)
+    k, total = (pf.Parameter(point, name, 1.2, log=True) for name in STIMULUS_TRUTH)
+
+    def exchange(doses, initial):
+        flux = pf.per_experiment(point, doses) * k * x[0] - x[1]
+        return pf.ODE([-flux, flux], x, initial)
+
+    model = exchange([3.0, 9.0], exchange([1.0, 1.0], (total, 0)).steady_state())
+    rows = {"times": [np.inf, 0.1, 0.5, 0.0, 0.2, np.inf], "experiment": [0, 0, 0, 1, 1, 1]}
+    rows["noise"] = pf.Normal(0.01)
+    [data] = pf.Problem(pf.Observation(model, x[0], **rows)).simulate(STIMULUS_TRUTH)
+    return pf.Problem(pf.Observation(model, x[0], data=data, **rows))
+
+
+TISSUE_PLACES = np.array([0.1, 0.5, 0.9])
+
+
+def tissue(comm=WORLD):
+    """The state of rest of a species that enters a rod, and binds to sites that do not move."""
+    domain = unit_mesh(1, 10, comm)
+    w, v = state_and_test(domain, ("Lagrange", 1, (3,)))
+    x = ufl.SpatialCoordinate(domain)[0]
+    edge, affinity, sites = (
+        pf.Parameter(domain, name, 0.8, log=True, prior=(0.0, 1.0))
+        for name in ("edge", "affinity", "sites")
+    )
+    binding = affinity * w[0] * w[1] - w[2]
+    F = (inner(grad(w[0]), grad(v[0])) + binding * (v[0] + v[1] - v[2])) * dx
+    inlet = pf.Dirichlet(w.function_space.sub(0), edge**2, left)
+    mass = (1 + affinity) * inner(ufl.TrialFunction(w.function_space), v) * dx
+    model = pf.Transient(F, w, (0, sites**2 * (1 + x), 0), bcs=inlet, mass=mass, accuracy=1e-2)
+    rows = {"at": pf.Points(TISSUE_PLACES), "data": [2.1, 3.1, 3.7], "noise": pf.Normal(0.1)}
+    return pf.Problem(pf.Observation(model.steady_state(), w[2], **rows))

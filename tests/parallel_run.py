@@ -31,6 +31,12 @@ def fitted(problem, method):
     return {"estimates": [*fit.values.values(), fit.converged]}
 
 
+def at_rest(problem):
+    rates = pf.taylor_test(problem)
+    assert abs(rates.gradient - 2) < 0.1 and abs(rates.hessian - 3) < 0.1, rates
+    return fitted(problem, pf.Flow())
+
+
 def norm(function):
     local = fem.assemble_scalar(fem.form(ufl.inner(function, function) * ufl.dx))
     return world.allreduce(local) ** 0.5
@@ -82,6 +88,8 @@ if world.size < 3:  # more ranks than cores make each of the many small messages
     for method in (pf.NewtonCG(), pf.LBFGS(), pf.ConjugateGradient(), pf.Flow()):
         results[f"a field by {method.name}"] = fitted_field(method)
     results["trajectory"] = fitted(cases.reaction(world), pf.Flow(mode="trajectory"))
+    results["an ODE at rest"] = at_rest(cases.stimulus(world))
+    results["a PDE at rest"] = at_rest(cases.tissue(world))
     results["saddle point"] = fitted(cases.stokes(world), pf.Flow())
 if world.rank == 0:
     print(json.dumps(results))

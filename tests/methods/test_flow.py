@@ -8,7 +8,10 @@ from dolfinx import fem
 from ufl import dx, grad, inner
 
 import pdeflow as pf
+from pdeflow.core.solvers.anderson import AndersonMixing
+from pdeflow.core.solvers.newton import Newton
 from pdeflow.examples import ccl21
+from pdeflow.methods.base import Path
 
 import cases
 import scenes
@@ -81,6 +84,82 @@ def test_every_direction_and_mode_fits_a_nonlinear_model(direction, mode):
     assert fit.values == pytest.approx(cases.REACTION_TRUTH, rel=1e-6)
 
 
+@pytest.fixture(scope="module")
+def cubic():
+    return cases.reaction(cubic=5.0, noise=pf.Normal(0.002))
+
+
+def test_a_step_takes_one_factorization_and_no_solve(cubic, monkeypatch):
+    objective = cubic._objective
+    path = Path(objective.solve(objective.variables.start()))
+    monkeypatch.setattr(Newton, "solve", None)
+    count = cases.factorizations()
+    assert pf.Flow().minimize(objective, path).converged
+    assert cases.factorizations() - count <= path.iterations + 1
+
+
+def test_the_state_leaves_the_manifold_and_saves_half_of_the_factorizations(cubic):
+    counts = [cases.factorizations()]
+    fits = []
+    for method in (pf.Flow(), pf.GaussNewton()):
+        fits.append(pf.estimate(cubic, method, starts=6))
+        counts.append(cases.factorizations())
+    flow, gauss_newton = np.diff(counts)
+    assert flow <= 0.55 * gauss_newton
+    assert fits[0].agreeing == 6
+    assert fits[0].values == pytest.approx(fits[1].values, rel=1e-6)
+    for start in fits[0].starts:
+        residuals = start.history["residual"]
+        assert residuals[1:].max() > 1e-7
+        assert residuals[-1] < 1e-9
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"snes_max_it": 2},
+        {"snes_type": "ksponly"},
+        {"ts_type": "theta", "ts_theta_theta": 0.9},
+        {"ts_type": "rosw", "ts_rosw_type": "theta1"},
+        {"ts_type": "bdf"},
+    ],
+    ids=str,
+)
+def test_the_options_of_ts_change_the_path_and_not_its_end(cubic, petsc_options, options):
+    default = pf.estimate(cubic)
+    petsc_options(**{f"pdeflow_flow_{name}": value for name, value in options.items()})
+    fit = pf.estimate(cubic)
+    assert fit.converged
+    assert fit.values == pytest.approx(default.values, rel=1e-5)
+    first_steps = [each.starts[0].history["residual"][:3] for each in (fit, default)]
+    assert not np.allclose(*first_steps, rtol=1e-3, atol=0)
+
+
+@pytest.mark.parametrize("retraction", [1.0, 1e3, 1e6, 1e15])
+def test_a_given_retraction_starts_at_the_first_guess(cubic, retraction):
+    fit = pf.estimate(cubic, pf.Flow(retraction=retraction))
+    assert fit.converged
+    assert fit.starts[0].history["residual"][0] > 0.05
+    assert fit.values == pytest.approx(pf.estimate(cubic).values, rel=1e-5)
+
+
+def test_a_whole_solve_stands_in_where_the_retraction_fails(cubic, monkeypatch):
+    default = pf.estimate(cubic)
+    monkeypatch.setattr(AndersonMixing, "next_state", lambda _, state, error: state + error)
+    fit = pf.estimate(cubic)
+    assert fit.converged
+    assert fit.values == pytest.approx(default.values, rel=1e-5)
+
+
+def test_an_iterative_solver_sets_up_one_preconditioner_a_step(petsc_options):
+    petsc_options(pdeflow_steady_ksp_type="gmres", pdeflow_steady_pc_type="ilu")
+    objective = cases.reaction(cubic=5.0, noise=pf.Normal(0.002))._objective
+    path = Path(objective.solve(objective.variables.start()))
+    count = cases.factorizations()
+    assert pf.Flow().minimize(objective, path).converged
+    assert 0 < cases.factorizations() - count <= path.iterations + 1
+
+
 def helmholtz():
     domain = unit_mesh(1, 40)
     u, v = state_and_test(domain)
@@ -104,7 +183,8 @@ def helmholtz():
 )
 def test_models_that_are_not_monotone(problem, truth, retraction, mode):
     fit = pf.estimate(problem(), pf.Flow(mode=mode, retraction=retraction))
-    assert fit.starts[0].history["residual"][0] > 0.01
+    begins_at_zero = retraction is not None or mode == "trajectory"
+    assert (fit.starts[0].history["residual"][0] > 0.01) == begins_at_zero
     assert fit.converged
     assert fit.values == pytest.approx(truth, rel=1e-6)
 
