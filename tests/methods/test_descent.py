@@ -189,8 +189,9 @@ def test_an_undefined_trial_is_a_step_too_long(method, monkeypatch):
     point, x = cases.point_state()
     model = pf.ODE(pf.Parameter(point, "a", 0.8) * x**2, x, 1.0)
     problem = pf.Problem(pf.Observation(model, x, times=1.0, data=[20.0], noise=pf.Normal(1.0)))
-    tried, given = [], problem._objective.given
-    monkeypatch.setattr(problem._objective, "given", lambda *a: tried.append(a[0][0]) or given(*a))
+    objective = problem._objective
+    tried, values_at = [], objective.values_at
+    monkeypatch.setattr(objective, "values_at", lambda at: tried.append(at[0]) or values_at(at))
     fit = pf.estimate(problem, method)
     assert max(tried) > 1 or method.name == "flow"
     assert fit.converged

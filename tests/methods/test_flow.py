@@ -136,11 +136,13 @@ def test_the_options_of_ts_change_the_path_and_not_its_end(cubic, petsc_options,
 
 
 @pytest.mark.parametrize("retraction", [1.0, 1e3, 1e6, 1e15])
-def test_a_given_retraction_starts_at_the_first_guess(cubic, retraction):
+def test_a_given_retraction_changes_the_path_and_not_its_end(cubic, retraction):
     fit = pf.estimate(cubic, pf.Flow(retraction=retraction))
     assert fit.converged
-    assert fit.starts[0].history["residual"][0] > 0.05
-    assert fit.values == pytest.approx(pf.estimate(cubic).values, rel=1e-5)
+    default = pf.estimate(cubic)
+    assert fit.values == pytest.approx(default.values, rel=1e-5)
+    objectives = [each.starts[0].history["objective"][:2] for each in (fit, default)]
+    assert not np.allclose(*objectives, rtol=1e-3)
 
 
 def test_a_whole_solve_stands_in_where_the_retraction_fails(cubic, monkeypatch):
@@ -183,8 +185,7 @@ def helmholtz():
 )
 def test_models_that_are_not_monotone(problem, truth, retraction, mode):
     fit = pf.estimate(problem(), pf.Flow(mode=mode, retraction=retraction))
-    begins_at_zero = retraction is not None or mode == "trajectory"
-    assert (fit.starts[0].history["residual"][0] > 0.01) == begins_at_zero
+    assert fit.starts[0].history["residual"][0] > 0.01
     assert fit.converged
     assert fit.values == pytest.approx(truth, rel=1e-6)
 

@@ -28,7 +28,7 @@ from pdeflow.errors import InputError, SolveError
 from pdeflow.methods.base import Method, Path
 from pdeflow.methods.flow.bound import retraction_bound
 from pdeflow.methods.flow.directions import DIRECTIONS
-from pdeflow.methods.flow.frame import ON_MANIFOLD, Frame, at_first_guess
+from pdeflow.methods.flow.frame import ON_MANIFOLD, Frame, at_first_guess, first_residual
 from pdeflow.methods.flow.mode import Mode, Run
 from pdeflow.methods.flow.pseudo_transient import PseudoTransient
 from pdeflow.methods.flow.trajectory import Trajectory
@@ -221,7 +221,7 @@ class Flow(Method):
                     path.visit(
                         frame.point,
                         time=integrator.time,
-                        residual=frame.residual_norm,
+                        residual=frame.residual_norm if path.history else first_residual(frame),
                         retraction=frame.retraction_factor,
                     )
                     if self._has_arrived(objective, frame):

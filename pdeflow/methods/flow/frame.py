@@ -7,6 +7,7 @@ during a step, so that the integrator sees a smooth equation.
 import math
 
 from pdeflow.methods.flow.directions import Direction
+from pdeflow.models.base import SolveContext
 from pdeflow.objective.evaluation import Evaluation
 
 ON_MANIFOLD = 1e-9
@@ -86,6 +87,21 @@ class Frame:
 def distance_of(point: Evaluation) -> float:
     """Return the largest relative distance of a state from its manifold. Collective."""
     return max((solution.distance for solution in point.equilibria.values()), default=0.0)
+
+
+def first_residual(frame: Frame) -> float:
+    """Return the `residual_norm` at the user's states, from which a start has come. Collective.
+
+    It is the scale of the later residuals, even if the states have left it in no time.
+    """
+    norms = []
+    for model, solution in frame.point.equilibria.items():
+        guess = solution.model.first_guess()
+        if guess is not None:
+            solution = solution.model.linearized_at(solution.parameters, guess, SolveContext())
+        norms.append(model.space.norm(solution.residual))
+    norm = math.hypot(*norms)
+    return norm if math.isfinite(norm) else frame.residual_norm
 
 
 def at_first_guess(solved: Evaluation) -> Evaluation:

@@ -135,13 +135,20 @@ class Steady(Equilibrium):
             solved = self.equation.solve(point, distance=context.distance)
         except SolveError as error:
             # From a nearby solution, the caller has the cheaper remedy of a shorter step.
-            if near is not None or self.equation.form.is_affine or isinstance(error, TooLargeError):
+            if near is not None or not self._may_recover(error):
                 raise
             solved = self._recovered(point, error)
         solution = SteadySolution(self, parameters, solved.state)
         if self.equation.form.is_affine:
             solution.distance = 0.0  # it is as exact as the solver can make it
         return solution
+
+    def _may_recover(self, failure: SolveError) -> bool:
+        """Whether continuation might help, and the user has not limited the work of a solve."""
+        is_limited = "snes_max_it" in self.equation.options
+        return not (
+            self.equation.form.is_affine or is_limited or isinstance(failure, TooLargeError)
+        )
 
     def _recovered(self, guess: Point, failure: SolveError) -> Point:
         """Solve by continuation, after Newton's method has failed from a guess."""
