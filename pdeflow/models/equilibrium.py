@@ -128,7 +128,7 @@ class EquilibriumSolution(StationarySolution):
         """A^-1 (R at the other point - fraction R at this one), with the A of this point."""
 
     @abstractmethod
-    def moved_to(self, state: Array, context: SolveContext) -> Self:
+    def moved_to(self, state: Array, context: SolveContext) -> "EquilibriumSolution":
         """The model at a state close by, with derivatives that need no new factorization."""
 
     def solved_at(

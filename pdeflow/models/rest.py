@@ -86,8 +86,6 @@ class StateOfRest[E: "Evolution"](Equilibrium):
     ) -> "RestSolution":
         near = context.near
         assert isinstance(near, RestSolution)
-        if not near.is_carried:
-            return self.solution(parameters, context)
         return near.carried_to(parameters, state, context)
 
     def refresh(self) -> int:
@@ -135,7 +133,7 @@ class RestSolution(EquilibriumSolution):
 
     @abstractmethod
     def carried_to(self, parameters: Array, state: Array, context: SolveContext) -> "RestSolution":
-        """The same equations at another point; see `Equilibrium.linearized_at`."""
+        """`Equilibrium.linearized_at` near this point; a whole solve, unless it `is_carried`."""
 
     def relative_size(self, state: Array, correction: Array) -> float:
         norms = self.model.space.field_norms

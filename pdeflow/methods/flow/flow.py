@@ -166,12 +166,16 @@ class Flow(Method):
     def minimize(self, objective: Objective, path: Path[Evaluation]) -> Status:
         first = path.point
         visits = len(path.history.get("objective", ()))
-        status = self._carry_states(objective, path)
-        if status.is_limit or is_confirmed(path.point):
-            return status
+        try:
+            status = self._carry_states(objective, path)
+            if status.is_limit or is_confirmed(path.point):
+                return status
+        except SolveError:
+            if not any(solution.is_carried for solution in first.equilibria.values()):
+                raise
 
-        # The states have been carried to a solution that a whole solve does not give, so the
-        # objective on the way was not the problem's.
+        # The states have been carried to where a whole solve gives others, or fails. So the
+        # objective on the way was not the problem's, and the flow begins again.
         path.rewind(objective.solve(first.theta, near=first), visits)
         run = replace(self._run(objective, path), retraction=None, carries_states=False)
         return self._integrate(PseudoTransient(path.point, run), path)

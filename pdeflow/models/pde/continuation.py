@@ -126,6 +126,7 @@ def follow[T](
     *,
     accuracy: float,
     max_steps: int,
+    min_step: float,
     longest_step: Callable[[Array], float] = lambda state: math.inf,
 ) -> T:
     """Follow some dynamics until a function can finish from their state. Collective.
@@ -136,6 +137,7 @@ def follow[T](
         finish: Is called whenever the state may be near rest, and returns None if it is not.
         accuracy: The error allowed in a step, relative to the size of each field.
         max_steps: The most steps, unless the option `-pdeflow_rest_ts_max_steps` is set.
+        min_step: A step below this part of the time so far is taken for a blow-up.
         longest_step: Gives a limit on the next step, from the state where it begins.
 
     Raises:
@@ -160,11 +162,13 @@ def follow[T](
                 approach = progress.after_step(step.end, integrator.time + step.duration)
             except SolveError as error:
                 failures += 1
-                if failures > _MAX_FAILURES:
+                if failures > _MAX_FAILURES or duration < min_step * integrator.time:
                     raise in_context(f"at t = {integrator.time:.3g},", error) from None
                 duration /= _RETRY_DIVISOR
                 continue
             duration = integrator.ts.getTimeStep()
+            if duration < min_step * integrator.time:
+                raise SolveError(f"the state blows up at t = {integrator.time:.3g}")
             system.start = step.end
             integrator.accept(step.end, step.duration)
             result = None if approach is None else finish(approach)

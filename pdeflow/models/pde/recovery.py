@@ -20,6 +20,8 @@ _ACCURACY = 1e-2
 # Such steps cross a front in a few, so this many are rarely too few. Each start of a fit may pay
 # them where the model has no solution.
 _MAX_STEPS = 300
+# For the same reason, a blow-up is given up early: once the steps are this part of the time.
+_MIN_STEP = 1e-5
 
 
 def solved_by_continuation(equation: DiscreteEquation, system: LinearSystem, guess: Point) -> Point:
@@ -41,7 +43,9 @@ def solved_by_continuation(equation: DiscreteEquation, system: LinearSystem, gue
             return None
 
     dynamics = _ArtificialDynamics(equation, system, guess)
-    solution = follow(dynamics, guess.state, finish, accuracy=_ACCURACY, max_steps=_MAX_STEPS)
+    solution = follow(
+        dynamics, guess.state, finish, accuracy=_ACCURACY, max_steps=_MAX_STEPS, min_step=_MIN_STEP
+    )
     # Newton's method needs no solve at an exact root, and so would not notice a continuum of them.
     equation.jacobian(solution).solve(equation.residual(solution))
     return solution

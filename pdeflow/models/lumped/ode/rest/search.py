@@ -18,7 +18,7 @@ from mpi4py import MPI
 import numpy as np
 
 from pdeflow.core.arrays import Array, Indices, Mask
-from pdeflow.core.parallel.collective import anywhere, together
+from pdeflow.core.parallel.collective import anywhere
 from pdeflow.core.points.expressions import PointExpressions
 from pdeflow.errors import SolveError
 from pdeflow.models.lumped.batch import Request
@@ -146,15 +146,11 @@ class RestSearch:
                 return rest
             rest.spans[unfinished] *= _SPAN_GROWTH
 
-        def refuse() -> None:
-            for index in unfinished.tolist():
-                raise SolveError(
-                    f"the trajectory{self._ode.label(index)} keeps moving, or lingers at an "
-                    "unstable steady state"
-                )
-
-        together(self._comm, refuse)
-        raise AssertionError("some rank has an unfinished experiment")
+        labels = self._comm.allgather([self._ode.label(index) for index in unfinished.tolist()])
+        first = next(label for of_rank in labels for label in of_rank)
+        raise SolveError(
+            f"the trajectory{first} keeps moving, or lingers at an unstable steady state"
+        )
 
     # Spans of time
 

@@ -25,7 +25,7 @@ from pdeflow.errors import SolveError
 from pdeflow.models.base import SolveContext
 from pdeflow.models.lumped.batch import Request
 from pdeflow.models.lumped.initial import InitialStates
-from pdeflow.models.lumped.ode.rest.equations import ROUND_OFF, Linearization, RestEquations
+from pdeflow.models.lumped.ode.rest.equations import ROUND_OFF, RestEquations
 from pdeflow.models.lumped.ode.solution import ODESolution
 from pdeflow.models.rest import RestSolution
 from pdeflow.models.stationary import StationarySolution, allows_second_adjoint
@@ -62,11 +62,9 @@ class _ExperimentsAtRest(RestSolution):
     def pull(self, seed: Array) -> Array:
         return total(self.model.space.comm, seed @ self.sensitivity)
 
-    def moved_to(self, state: Array, context: SolveContext) -> "RegularRest":
+    def moved_to(self, state: Array, context: SolveContext) -> RestSolution:
+        # These Jacobians are too small to be worth keeping.
         return self.carried_to(self.parameters, state, context)
-
-    def carried_to(self, parameters: Array, state: Array, context: SolveContext) -> "RegularRest":
-        raise NotImplementedError
 
 
 class RegularRest(_ExperimentsAtRest):
@@ -103,7 +101,7 @@ class RegularRest(_ExperimentsAtRest):
 
     @cached_property
     def _inverse(self) -> Array:
-        point: Linearization = self._point
+        point = self._point
         if anywhere(self.model.space.comm, not point.is_regular.all()):
             raise SolveError("the Jacobian of the state of rest is singular, or not finite")
         return point.inverse
@@ -175,6 +173,11 @@ class IntegratedRest(_ExperimentsAtRest):
         self._source = source
         self._sizes = sizes
         self._spans = spans
+
+    def carried_to(self, parameters: Array, state: Array, context: SolveContext) -> RestSolution:
+        return self.model.solution(parameters, context)
+
+    # Newton's method has left only round-off, and no equation leads to another state of rest.
 
     @property
     def residual(self) -> Array:

@@ -32,6 +32,8 @@ if TYPE_CHECKING:
 
 # A front takes some ten steps to move by its own width. An oscillation uses up all of them.
 _MAX_STEPS = 3000
+# A step of this part of the time changes only its last digits.
+_MIN_STEP = 1e-13
 # The first shift of the resolvent, times the time that the dynamics have taken to settle.
 _FIRST_SHIFT = 0.1
 
@@ -143,6 +145,7 @@ class _Search:
                 self._finish,
                 accuracy=self.model.evolution.accuracy,
                 max_steps=_MAX_STEPS,
+                min_step=_MIN_STEP,
                 longest_step=self._longest_step,
             )
         except SolveError as error:

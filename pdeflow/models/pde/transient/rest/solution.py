@@ -84,13 +84,13 @@ class TransientRestSolution(RestSolution):
             corrected.resolvent = self.resolvent
         return corrected
 
-    def carried_to(
-        self, parameters: Array, state: Array, context: SolveContext
-    ) -> "TransientRestSolution":
+    def carried_to(self, parameters: Array, state: Array, context: SolveContext) -> RestSolution:
+        if not self.is_carried:
+            return self.model.solution(parameters, context)
         return self._with(state, *self.model.dynamics_and_lead_in(parameters, context))
 
     def moved_to(self, state: Array, context: SolveContext) -> "TransientRestSolution":
-        moved = self.carried_to(self.parameters, state, context)
+        moved = self._with(state, *self.model.dynamics_and_lead_in(self.parameters, context))
         moved.resolvent = self.resolvent
         return moved
 
