@@ -203,7 +203,7 @@ def _description(objective: Objective) -> list[str]:
         lines.append(f"field {field.name}: {field.space.global_size} unknowns")
 
     for number, model in enumerate(objective.models, 1):
-        line = f"model {number}: {type(model).__name__}, {model.space.global_size} state values"
+        line = f"model {number}: {model.kind}, {model.space.global_size} state values"
         timeline = objective.timelines[model]
         if timeline.step_count:
             line += f", {timeline.step_count} steps to t = {timeline.end:g}"

@@ -41,7 +41,7 @@ def shortened(objective: Objective, horizons: Horizons) -> list[Objective]:
         return []
     span = objective.time_span
     if span is None:
-        raise InputError("horizons need a time-dependent model")
+        raise InputError("horizons need a time-dependent model, with terms at finite times")
     start, end = span
     if isinstance(horizons, str):
         if horizons != "auto":

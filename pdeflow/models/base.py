@@ -252,6 +252,11 @@ class Model(FixedAttributes, ABC):
     # Describing itself
 
     @property
+    def kind(self) -> str:
+        """What kind of model this is, in the user's words."""
+        return type(self).__name__
+
+    @property
     def equation_parameters(self) -> list[Parameter]:
         """The unknowns that the equation holds, as opposed to the initial state alone."""
         return self.parameters

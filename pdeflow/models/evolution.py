@@ -158,7 +158,8 @@ class Evolution(Model):
         if anywhere(self.state.function_space.mesh.comm, _is_ambiguous(function)):
             self.caution(
                 f"several Steady models have the state {function.name!r}, and the initial "
-                "state is that of the latest; give each model a function of its own"
+                "state is that of the latest; give each model a function of its own. A state of "
+                "rest counts as such a model"
             )
         return _steady_models_of(function)[-1]
 

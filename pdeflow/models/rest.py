@@ -35,6 +35,16 @@ _MIN_SIZE = 1e-6
 # Two solves of one root differ by less than this part of each field, and two roots by more.
 _SAME_ROOT = 1e-6
 
+# Parameters that move by this part keep their meaning, and still lift a term far above round-off.
+_PERTURBATION = 1e-2
+
+
+def generic_parameters(values: Array) -> Array:
+    """Return values near the given ones, at which no term is zero by chance."""
+    # The scalars come first, and so get the same factors on all ranks.
+    factors = np.random.default_rng(0).uniform(0.5, 1.0, len(values))
+    return np.asarray(values + _PERTURBATION * factors * np.where(values == 0, 1.0, values))
+
 
 class StateOfRest[E: "Evolution"](Equilibrium):
     """What `steady_state` returns. It serves wherever a `Steady` does.
@@ -101,6 +111,10 @@ class StateOfRest[E: "Evolution"](Equilibrium):
                 "there; give the rows at rest an Observation of their own, without t"
             )
         return expression
+
+    @property
+    def kind(self) -> str:
+        return f"state of rest of the {self.evolution.kind}"
 
     @property
     def equation_parameters(self) -> list[Parameter]:

@@ -160,7 +160,9 @@ def _residuals_and_unknowns(
     """
     models = [model for model in objective.models if interpolates(model)]
     if not models or any(model.steps is not Steps.NONE for model in objective.models):
-        raise InputError("BiLevel fits ODE models only; use Flow or GaussNewton")
+        raise InputError(
+            "BiLevel fits ODE models only; use Flow or GaussNewton, also for their states of rest"
+        )
 
     all_residuals: list[Residuals] = []
     start = values_of(objective.variables.parameters)

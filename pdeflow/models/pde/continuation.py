@@ -41,6 +41,12 @@ _MAX_FAILURES = 40
 # The first step mends boundary values and algebraic fields by at most this many Newton steps.
 _MAX_FIRST_ITERATIONS = 10
 
+# The search for the fastest rate tries this many shifts, each at most this factor from the last.
+_MAX_SHIFTS = 6
+_MAX_SHIFT_FACTOR = 1e6
+# It ends within this factor of the rate.
+_RATE_TOLERANCE = 10
+
 
 class Dynamics(ABC):
     """The equation M du/dt + F(u) = 0, with its Dirichlet rows. Every call is collective.
@@ -54,6 +60,7 @@ class Dynamics(ABC):
         self.equation = equation
         self.constants = constants
         self.space = equation.space
+        self._coupled_rate: float | None = None
 
     @abstractmethod
     def mass_product(self, vector: Array) -> Array:
@@ -78,13 +85,45 @@ class Dynamics(ABC):
         return np.asarray(self.space.field_norms(masses) > 0)
 
     def fastest_rate(self, state: Array) -> float:
-        """Roughly the largest eigenvalue of M^-1 F_u, from how each field acts on itself."""
+        """Roughly the largest eigenvalue of M^-1 F_u. It may factor other matrices."""
         form = self.equation.form
         norms = self.space.field_norms
         slopes = own_blocks(self.equation, lambda v: form.pull_state(state, self.constants, v))
         masses = norms(own_blocks(self.equation, self.mass_product))
         rates = norms(slopes)[masses > 0] / masses[masses > 0]
-        return float(rates.max(where=np.isfinite(rates), initial=0.0))
+        rate = float(rates.max(where=np.isfinite(rates), initial=0.0))
+        if rate > 0 and (rates.all() or masses.all()):
+            return rate
+        # Some field acts on itself only through others, as in the Cahn-Hilliard equation.
+        if self._coupled_rate is None:
+            self._coupled_rate = self._rate_by_steps(state, shift=rate or 1.0)
+        return max(rate, self._coupled_rate)
+
+    def _rate_by_steps(self, state: Array, shift: float) -> float:
+        """Find the shift at which an implicit Euler step changes a random vector by about half.
+
+        Returns:
+            That shift, or zero if there is none.
+        """
+        space = self.space
+        dofs = self.equation.boundary.dofs
+        is_evolving = self.is_evolving()[space.field_of_entry]
+        is_evolving[dofs] = False
+        probe = space.random_factors * is_evolving
+        rhs = self.mass_product(probe)
+        rhs[dofs] = 0.0
+        for _ in range(_MAX_SHIFTS):
+            try:
+                stepped = is_evolving * self.jacobian(state, shift).solve(shift * rhs)
+            except SolveError:  # the shift is lost beside a singular F_u
+                shift *= _MAX_SHIFT_FACTOR
+                continue
+            # For a mode of the rate mu, this ratio is mu / shift.
+            ratio = space.norm(probe - stepped) / (space.norm(stepped) or 1 / _MAX_SHIFT_FACTOR)
+            shift *= min(max(ratio, 1 / _MAX_SHIFT_FACTOR), _MAX_SHIFT_FACTOR)
+            if 1 / _RATE_TOLERANCE <= ratio <= _RATE_TOLERANCE:
+                return shift
+        return 0.0
 
 
 def own_blocks(equation: DiscreteEquation, operator: Callable[[Array], Array]) -> Array:
@@ -163,7 +202,8 @@ def follow[T](
             except SolveError as error:
                 failures += 1
                 if failures > _MAX_FAILURES or duration < min_step * integrator.time:
-                    raise in_context(f"at t = {integrator.time:.3g},", error) from None
+                    context = f"the state has not settled by t = {integrator.time:.3g}, where"
+                    raise in_context(context, error) from None
                 duration /= _RETRY_DIVISOR
                 continue
             duration = integrator.ts.getTimeStep()

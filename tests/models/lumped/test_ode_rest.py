@@ -140,6 +140,21 @@ def test_a_late_dose_counts_in_a_total_over_unknown_volumes():
         problem.predict()
 
 
+def test_what_is_switched_off_or_rarely_on_still_counts():
+    point, x = point_state(3)
+    spill, fading = pf.Parameter(point, "spill", 0.0), pf.Parameter(point, "fading", 0.0)
+    rhs = [-x[0], spill * ufl.max_value(x[0] - 95, 0), 0.5 - ufl.sqrt(x[2])]
+    problem = at_rest(pf.ODE(rhs, x, (100, 0, 0)), x[1] + 4 * x[2])
+    overflow = 5 - 95 * np.log(100 / 95)
+    assert problem.predict({"spill": 1.0})[0] == pytest.approx(1 + overflow, rel=1e-6)
+    assert problem.gradient()["spill"] == pytest.approx(overflow, rel=1e-5)
+
+    t = fem.Constant(point, 0.0)
+    rhs = [fading * ufl.exp(-((t - 50) ** 2)), -x[1], -x[2]]
+    problem = at_rest(pf.ODE(rhs, x, (1, 1, 1), t), x[0])
+    assert problem.gradient()["fading"] == pytest.approx(np.sqrt(np.pi), rel=1e-6)
+
+
 def test_a_delay_hides_a_part_of_the_total_in_the_past():
     point, x = point_state()
     delay = pf.Parameter(point, "delay", 3.0)

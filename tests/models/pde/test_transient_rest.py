@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import scipy.optimize
 import ufl
 from dolfinx import fem
 from ufl import dx, grad, inner
@@ -71,13 +72,14 @@ def test_an_unknown_yield_and_capacity_move_the_total():
 def test_a_rod_keeps_the_heat_that_it_is_given():
     domain, u, v, x = rod()
     t, lasting = fem.Constant(domain, 0.0), fem.Constant(domain, 0.0)
-    duration = pf.Parameter(domain, "duration", 1.5)
-    F = (inner(grad(u), grad(v)) - ufl.conditional(t < duration, 2, lasting) * v) * dx
+    duration, fading = pf.Parameter(domain, "duration", 1.5), pf.Parameter(domain, "fading", 0.0)
+    heating = ufl.conditional(t < duration, 2, lasting) + fading * ufl.exp(-t / 4)
+    F = (inner(grad(u), grad(v)) - heating * v) * dx
     model = pf.Transient(F, u, x, t)
     rows = {"times": [np.inf, 0.5], "data": [0, np.nan]}
     problem = pf.Problem(pf.Observation(model, u, cases.MIDDLE, **rows))
     assert problem.predict()[0] == pytest.approx([3.5, 1.5], rel=1e-8)
-    assert problem.gradient()["duration"] == pytest.approx(3.5 * 2, rel=1e-6)
+    assert problem.gradient() == pytest.approx({"duration": 3.5 * 2, "fading": 3.5 * 4}, rel=5e-3)
 
     lasting.value = 1e-6
     with pytest.raises(pf.SolveError, match="no state of rest"):
@@ -127,20 +129,41 @@ def pair():
     conversion = feed * w[0] ** 2 * w[1] - gain * w[0] - contact * w[0] * w[1]
     rates = ufl.as_vector([conversion + feed * (1 - w[0]), -conversion - contact * w[1] / 2])
     return at_rest(
-        pf.Transient(inner(grad(w), grad(v)) * dx - inner(rates, v) * dx, w, first), w[1]
+        pf.Transient(inner(grad(w), grad(v)) * dx - inner(rates, v) * dx, w, first), w[0]
     )
 
 
 def test_an_oscillation_that_long_steps_would_damp_has_no_rest(pair, petsc_options):
     petsc_options(pdeflow_rest_ts_max_steps=200)
-    assert pair.predict({"feed": 1, "gain": 1.5, "first": [1 + 1e-8, 1.5]})[0] == pytest.approx(1.5)
+    assert pair.predict({"feed": 1, "gain": 1.5, "first": [1 + 1e-8, 1.5]})[0] == pytest.approx(1)
     with pytest.raises(pf.SolveError, match=r"no state of rest.*ts_max_steps"):
         pair.predict({"feed": 1, "gain": 3, "first": [1 + 1e-8, 3]})
 
 
-def test_a_state_that_depends_on_its_way_is_refused(pair):
-    with pytest.raises(pf.SolveError, match="one of a continuum"):
-        pair.predict({"contact": 2, "first": [0.99, 0.01]})
+def test_the_final_size_of_an_epidemic_depends_on_its_course(pair):
+    values = {"contact": 2, "first": [0.99, 0.01]}
+    spared = scipy.optimize.brentq(lambda s: np.log(s / 0.99) - 2 * (s - 1), 1e-3, 0.5)
+    assert pair.predict(values)[0] == pytest.approx(spared, rel=1e-3)
+    with pytest.raises(pf.SolveError, match="no derivatives"):  # any `gain` would drain it
+        pair.gradient(values)
+
+
+def test_a_reaction_heats_an_insulated_rod_by_a_trace_or_not_yet():
+    """The reactant decays as c' = -c - c**2, and the integral of c**2 is 1 - log(2)."""
+    domain, w, v, _ = rod(2, cells=4)
+    heat = pf.Parameter(domain, "heat", 0.0)
+    F = (inner(grad(w), grad(v)) + (w[0] + w[0] ** 2) * v[0] - heat * w[0] ** 2 * v[1]) * dx
+    problem = at_rest(pf.Transient(F, w, (1, 300)), w[1] - 299)
+    assert problem.predict({"heat": 2e-3})[0] - 1 == pytest.approx(2e-3 * (1 - np.log(2)), rel=1e-3)
+    assert problem.gradient()["heat"] == pytest.approx(1 - np.log(2), rel=0.05)
+
+
+def test_a_field_may_act_on_itself_through_an_algebraic_one():
+    domain, w, v, x = rod(2)
+    k = pf.Parameter(domain, "k", 3.0)
+    F = (inner(grad(w[1]), grad(v[0])) + (w[1] - k * w[0]) * v[1]) * dx
+    mass = ufl.TrialFunction(w.function_space)[0] * v[0] * dx
+    assert at_rest(pf.Transient(F, w, (x, 0), mass=mass), w[1]).predict()[0] == pytest.approx(1.5)
 
 
 def test_the_full_ccl21_model_rests_where_the_papers_reduction_does():

@@ -50,6 +50,8 @@ _DEFAULT_ACCURACY = 1e-4
 
 # A `dt` that takes more steps than this is more likely a slip in its units than a wish.
 _MAX_GIVEN_STEPS = 10**7
+# On the way to a state of rest, steps are chosen if `dt` would take more than this many.
+_MAX_LEAD_IN_STEPS = 10**4
 
 # Adaptation begins with at least this many steps, so that it sees what happens between data.
 _MIN_FIRST_STEPS = 8
@@ -242,10 +244,12 @@ class Transient(Evolution):
         self, end: float, parameters: Array, steady: StationarySolution | None
     ) -> TransientSolution:
         """The trajectory up to any time, on steps that are chosen for these values. Collective."""
-        solution = TransientSolution(
-            self, parameters, steady, self._first_grid([], end, parameters)
-        )
-        if self.dt is not None or end == self.start:
+        # The user has given `dt` for the times of the data, which may be far earlier.
+        is_dt_affordable = self.dt is not None and end - self.start <= _MAX_LEAD_IN_STEPS * self.dt
+        dt = self.dt if is_dt_affordable else None
+        grid = self._first_grid([], end, parameters, integrals=(), dt=dt)
+        solution = TransientSolution(self, parameters, steady, grid)
+        if dt is not None or end == self.start:
             return solution
         return TransientSolution(self, parameters, steady, adapt_grid(solution, self.accuracy))
 
@@ -264,7 +268,7 @@ class Transient(Evolution):
         integrals: Sequence[TimeIntegral],
     ) -> Timeline:
         end = super().timeline(demands, horizon, parameters, integrals).end
-        grid = self._first_grid(named_times(demands), end, parameters, integrals)
+        grid = self._first_grid(named_times(demands), end, parameters, integrals, self.dt)
         return GridTimeline(demands, end, grid=grid)
 
     def _first_grid(
@@ -272,18 +276,21 @@ class Transient(Evolution):
         times: Iterable[float],
         end: float,
         parameters: Array,
-        integrals: Sequence[TimeIntegral] = (),
+        integrals: Sequence[TimeIntegral],
+        dt: float | None,
     ) -> TimeGrid:
-        """The grid through some times, before any refinement. Collective."""
+        """The grid through some times, with a given step or before any refinement. Collective."""
         # The steps must respect the switches of the equation, which come first, and of integrands.
         all_switches = [_SwitchesAt(self.switches, parameters[self.switch_slots])]
         for integrand, values in _integrands(integrals):
             all_switches.append(_SwitchesAt(integrand.switches, values[integrand.switch_slots]))
 
-        grid = self._coarsest_grid(times, end, all_switches, parameters, integrated=bool(integrals))
-        if self.dt is None:
+        grid = self._coarsest_grid(
+            times, end, all_switches, parameters, integrated=bool(integrals), has_stops=dt is None
+        )
+        if dt is None:
             return self._grid_to_adapt(grid, end)
-        return self._grid_of_given_step(grid, end, self.dt, all_switches)
+        return self._grid_of_given_step(grid, end, dt, all_switches)
 
     def refine(self, parameters: Array, context: SolveContext, accuracy: float) -> Timeline:
         # An integrand whose switches move has a rule of its own, which the steps need not serve.
@@ -305,6 +312,7 @@ class Transient(Evolution):
         parameters: Array,
         *,
         integrated: bool,
+        has_stops: bool,
     ) -> TimeGrid:
         """The grid of only those times on which a step must land. Collective.
 
@@ -314,6 +322,7 @@ class Transient(Evolution):
             all_switches: The switches of the equation, and then those of each integrand.
             parameters: The model's own parameters.
             integrated: Whether a term integrates over time.
+            has_stops: Whether the steps land around fast changes of smooth forcing too.
         """
         start = self.start
         known = [switches.known(start, end) for switches, _ in all_switches]
@@ -326,7 +335,7 @@ class Transient(Evolution):
             )
 
         stops = np.zeros(0)
-        if self.dt is None:
+        if has_stops:
             stops = np.concatenate(
                 [switches.stops(values, start, end) for switches, values in all_switches]
             )

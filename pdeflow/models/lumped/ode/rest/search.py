@@ -26,6 +26,7 @@ from pdeflow.models.lumped.initial import InitialStates
 from pdeflow.models.lumped.ode.rest.equations import ROUND_OFF, Linearization, RestEquations
 from pdeflow.models.lumped.ode.rest.laws import Laws, conservation_laws
 from pdeflow.models.lumped.ode.solution import ODESolution
+from pdeflow.models.rest import generic_parameters
 from pdeflow.models.stationary import StationarySolution
 from pdeflow.models.switches.quiet import Quiet, quiet_times
 
@@ -57,6 +58,8 @@ _SINGULAR_CUTOFF = 1e-7
 _MIN_SIZE = 1e-6
 # Random states and parameters at which the conservation laws are sought, beside the actual ones.
 _RANDOM_SAMPLES = 2
+# The actual ones lie up to this part of each size inside the range that has been visited.
+_OFFSET = 1e-3
 
 
 @dataclass
@@ -102,10 +105,12 @@ class RestSearch:
         self._comm: MPI.Comm = ode.space.comm
         self._initial = InitialStates(ode, parameters, source).states.T
         self._all = np.arange(len(self._initial))
+        factors = _random_factors(self._initial.shape[1], seed=0)
+        self._generic_states = _positive(np.abs(self._initial)) * factors
         self._quiet = self._quiet_times()
         self._quiet_span = self._quiet.first - ode.start
         # Forcing changes the totals on the way, and a delay hides a part of them in the past.
-        self._may_conserve = not (self._quiet_span or ode.rates.lags)
+        self._may_conserve = not (ode.is_forced or ode.rates.lags)
 
     def equations(self, rest: Rest, experiments: Indices) -> RestEquations:
         """Return the equations of some experiments, with the laws and the sizes found so far."""
@@ -158,18 +163,18 @@ class RestSearch:
         ode = self._ode
         if not ode.is_forced:
             return Quiet(ode.start, ode.start)
-        # The initial state alone might hide a term, as a factor that is zero there does.
-        generic = _positive(np.abs(self._initial)) * _random_factors(self._initial.shape[1], seed=0)
-        states = np.vstack([self._initial, generic])
+        own = self._parameters[ode.rate_slots]
+        # The actual point might hide a term, as an amplitude of zero does, whose derivative counts.
+        points = [(self._initial, own), (self._generic_states, generic_parameters(own))]
 
         def evaluate(times: Array) -> Array:
-            rows = self._rates.at(
-                np.repeat(states, len(times), axis=0).T,
-                self._parameters[ode.rate_slots],
-                experiments=np.repeat(np.tile(self._all, 2), len(times)),
-                times=np.tile(times, len(states)),
-            )
-            return rows.values.reshape(-1, len(times))
+            experiments = np.repeat(self._all, len(times))
+            row_times = np.tile(times, len(self._all))
+            samples = [
+                self._rates.at(states[experiments].T, values, experiments, row_times).values
+                for states, values in points
+            ]
+            return np.reshape(samples, (-1, len(times)))
 
         values = self._parameters[ode.switch_slots]
         return quiet_times(self._comm, ode.switches, values, ode.start, self._all, evaluate)
@@ -177,9 +182,11 @@ class RestSearch:
     def _first_spans(self, rest: Rest) -> Array:
         """Return spans that cover the forcing, the delays and the fastest initial motion."""
         ode = self._ode
-        point = self.equations(rest, self._all).at(self._initial)
-        rates = np.abs(point.rates_of_growth()).max(axis=1)
-        speeds = np.nan_to_num(np.abs(point.residual) / rest.sizes, posinf=0.0).max(axis=1)
+        equations = self.equations(rest, self._all)
+        # At the initial state itself a slope may be infinite, as that of sqrt(x) is at zero.
+        rates = np.abs(equations.at(self._generic_states).rates_of_growth()).max(axis=1)
+        speeds = np.abs(equations.at(self._initial).residual) / rest.sizes
+        speeds = np.nan_to_num(speeds, posinf=0.0).max(axis=1)
         rates = np.maximum(rates, speeds)
         time_scales = 1 / np.where(rates > 0, rates, 1.0)
         if ode.rates.lags:
@@ -203,7 +210,9 @@ class RestSearch:
     def _finish(self, rest: Rest, experiments: Indices, samples: Array) -> Mask:
         """Enter the experiments that have come to rest, and return which have."""
         last = samples[-1]
-        self._update_sizes_and_laws(rest, experiments, last)
+        self._update_sizes(rest, experiments, last)
+        if self._may_conserve:
+            self._update_laws(rest, experiments, samples)
         equations = self.equations(rest, experiments)
         has_lags = bool(self._ode.rates.lags)
         is_moving = (samples != self._initial[experiments]).any(axis=0)
@@ -239,7 +248,7 @@ class RestSearch:
         slowest = rates.min(axis=1, where=is_mode, initial=np.inf)
         rest.spans[finished] = np.maximum(rest.spans[finished], _TIME_SCALES / slowest)
 
-    def _update_sizes_and_laws(self, rest: Rest, experiments: Indices, last: Array) -> None:
+    def _update_sizes(self, rest: Rest, experiments: Indices, last: Array) -> None:
         jacobian = np.abs(self.equations(rest, experiments).at(last).jacobian)
         terms = np.einsum("eij,ej->ei", jacobian, np.abs(last))
         own_rates = np.einsum("eii->ei", jacobian)
@@ -247,21 +256,33 @@ class RestSearch:
         sizes = rest.sizes[experiments]
         # A state whose own rate vanishes at rest must not gain an unlimited size by that.
         largest = sizes.max(axis=1, keepdims=True)
-        sizes = np.maximum(sizes, _MIN_SIZE * np.minimum(balanced, largest))
-        rest.sizes[experiments] = sizes
-        if self._may_conserve:
-            laws = conservation_laws(self._samples_of_rates(experiments, sizes), sizes)
-            rest.laws.is_pivot[experiments] = laws.is_pivot
-            rest.laws.rows[experiments] = laws.rows
+        rest.sizes[experiments] = np.maximum(sizes, _MIN_SIZE * np.minimum(balanced, largest))
 
-    def _samples_of_rates(self, experiments: Indices, sizes: Array) -> Array:
+    def _update_laws(self, rest: Rest, experiments: Indices, samples: Array) -> None:
+        sizes = rest.sizes[experiments]
+        initial = self._initial[experiments]
+        visited = np.concatenate([initial[None], samples])
+        laws = conservation_laws(self._samples_of_rates(experiments, sizes, visited), sizes)
+        # The samples may have missed a reaction that runs only in a narrow range of the states.
+        changes = np.einsum("eij,ej->ei", laws.rows, samples[-1] - initial)
+        totals = np.einsum("eij,ej->ei", np.abs(laws.rows), sizes)
+        is_kept = (np.abs(changes) <= _SINGULAR_DISTANCE * self._ode.accuracy * totals).all(axis=1)
+        rest.laws.is_pivot[experiments] = laws.is_pivot & is_kept[:, None]
+        rest.laws.rows[experiments] = laws.rows * is_kept[:, None, None]
+
+    def _samples_of_rates(self, experiments: Indices, sizes: Array, visited: Array) -> Array:
         """Return f and its derivatives at some points, of shape (experiments, states, samples).
 
-        The first point is like the actual ones. At the others all numbers are about 1, so that no
-        slow reaction is lost beside a fast one.
+        The first points have the actual parameters, and span the states that have been visited, so
+        that they lie on both sides of a threshold. At the others all numbers are about 1, so that
+        no slow reaction is lost beside a fast one.
         """
         actual = self._parameters[self._ode.rate_slots]
-        points = [(sizes * _random_factors(sizes.shape[1], seed=0), actual)]
+        factors = _random_factors(sizes.shape[1], seed=0)
+        # Exactly at rest, f would be nothing but round-off.
+        beside = _OFFSET * factors * sizes
+        extremes = [visited.min(axis=0) + beside, visited.max(axis=0) - beside]
+        points = [(states, actual) for states in (factors * sizes, *extremes)]
         for seed in range(1, 1 + _RANDOM_SAMPLES):
             numbers = _random_factors(sizes.shape[1] + len(actual), seed)
             states, parameters = np.split(numbers, [sizes.shape[1]])

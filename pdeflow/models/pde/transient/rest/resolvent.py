@@ -53,11 +53,13 @@ class Tuning:
         shift: A shift well below the slowest rate that is not zero.
         steps: The number of steps that reach round-off.
         conserves: Whether A is singular.
+        error: The relative error of the totals.
     """
 
     shift: float
     steps: int
     conserves: bool
+    error: float
 
 
 class Resolvent:
@@ -142,9 +144,10 @@ def tuned(dynamics: ModelDynamics, state: Array, shift: float) -> Tuning:
         if conserves and may_grow and len(changes) < _MIN_STEPS and shift < fastest_rate:
             shift /= _CONTRACTION
             continue
-        if conserves and changes[-1] > _MAX_DRIFT:
+        error = max(changes[-1], _NOISE_FACTOR * _EPSILON)
+        if conserves and error > _MAX_DRIFT:
             break
-        return Tuning(float(shift), len(changes), conserves)
+        return Tuning(float(shift), len(changes), conserves, error)
     raise SolveError("the slowest modes cannot be told from conserved totals")
 
 

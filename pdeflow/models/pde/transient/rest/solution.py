@@ -12,7 +12,7 @@ A' adjoint + M' law, the adjoint equations give::
 
     S' seed = -F_p' adjoint + (du0/dp)' M' law - (law . M (u - u0))_p + (law . A extent)_p
 
-`second_pull` differentiates this once more, for laws that stay.
+`second_pull` differentiates this once more, for laws that stay. Here u0 is the end of the lead-in.
 """
 
 from collections.abc import Callable
@@ -22,10 +22,11 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from pdeflow.core.arrays import Array
-from pdeflow.core.parallel.collective import anywhere
+from pdeflow.errors import SolveError
 from pdeflow.models.base import SolveContext
 from pdeflow.models.pde.equation import Point
 from pdeflow.models.pde.transient.rest.dynamics import ModelDynamics
+from pdeflow.models.pde.transient.rest.null_space import NullSpace
 from pdeflow.models.pde.transient.rest.resolvent import Resolvent, tuned
 from pdeflow.models.pde.transient.solution import TransientSolution
 from pdeflow.models.rest import RestSolution
@@ -34,11 +35,6 @@ from pdeflow.models.snapshot import Snapshot
 if TYPE_CHECKING:
     from pdeflow.models.pde.transient.rest.model import TransientRest
 
-# A law moves if a change of the parameters by their own size would change its total by more than
-# this part. Less may be round-off, since a law comes from ill-conditioned solves.
-_MIN_EFFECT = 1e-8
-# Beside the fastest rate of the model, a total that changes more slowly than this is constant.
-_MAX_SPEED = 100 * float(np.finfo(float).eps)
 # The part of the state by which it is moved for a central difference, whose error is then least.
 _DIFFERENCE_STEP = 1e-5
 
@@ -76,6 +72,7 @@ class TransientRestSolution(RestSolution):
         self._lead_in = lead_in
         self._first_shift = shift
         self._laws_move = False
+        self._has_leak = False
 
     def corrected(self, keep_jacobian: bool = False) -> "TransientRestSolution":
         """The same equations after a step of Newton's method."""
@@ -160,78 +157,33 @@ class TransientRestSolution(RestSolution):
     # The laws
 
     @cached_property
-    def _any_law(self) -> Array:
-        """A combination of all laws, in which scarce and abundant fields count alike.
-
-        It is scaled so that its total is about 1.
-        """
-        space = self.model.space
-        weights = np.abs(space.random_factors) / self.field_sizes[space.field_of_entry]
-        _, law = self.resolvent.split_seed(self._dynamics.transposed_mass_product(weights))
-        amounts = self._dynamics.mass_product(self.field_sizes[space.field_of_entry])
-        return law / space.dot(np.abs(law), np.abs(amounts))
-
-    @cached_property
     def field_sizes(self) -> Array:
         """The peak of each field, or the largest if that is zero, or else 1."""
         sizes = self.model.space.field_maxima(self.peak)
         return np.where(sizes > 0, sizes, sizes.max() or 1.0)
 
-    def is_drifting(self) -> bool:
-        """Whether F still changes a total of the null space of A, as a lone source does."""
-        if not self.conserves:
-            return False
-        speed = abs(self.model.space.dot(self._any_law, self.residual))
-        return speed > _MAX_SPEED * self._dynamics.fastest_rate(self.state)
+    @cached_property
+    def null_space(self) -> NullSpace:
+        """The left null space of A, if it `conserves`."""
+        return NullSpace(self._dynamics, self.resolvent, self.field_sizes)
 
-    def drift(self) -> float:
-        """How far the totals of the null space of A have changed from u0, relative to their size.
-
-        If the dynamics have changed them, that null space is not one of laws.
-        """
-        if not self.conserves:
-            return 0.0
-        change = self._dynamics.mass_product(self._displacement)
-        return abs(self.model.space.dot(self._any_law, change))
-
-    def examine_laws(self) -> None:
-        """Find out at a root whether the laws move with the parameters."""
+    def take_as_reached(self) -> None:
+        """Note that the dynamics end at this root, and find out what holds around it."""
+        self.is_reached = True
         if not self.conserves:
             return
-        space = self.model.space
-        own = self.parameters[self._slots]
-        parameter_sizes = np.where(own == 0, 1.0, np.abs(own))
-        # The actual extent may be zero by chance, and second derivatives see other ones too.
-        displacement = self.field_sizes[space.field_of_entry] * space.random_factors
-        displacement[self._equation.boundary.dofs] = 0.0
-        unmoved = np.zeros(space.size)
-        displacement -= self.resolvent.limit(unmoved, self._dynamics.mass_product(displacement))
-        for extent in (self._extent, self._extent_of(displacement)):
-            effect = float(np.abs(self._law_slopes(self._any_law, extent)) @ parameter_sizes)
-            self._laws_move |= anywhere(space.comm, effect > _MIN_EFFECT)
-
-        self.has_second_adjoint &= not self._laws_move
-        # Totals that a lead-in has changed, or laws that move, are known only from a whole solve.
+        self._laws_move = self.null_space.moves(self._displacement)
+        self._has_leak = self.null_space.has_leak()
         is_led_in = len(self._lead_in.grid) > 0
+        if is_led_in:
+            self.accuracy = self._lead_in.model.accuracy
+        # Totals that a lead-in has changed, or laws that move, are known only from a whole solve.
         self.is_carried = not (self._laws_move or is_led_in)
-
-    def _law_slopes(self, weights: Array, state_change: Array) -> Array:
-        """The derivatives of weights . A state_change by the parameters of the equation."""
-        unchanged = np.zeros(len(self._slots))
-        form = self._equation.form
-        _, by_parameters = form.second(
-            self.state, self._constants, weights, state_change, unchanged
-        )
-        return by_parameters
+        self.has_second_adjoint &= self.is_carried
 
     @cached_property
     def _extent(self) -> Array:
-        return self._extent_of(self._displacement)
-
-    def _extent_of(self, displacement: Array) -> Array:
-        rhs = self._dynamics.mass_product(displacement)
-        rhs[self._equation.boundary.dofs] = 0.0
-        return self.resolvent.limit(self.resolvent.system.solve(rhs))
+        return self.null_space.extent(self._dynamics.mass_product(self._displacement))
 
     def _law_change(self, changes: Array) -> Array:
         """A_p dp extent for one column dp, as a central difference of F_p dp along the extent."""
@@ -248,7 +200,15 @@ class TransientRestSolution(RestSolution):
 
     # Derivatives
 
+    def _require_derivatives(self) -> None:
+        if self._has_leak:
+            raise SolveError(
+                "the state of rest has no derivatives, since a total is conserved only at these "
+                "values of the unknowns"
+            )
+
     def tangent(self, change: Array) -> Array:
+        self._require_derivatives()
         if "sensitivity" in vars(self):
             return self.sensitivity @ change
         changes = change[self._slots, None]
@@ -264,6 +224,7 @@ class TransientRestSolution(RestSolution):
         return self.resolvent.limit(first, totals)
 
     def pull(self, seed: Array) -> Array:
+        self._require_derivatives()
         reduced_seed, law = self.resolvent.split_seed(seed)
         gradient = np.zeros(len(self.parameters))
         gradient[self._slots] = self._equation.pull(self._point, reduced_seed).parameters
@@ -273,7 +234,7 @@ class TransientRestSolution(RestSolution):
         assert mass
         gradient[self._slots] -= mass.pull(self._displacement, self._constants, law)
         if self._laws_move:
-            gradient[self._slots] += self._law_slopes(law, self._extent)
+            gradient[self._slots] += self.null_space.slopes(law, self._extent)
         return gradient + self._lead_in.adjoint(
             _at_end(self._dynamics.transposed_mass_product(law))
         )

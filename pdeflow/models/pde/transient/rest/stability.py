@@ -28,7 +28,7 @@ _BREAKDOWN = 1e-12
 
 
 def growing_rate(
-    dynamics: ModelDynamics, state: Array, least_shift: float, sizes: Array, is_free: Mask
+    dynamics: ModelDynamics, state: Array, least_shift: float, sizes: Array, is_disturbed: Mask
 ) -> complex | None:
     """Return the rate of a mode that grows from a root, or None if there is none. Collective.
 
@@ -37,11 +37,10 @@ def growing_rate(
         state: The root.
         least_shift: A number well below its slowest rate that is not zero.
         sizes: The positive size of each field.
-        is_free: Which fields may be disturbed.
+        is_disturbed: The entries to which a mode must keep.
     """
     space = dynamics.space
     units = sizes[space.field_of_entry]
-    is_disturbed = is_free[space.field_of_entry]
     fastest_rate = dynamics.fastest_rate(state)
     shift = least_shift
     while True:
