@@ -336,13 +336,19 @@ class Solver:
             if not np.isfinite(residual_norms).all():
                 return True  # the caller knows what is not finite, and says so
             terms = np.abs(space.apply(multiply, space.random_factors * solution)) + np.abs(rhs)
-            if np.all(residual_norms <= tolerance * norms(terms / row_scales)):
+            is_solved = residual_norms <= tolerance * norms(terms / row_scales)
+            if is_solved.all():
                 return True
 
+            # The round-off of a large field would spill into a tiny one again.
+            residual[is_solved[space.field_of_entry]] = 0.0
             # The residual is normalized, or an absolute tolerance could end its solve at once.
             size = space.norm(residual)
             refinement = size * self._solve_once(residual / size, transposed)
             solution += refinement
+            # A field that has cancelled was only round-off, and may be exactly zero.
+            has_cancelled = norms(solution) <= _BACKWARD_ERROR * norms(refinement)
+            solution[has_cancelled[space.field_of_entry]] = 0.0
             # A small refinement proves nothing for a Krylov method, which may not see a field.
             if self._is_direct and np.all(norms(refinement) <= tolerance * norms(solution)):
                 return True

@@ -241,13 +241,14 @@ class Transient(Evolution):
         return TransientSolution(self, parameters, steady, context.timeline.grid)
 
     def solution_until(
-        self, end: float, parameters: Array, steady: StationarySolution | None
+        self, times: Sequence[float], parameters: Array, steady: StationarySolution | None
     ) -> TransientSolution:
-        """The trajectory up to any time, on steps that are chosen for these values. Collective."""
+        """The trajectory through any times, on steps chosen for these values. Collective."""
+        end = max(times)
         # The user has given `dt` for the times of the data, which may be far earlier.
         is_dt_affordable = self.dt is not None and end - self.start <= _MAX_LEAD_IN_STEPS * self.dt
         dt = self.dt if is_dt_affordable else None
-        grid = self._first_grid([], end, parameters, integrals=(), dt=dt)
+        grid = self._first_grid(times, end, parameters, integrals=(), dt=dt)
         solution = TransientSolution(self, parameters, steady, grid)
         if dt is not None or end == self.start:
             return solution

@@ -180,10 +180,10 @@ class TransientSolution(Solution):
     def sensitivities(self) -> Iterator[tuple[Snapshot, Array]]:
         return self._tangents(np.eye(len(self.parameters)))
 
-    def final_change(self, change: Array) -> Array:
-        """The change of the last state, for a change of the parameters."""
-        [(_, columns)] = deque(self._tangents(change[:, None]), maxlen=1)
-        return columns[:, 0]
+    def final_changes(self, changes: Array) -> Array:
+        """The changes of the last state, for changes dp of shape (parameters, directions)."""
+        [(_, columns)] = deque(self._tangents(changes), maxlen=1)
+        return columns
 
     def _tangents(self, changes: Array) -> Iterator[tuple[Snapshot, Array]]:
         """Each snapshot with du, for changes dp of shape (parameters, directions)."""

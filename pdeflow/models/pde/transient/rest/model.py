@@ -43,13 +43,19 @@ class TransientRest(StateOfRest["Transient"]):
         constants = constants_at(parameters[model.equation_slots], quiet.last)
         return ModelDynamics(model.equation, constants), lead_in
 
-    def _lead_in(self, span: float, parameters: Array, context: SolveContext) -> TransientSolution:
-        """Return the trajectory over at least some span of time."""
+    def _lead_in(
+        self, span: float, parameters: Array, context: SolveContext, fastest_rate: float = 0.0
+    ) -> TransientSolution:
+        """Return the trajectory over at least some span, with steps that grow from some rate's."""
         model = self.evolution
+        spans = np.zeros(1)
         if span > 0:
-            # With a power of two, the steps stay the same as the parameters change a little.
-            span = 2.0 ** math.ceil(math.log2(span))
-        return model.solution_until(model.start + span, parameters, model.source_solution(context))
+            # With powers of two, the steps stay the same as the parameters change a little.
+            shortest = min(span, 1 / fastest_rate) if fastest_rate else span
+            first, last = (math.ceil(math.log2(each)) for each in (shortest, span))
+            spans = 2.0 ** np.arange(first, last + 1)
+        times = (model.start + spans).tolist()
+        return model.solution_until(times, parameters, model.source_solution(context))
 
     def _quiet_times(self, parameters: Array, initial: Array) -> Quiet:
         model = self.evolution
@@ -79,7 +85,8 @@ class TransientRest(StateOfRest["Transient"]):
         first, last = lead_in.time_span
 
         def prolonged(span: float) -> TransientSolution:
-            return self._lead_in(last - first + span, parameters, context)
+            rate = dynamics.fastest_rate(generic_state(dynamics.equation, lead_in.initial_state))
+            return self._lead_in(last - first + span, parameters, context, rate)
 
         root = RootSearch(self, dynamics, lead_in, prolonged).run()
         if not root.holds_unsplit():

@@ -185,18 +185,18 @@ class TransientRestSolution(RestSolution):
     def _extent(self) -> Array:
         return self.null_space.extent(self._dynamics.mass_product(self._displacement))
 
-    def _law_change(self, changes: Array) -> Array:
-        """A_p dp extent for one column dp, as a central difference of F_p dp along the extent."""
+    def _law_changes(self, changes: Array) -> Array:
+        """A_p dp extent for columns dp, as a central difference of F_p dp along the extent."""
         space = self.model.space
         lengths = space.field_maxima(self._extent) / self.field_sizes
         if not lengths.any():
-            return np.zeros(space.size)
+            return np.zeros((space.size, changes.shape[1]))
         step = _DIFFERENCE_STEP / lengths.max()
         ahead, behind = (
             self._equation.form.push(self.state + move * self._extent, self._constants, changes)
             for move in (step, -step)
         )
-        return np.asarray(ahead - behind)[:, 0] / (2 * step)
+        return np.asarray(ahead - behind) / (2 * step)
 
     # Derivatives
 
@@ -207,21 +207,33 @@ class TransientRestSolution(RestSolution):
                 "values of the unknowns"
             )
 
+    @cached_property
+    def sensitivity(self) -> Array:
+        return self._tangents(np.eye(len(self.parameters)))
+
     def tangent(self, change: Array) -> Array:
-        self._require_derivatives()
         if "sensitivity" in vars(self):
             return self.sensitivity @ change
-        changes = change[self._slots, None]
-        first = self._equation.push(self._point, changes)[:, 0]
+        return self._tangents(change[:, None])[:, 0]
+
+    def _tangents(self, changes: Array) -> Array:
+        """Solve the tangent equations, for changes of shape (parameters, directions)."""
+        self._require_derivatives()
+        own_changes = changes[self._slots]
         if not self.conserves:
-            return first
-        mass = self._equation.mass
-        assert mass
-        totals = self._dynamics.mass_product(self._lead_in.final_change(change))
-        totals -= mass.push(self._displacement, self._constants, changes)[:, 0]
+            return self._equation.push(self._point, own_changes)
+
+        # The lead-in comes first, since its steps replace the factorization.
+        initial_changes = self._lead_in.final_changes(changes)
+        tangents = self._equation.push(self._point, own_changes)
+        assert self._equation.mass
+        totals = -self._equation.mass.push(self._displacement, self._constants, own_changes)
         if self._laws_move:
-            totals += self._law_change(changes)
-        return self.resolvent.limit(first, totals)
+            totals += self._law_changes(own_changes)
+        for column, initial_change in enumerate(initial_changes.T):
+            own_totals = totals[:, column] + self._dynamics.mass_product(initial_change)
+            tangents[:, column] = self.resolvent.limit(tangents[:, column], own_totals)
+        return tangents
 
     def pull(self, seed: Array) -> Array:
         self._require_derivatives()
@@ -253,7 +265,7 @@ class TransientRestSolution(RestSolution):
 
         gradient_change = np.zeros(len(self.parameters))
         if self.conserves:
-            displacement_change = state_change - self._lead_in.final_change(change)
+            displacement_change = state_change - self._lead_in.final_changes(change[:, None])[:, 0]
             mass_by_state, mass_by_own = equation.mass.second(
                 self._displacement, self._constants, law, displacement_change, own_change
             )
