@@ -1,10 +1,12 @@
 """How often, and how fast, each method reaches the optimum of CCL21 from many starts.
 
     python benchmarks/ccl21_starts.py [--data FOLDER] [--starts N] [--seeds S...] [--only NAME...]
+                                      [--rounds N] [--no-scipy]
 
 FOLDER holds vessel.msh and image.csv; without it the example simulates an image on its own vessel.
 SciPy's L-BFGS-B gets the same Problem, starts and bounds, in the same log variables, with each of
 several settings. It is stopped within 0.01 of the optimum, and so is spared a stopping test.
+pdeflow's methods take turns for some rounds, and each start counts with its shortest time.
 """
 
 import argparse
@@ -80,8 +82,8 @@ def report(name: str, seed: int, runs: list[Run], best: float) -> None:
     print(
         f"| {name} | {seed} | {len(reached)} of {len(runs)} "
         f"| {statistics.median(run[1] for run in reached):.0f} "
-        f"| {1e3 * statistics.median(run[2] for run in reached):.0f} "
-        f"| {1e3 * sum(run[2] for run in runs) / len(reached):.0f} |",
+        f"| {1e3 * statistics.median(run[2] for run in reached):.1f} "
+        f"| {1e3 * sum(run[2] for run in runs) / len(reached):.1f} |",
         flush=True,
     )
 
@@ -92,6 +94,8 @@ def main() -> None:
     parser.add_argument("--starts", type=int, default=100)
     parser.add_argument("--seeds", type=int, nargs="+", default=[0, 1, 2])
     parser.add_argument("--only", nargs="+", choices=list(METHODS), default=list(METHODS))
+    parser.add_argument("--rounds", type=int, default=1)
+    parser.add_argument("--no-scipy", action="store_true")
     given = parser.parse_args()
     files = [str(given.data / name) for name in ("vessel.msh", "image.csv")] if given.data else []
     problem = ccl21.problem(MPI.COMM_WORLD, *files)
@@ -100,14 +104,18 @@ def main() -> None:
     print("| method | seed | reach it | their evaluations | their ms | all ms per success |")
     print("|---|---|---|---|---|---|")
     for seed in given.seeds:
-        for name in given.only:
-            fit = pf.estimate(problem, METHODS[name], starts=given.starts, seed=seed)
+        fits: dict[str, list[pf.Fit]] = {name: [] for name in given.only}
+        for name in given.rounds * given.only:
+            fits[name].append(pf.estimate(problem, METHODS[name], starts=given.starts, seed=seed))
+        for name, rounds in fits.items():
+            fit = rounds[0]
+            seconds = np.min([[each.seconds for each in other.starts] for other in rounds], axis=0)
             runs = [
-                (each.objective if each.converged else np.inf, each.evaluations, each.seconds)
-                for each in fit.starts
+                (each.objective if each.converged else np.inf, each.evaluations, least)
+                for each, least in zip(fit.starts, seconds, strict=True)
             ]
             report(name, seed, runs, best)
-        for name, options in SCIPY_SETTINGS.items():
+        for name, options in {} if given.no_scipy else SCIPY_SETTINGS.items():
             report(
                 f"SciPy L-BFGS-B, {name}", seed, lbfgsb(problem, fit, options, best + 0.01), best
             )

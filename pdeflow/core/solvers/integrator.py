@@ -116,6 +116,9 @@ class Integrator:
         self.options.configure(self.ts)
         if stage_solver is not None and "snes_type" not in self.options:
             self._use_stage_solver(stage_solver)
+        _, self._max_duration = self.ts.getStepLimits()
+        self._max_time: float = self.ts.getMaxTime()
+        self._max_steps: int = self.ts.getMaxSteps()
         self.step_was_given = "ts_dt" in self.options or "ts_time_step" in self.options
         self.ts.monitor(steps, time, self._vector)
 
@@ -181,8 +184,7 @@ class Integrator:
         self._vector.setArray(self._start)
         ts.setTime(self.time)
         ts.setStepNumber(self._steps)
-        _, max_duration = ts.getStepLimits()
-        ts.setTimeStep(min(duration, max_duration, ts.getMaxTime() - self.time))
+        ts.setTimeStep(min(duration, self._max_duration, self._max_time - self.time))
         ts.setConvergedReason(PETSc.TS.ConvergedReason.ITERATING)
         ts.step()
 
@@ -206,12 +208,12 @@ class Integrator:
     @property
     def is_out_of_steps(self) -> bool:
         """Whether `ts_max_steps` have been accepted."""
-        return bool(self._steps >= self.ts.getMaxSteps())
+        return self._steps >= self._max_steps
 
     @property
     def is_out_of_time(self) -> bool:
         """Whether `ts_max_time` has been reached."""
-        return bool(self.time >= self.ts.getMaxTime() * (1 - _TIME_ROUND_OFF))
+        return self.time >= self._max_time * (1 - _TIME_ROUND_OFF)
 
     # The callbacks of TS
 
@@ -220,7 +222,7 @@ class Integrator:
     ) -> None:
         point = vector.array_r
         rate = rates.array_r
-        at_start = not anywhere(self._comm, not np.array_equal(point, self._start))
+        at_start = not anywhere(self._comm, (point != self._start).any())
         result.setArray(self._guarded(lambda: self._system.residual(point, rate, at_start)))
 
     def _linearize(

@@ -340,8 +340,9 @@ class Solver:
             if is_solved.all():
                 return True
 
-            # The round-off of a large field would spill into a tiny one again.
-            residual[is_solved[space.field_of_entry]] = 0.0
+            if self._is_direct:
+                # Pivoting would spill the round-off of a large field into a tiny one again.
+                residual[is_solved[space.field_of_entry]] = 0.0
             # The residual is normalized, or an absolute tolerance could end its solve at once.
             size = space.norm(residual)
             refinement = size * self._solve_once(residual / size, transposed)

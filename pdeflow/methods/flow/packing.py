@@ -36,7 +36,7 @@ class Packing:
 
     def theta_of(self, vector: Array) -> Array:
         """Return the first of those parts alone. Collective."""
-        return self._variables.whole(np.array(vector[self._spans[0]]))
+        return self._variables.whole(vector[self._spans[0]])
 
 
 def tangents(point: Evaluation, change: Array) -> list[Array]:

@@ -99,7 +99,7 @@ class StepSystem:
         """Return the trial point for the vector to which TS has stepped."""
         if self._stage is not None:
             stage_vector, trial = self._stage
-            if not anywhere(self._objective.comm, not np.array_equal(vector, stage_vector)):
+            if not anywhere(self._objective.comm, (vector != stage_vector).any()):
                 return trial
 
         # Other schemes than implicit Euler end elsewhere than their last stage, and know no bounds.
@@ -228,7 +228,6 @@ class StepSystem:
     ) -> Evaluation:
         """Return the point at theta, with states that are predicted from `near` and retracted."""
         origin = self.frame.origin
-        value_change = (theta - near.theta) * self._variables.value_slopes(origin.theta)
 
         def carry(model: Model, parameters: Array, context: SolveContext) -> Solution:
             base = origin.equilibria.get(model)
@@ -237,6 +236,7 @@ class StepSystem:
             if not (base.is_carried and self._carries_states):
                 return base.solved_at(parameters, context, goal.fraction)
 
+            value_change = (theta - near.theta) * self._variables.value_slopes(origin.theta)
             guess = near.equilibria[model].state
             guess = guess + base.tangent(value_change[self._objective.slots[model]])
             if fraction_step:

@@ -153,6 +153,9 @@ class SteepestVelocity(DenseVelocity):
     def at(self, point: Evaluation) -> Array:
         return np.where(self.model.free, -point.gradient, 0.0)
 
+    def solve_shifted(self, shift: float, rhs: Array) -> Array:
+        return solve_free(self.model.free, self.model.curvature + shift * self._metric, rhs)
+
 
 class FieldVelocity(Velocity):
     """The velocity without matrices: B is the metric of the variables, and H is Gauss-Newton's.

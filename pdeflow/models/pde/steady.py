@@ -255,7 +255,7 @@ class SteadySolution(EquilibriumSolution):
         return SteadySolution(self.model, parameters, solved.state)
 
     def is_confirmed(self, context: SolveContext) -> bool:
-        return self._equation.confirms(self._point)
+        return not self.is_carried or self._equation.confirms(self._point)
 
     def error(self, negligible: float) -> float:
         return self._equation.error(self._point, negligible)

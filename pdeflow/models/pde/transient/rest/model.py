@@ -48,13 +48,13 @@ class TransientRest(StateOfRest["Transient"]):
     ) -> TransientSolution:
         """Return the trajectory over at least some span, with steps that grow from some rate's."""
         model = self.evolution
-        spans = np.zeros(1)
+        spans = [0.0]
         if span > 0:
             # With powers of two, the steps stay the same as the parameters change a little.
             shortest = min(span, 1 / fastest_rate) if fastest_rate else span
             first, last = (math.ceil(math.log2(each)) for each in (shortest, span))
-            spans = 2.0 ** np.arange(first, last + 1)
-        times = (model.start + spans).tolist()
+            spans = [2.0**power for power in range(first, last + 1)]
+        times = [model.start + each for each in spans]
         return model.solution_until(times, parameters, model.source_solution(context))
 
     def _quiet_times(self, parameters: Array, initial: Array) -> Quiet:
