@@ -14,6 +14,7 @@ and a trust region chooses their duration. Near a minimum they become Newton ste
     4. Judge it by the objective at its end. A step that is rejected keeps A.
 """
 
+import math
 from typing import ClassVar
 
 from pdeflow.core.arrays import Array
@@ -69,6 +70,7 @@ class PseudoTransient(Mode):
         self._trust = TrustRadius()
         self._radius_at_frame = self._trust.radius
         self._relaxation_times = _FIRST_RELAXATION_TIMES
+        self._last_duration = math.inf
         self._rejections = 0
         self._failed_retractions = 0
         self._is_renewed = False
@@ -81,8 +83,11 @@ class PseudoTransient(Mode):
 
     def advance(self) -> bool:
         frame = self.frame
-        duration = self._next_duration or frame.velocity.duration_within(self._trust.radius)
+        duration = self._next_duration or frame.velocity.duration_within(
+            self._trust.radius, self._last_duration
+        )
         self._next_duration = None
+        self._last_duration = duration
         if frame.is_far:
             duration = min(duration, self._relaxation_times / frame.relaxation_rate)
         self._system.may_solve = frame.is_far or self._failed_retractions >= _MAX_FAILED_RETRACTIONS

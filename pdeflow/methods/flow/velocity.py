@@ -64,8 +64,13 @@ class Velocity(ABC):
         return np.where(self.model.free, self.solve_shifted(shift, rhs), rhs / shift)
 
     @abstractmethod
-    def duration_within(self, radius: float) -> float:
-        """Return the duration of an implicit Euler step that stays within a trust radius."""
+    def duration_within(self, radius: float, last_duration: float) -> float:
+        """Return the duration of an implicit Euler step that stays within a trust radius.
+
+        Args:
+            radius: The radius.
+            last_duration: That of the last step, as a guess; infinite if there was none.
+        """
 
     @abstractmethod
     def step_length(self, duration: float) -> float:
@@ -126,8 +131,8 @@ class DenseVelocity(Velocity):
         matrix = self.model.curvature + shift * self._metric
         return solve_free(free, matrix, self._metric @ (rhs * free))
 
-    def duration_within(self, radius: float) -> float:
-        return 1 / self.model.damping_factor(self._metric, radius)
+    def duration_within(self, radius: float, last_duration: float) -> float:
+        return 1 / self.model.damping_factor(self._metric, radius, guess=1 / last_duration)
 
     def step_length(self, duration: float) -> float:
         return self.model.length(self.model.step(self._metric / duration))
@@ -189,7 +194,7 @@ class FieldVelocity(Velocity):
         step, _ = self.model.solve(self._metric.apply(rhs * self.model.free), shift)
         return step
 
-    def duration_within(self, radius: float) -> float:
+    def duration_within(self, radius: float, last_duration: float) -> float:
         # As the speed falls, the durations grow and the steps become Newton's.
         return min(radius / self._speed, _MAX_DURATION)
 

@@ -47,6 +47,8 @@ _MAX_DAMPING = 1e200
 # the factor may lie anywhere in that range.
 _DAMPING_GROWTH = 1e3
 _MAX_DAMPING_GROWTH = 1e30
+# From a good guess it begins with this factor instead.
+_GUESS_GROWTH = 2.0
 # A trust radius is a rough figure, so the bisection stops once its ends are within this ratio.
 _DAMPING_RATIO = 1.1
 
@@ -77,6 +79,31 @@ def _balancing_sizes(matrix: Array) -> Array:
     for _ in range(_EQUILIBRATION_SWEEPS):
         sizes *= np.sqrt((magnitude / np.outer(sizes, sizes)).max(axis=1))
     return sizes
+
+
+def _bracket_above(
+    least: float, first_growth: float, fits: Callable[[float], bool]
+) -> tuple[float, float]:
+    """Return a damping factor that does not fit and one that does, or else `least` twice."""
+    low = high = least
+    growth = first_growth
+    while not fits(high) and high < _MAX_DAMPING:
+        low = high
+        high = high * growth
+        growth = min(growth * first_growth, _MAX_DAMPING_GROWTH)
+    return low, high
+
+
+def _bracket_near(guess: float, least: float, fits: Callable[[float], bool]) -> tuple[float, float]:
+    """Like `_bracket_above`, by a search that begins at a guess."""
+    low, high = _bracket_above(guess, _GUESS_GROWTH, fits)
+    growth = _GUESS_GROWTH
+    while low == high > least:
+        low = max(least, high / growth)
+        if fits(low):
+            high = low
+        growth = min(growth**2, _MAX_DAMPING_GROWTH)
+    return low, high
 
 
 def solve_free(free: Mask, matrix: Array, rhs: Array) -> Array:
@@ -162,25 +189,25 @@ class DenseModel(QuadraticModel):
             target = target + solve_free(free, matrix, matrix[:, first] * overshoot[first])
             target[first] = inside[first]
 
-    def damping_factor(self, metric: Array, radius: float) -> float:
+    def damping_factor(self, metric: Array, radius: float, guess: float = 0.0) -> float:
         """Return the least factor, within 10%, for which `step(factor * metric)` fits a radius.
 
         Args:
             metric: A positive definite matrix.
             radius: The largest `length` of the step. However large it is, no logarithm changes
                 by more than 1.
+            guess: A factor that is probably near the result, which shortens the search.
         """
         limits = np.where(self.variables.log, min(radius, _MAX_LOG_STEP), radius * self.scale)
 
         def fits(factor: float) -> bool:
             return bool(np.all(np.abs(self.step(factor * metric)) <= limits))
 
-        low = high = max(_MIN_DAMPING, _NEGLIGIBLE_DAMPING * self._slowest_rate(metric))
-        growth = _DAMPING_GROWTH
-        while not fits(high) and high < _MAX_DAMPING:
-            low = high
-            high = high * growth
-            growth = min(growth * _DAMPING_GROWTH, _MAX_DAMPING_GROWTH)
+        low = max(_MIN_DAMPING, _NEGLIGIBLE_DAMPING * self._slowest_rate(metric))
+        if guess > low:
+            low, high = _bracket_near(min(guess, _MAX_DAMPING), low, fits)
+        else:
+            low, high = _bracket_above(low, _DAMPING_GROWTH, fits)
 
         while high > _DAMPING_RATIO * low:
             middle = math.sqrt(low) * math.sqrt(high)  # low * high might overflow
