@@ -7,5 +7,7 @@ dependencies:
   - fenics-dolfinx=0.11
   - petsc=*=real_*
   - mpich
+  # The solver may otherwise take BLIS, which has only slow kernels for processors that it does not know.
+  - libblas=*=*openblas
   - python>=3.12,<3.15
   - pip

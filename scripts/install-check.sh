@@ -22,7 +22,7 @@ new_environment() {
     rm -rf "$work/environment"
     if [ -n "$tool" ]; then
         "$tool" create --yes --quiet --prefix "$work/environment" \
-            --override-channels --channel conda-forge fenics-dolfinx=0.11 pip
+            --override-channels --channel conda-forge fenics-dolfinx=0.11 "libblas=*=*openblas" pip
     else
         "$python" -m venv "$work/environment"
     fi
