@@ -6,7 +6,8 @@
 FOLDER holds vessel.msh and image.csv; without it the example simulates an image on its own vessel.
 SciPy's L-BFGS-B gets the same Problem, starts and bounds, in the same log variables, with each of
 several settings. It is stopped within 0.01 of the optimum, and so is spared a stopping test.
-pdeflow's methods take turns for some rounds, and each start counts with its shortest time.
+pdeflow's methods take turns at each start, so that the drift of the machine hits all alike. With
+several rounds, a start counts with its shortest time.
 """
 
 import argparse
@@ -20,7 +21,9 @@ import numpy as np
 import scipy.optimize
 
 import pdeflow as pf
+from pdeflow.estimation.starts import Plan, StartRun
 from pdeflow.examples import ccl21
+from pdeflow.objective.problem import objective_of
 
 METHODS = {
     "flow": pf.Flow(),
@@ -42,6 +45,26 @@ SCIPY_SETTINGS = {
 }
 
 type Run = tuple[float, int, float]  # the final objective, evaluations and seconds
+
+
+def in_turns(
+    problem: pf.Problem, fit: pf.Fit, names: list[str], rounds: int
+) -> dict[str, list[Run]]:
+    """pdeflow's methods from the starts of a fit, at which the objective is defined."""
+    objective = objective_of(problem)
+    runs: dict[str, list[Run]] = {name: [] for name in names}
+    for number, start in enumerate(fit.starts):
+        theta = objective.variables.from_names(start.initial)
+        repeats = {name: [] for name in names}
+        for name in rounds * (names if number % 2 else names[::-1]):
+            with np.errstate(all="ignore"):
+                record, _ = StartRun(Plan(objective, METHODS[name]), number, theta).run()
+            repeats[name].append(record)
+        for name, records in repeats.items():
+            fastest = min(records, key=lambda record: record.seconds)
+            value = fastest.objective if fastest.converged else np.inf
+            runs[name].append((value, fastest.evaluations, fastest.seconds))
+    return runs
 
 
 def lbfgsb(problem: pf.Problem, fit: pf.Fit, options: dict, goal: float) -> list[Run]:
@@ -104,16 +127,8 @@ def main() -> None:
     print("| method | seed | reach it | their evaluations | their ms | all ms per success |")
     print("|---|---|---|---|---|---|")
     for seed in given.seeds:
-        fits: dict[str, list[pf.Fit]] = {name: [] for name in given.only}
-        for name in given.rounds * given.only:
-            fits[name].append(pf.estimate(problem, METHODS[name], starts=given.starts, seed=seed))
-        for name, rounds in fits.items():
-            fit = rounds[0]
-            seconds = np.min([[each.seconds for each in other.starts] for other in rounds], axis=0)
-            runs = [
-                (each.objective if each.converged else np.inf, each.evaluations, least)
-                for each, least in zip(fit.starts, seconds, strict=True)
-            ]
+        fit = pf.estimate(problem, starts=given.starts, seed=seed, progress=False)
+        for name, runs in in_turns(problem, fit, given.only, given.rounds).items():
             report(name, seed, runs, best)
         for name, options in {} if given.no_scipy else SCIPY_SETTINGS.items():
             report(
