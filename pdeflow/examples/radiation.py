@@ -9,8 +9,8 @@ Radiation through the pores makes the conductivity grow with T**3. The flux thro
     convection (T - 1) + emission (T**4 - 1)
 
 The power is known, and thermocouples measure T. Each solve of this model takes several sparse
-factorizations, and in three dimensions those are nearly all of its cost. The flow needs only one
-for each of its steps, and so is about twice as fast here as `GaussNewton`.
+factorizations, and on a fine mesh those are most of its cost. The flow needs only one for each of
+its steps, and so takes half as many as `GaussNewton`.
 """
 
 from mpi4py import MPI

@@ -10,7 +10,7 @@ from ufl import dx, grad, inner
 import pdeflow as pf
 from pdeflow.core.solvers.anderson import AndersonMixing
 from pdeflow.core.solvers.newton import Newton
-from pdeflow.examples import ccl21
+from pdeflow.examples import ccl21, radiation
 from pdeflow.methods.base import Path
 
 import cases
@@ -160,6 +160,13 @@ def test_an_iterative_solver_sets_up_one_preconditioner_a_step(petsc_options):
     count = cases.factorizations()
     assert pf.Flow().minimize(objective, path).converged
     assert 0 < cases.factorizations() - count <= path.iterations + 1
+
+
+def test_the_nonlinear_example_recovers_what_it_simulates():
+    fit = pf.estimate(radiation.problem(WORLD, n=4), starts=2)
+    assert fit.agreeing == 2
+    for name, truth in radiation.SIMULATED.items():
+        assert abs(fit.values[name] - truth) < 4 * fit.stderr[name]
 
 
 def helmholtz():
