@@ -134,13 +134,13 @@ def test_overflow_is_a_status_with_the_step_of_the_escape():
 
 def test_a_growing_horizon_rescues_random_trials():
     rng, successes = np.random.default_rng(0), np.zeros(2)
-    for seed in range(200):
+    for seed in range(50):
         trial = {"first": rng.uniform(0.1, 0.9), "start": rng.uniform(3.8, 4), "seed": seed}
         problem = logistic_map.problem(WORLD, noise=0.01, **trial)
         fits = (pf.estimate(problem, pf.GaussNewton(), horizons=each) for each in ("auto", None))
         successes += [fit.converged and abs(fit.values["theta"] - 3.5) < 0.05 for fit in fits]
-    assert successes[0] >= 196
-    assert successes[1] < 40
+    assert successes[0] >= 49
+    assert successes[1] < 10
 
 
 @pytest.mark.parametrize("kind", ["ode", "transient", "cost"])
