@@ -3,12 +3,14 @@
     python benchmarks/flow_savings.py [--only NAME...] [--file PROBLEM.py] [--seeds S...]
 
 Both methods get the same starts, and take turns. The counts are PETSc's own, and like the times
-they cover the whole of `estimate`, with the checks and the standard errors at its end.
+they cover the whole of `estimate`, with the checks and the standard errors at its end. The share
+is the part of Gauss-Newton's time that its factorizations take.
 """
 
 import argparse
 import runpy
 import time
+from dataclasses import dataclass
 from functools import partial
 
 from mpi4py import MPI
@@ -77,30 +79,49 @@ def channel(comm: MPI.Comm) -> pf.Problem:
 PROBLEMS = {
     "electrolyte": (electrolyte, 10),
     "channel": (channel, 10),
-    "radiation": (partial(radiation.problem, n=32), 4),
+    "radiation-16": (partial(radiation.problem, n=16), 10),
+    "radiation-32": (partial(radiation.problem, n=32), 4),
     "ccl21-rest": (ccl21_rest.problem, 4),
 }
 
 
-def factorizations() -> int:
+@dataclass(frozen=True)
+class Costs:
+    fit: pf.Fit
+    seconds: float
+    factorizations: int
+    factoring_seconds: float
+
+
+def factoring_so_far(quantity: str) -> float:
+    """PETSc's `count` or `time` of the numerical factorizations."""
     events = map(PETSc.Log.Event, ("MatCholFctrNum", "MatLUFactorNum"))
-    return sum(event.getPerfInfo()["count"] for event in events)
+    return sum(event.getPerfInfo()[quantity] for event in events)
+
+
+def costs_of(method: pf.Method, problem: pf.Problem, starts: int, seed: int) -> Costs:
+    count = factoring_so_far("count")
+    factoring = factoring_so_far("time")
+    began = time.perf_counter()
+    fit = pf.estimate(problem, method, starts=starts, seed=seed, progress=False)
+    return Costs(
+        fit,
+        seconds=time.perf_counter() - began,
+        factorizations=int(factoring_so_far("count") - count),
+        factoring_seconds=factoring_so_far("time") - factoring,
+    )
 
 
 def compare(name: str, problem: pf.Problem, starts: int, seed: int) -> None:
-    costs = []
-    fits = []
-    for method in (pf.Flow(), pf.GaussNewton()):
-        count = factorizations()
-        began = time.perf_counter()
-        fits.append(pf.estimate(problem, method, starts=starts, seed=seed))
-        costs.append((factorizations() - count, time.perf_counter() - began))
-    (flow_count, flow_time), (other_count, other_time) = costs
+    flow = costs_of(pf.Flow(), problem, starts, seed)
+    other = costs_of(pf.GaussNewton(), problem, starts, seed)
     print(
-        f"| {name} | {seed} | {fits[0].agreeing}, {fits[1].agreeing} of {starts} "
-        f"| {abs(fits[0].objective - fits[1].objective):.0e} "
-        f"| {flow_count}, {other_count} | {flow_count / other_count:.2f} "
-        f"| {flow_time:.1f}, {other_time:.1f} | {other_time / flow_time:.2f} |",
+        f"| {name} | {seed} | {flow.fit.agreeing}, {other.fit.agreeing} of {starts} "
+        f"| {abs(flow.fit.objective - other.fit.objective):.0e} "
+        f"| {flow.factorizations}, {other.factorizations} "
+        f"| {flow.factorizations / other.factorizations:.2f} "
+        f"| {other.factoring_seconds / other.seconds:.0%} "
+        f"| {flow.seconds:.1f}, {other.seconds:.1f} | {other.seconds / flow.seconds:.2f} |",
         flush=True,
     )
 
@@ -117,11 +138,11 @@ def main() -> None:
 
     PETSc.Log.begin()
     print("Each pair is the flow's figure, and then that of Gauss-Newton.")
-    print("| model | seed | at the best | gap | factorizations | ratio | seconds | speed-up |")
-    print("|---|---|---|---|---|---|---|---|")
+    print("| model | seed | agree | gap | factorizations | ratio | share | seconds | speed-up |")
+    print("|---|---|---|---|---|---|---|---|---|")
     for name, (build, starts) in chosen.items():
         problem = build(MPI.COMM_WORLD)
-        pf.estimate(problem)  # compiles everything
+        pf.estimate(problem, progress=False)  # compiles everything
         for seed in given.seeds:
             compare(name, problem, starts, seed)
 

@@ -56,8 +56,11 @@ def problem(
     heating = POWER * ufl.exp(-ufl.inner(offset, offset) / 0.08)
     conductivity = k * (1 + growth * (T**3 - 1))
     loss = convection * (T - 1) + emission * (T**4 - 1)
-    F = (conductivity * ufl.inner(ufl.grad(T), ufl.grad(v)) - heating * v) * ufl.dx
-    model = pf.Steady(F + loss * v * ufl.ds, T)
+    # This rule keeps the order of linear elements. UFL's own would make assembly the main cost.
+    dx = ufl.dx(degree=2)
+    ds = ufl.ds(degree=2)
+    F = (conductivity * ufl.inner(ufl.grad(T), ufl.grad(v)) - heating * v) * dx + loss * v * ds
+    model = pf.Steady(F, T)
 
     if MPI.COMM_WORLD.rank == 0:
         print(f"No data given: simulating temperatures with {SIMULATED}")
