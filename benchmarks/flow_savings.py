@@ -1,10 +1,12 @@
 """What the flow saves beside Gauss-Newton on nonlinear steady models: factorizations and time.
 
     python benchmarks/flow_savings.py [--only NAME...] [--file PROBLEM.py] [--seeds S...]
+                                      [--rounds N]
 
 Both methods get the same starts, and take turns. The counts are PETSc's own, and like the times
 they cover the whole of `estimate`, with the checks and the standard errors at its end. The share
-is the part of Gauss-Newton's time that its factorizations take.
+is the part of Gauss-Newton's time that its factorizations take. With several rounds, each method
+counts with its fastest.
 """
 
 import argparse
@@ -24,6 +26,7 @@ from ufl import div, dx, grad, inner
 
 import pdeflow as pf
 from pdeflow.examples import ccl21_rest, radiation
+from pdeflow.methods.base import Method
 
 
 def unknowns(domain: mesh.Mesh, truth: dict[str, float]) -> list[pf.Parameter]:
@@ -99,7 +102,7 @@ def factoring_so_far(quantity: str) -> float:
     return sum(event.getPerfInfo()[quantity] for event in events)
 
 
-def costs_of(method: pf.Method, problem: pf.Problem, starts: int, seed: int) -> Costs:
+def costs_of(method: Method, problem: pf.Problem, starts: int, seed: int) -> Costs:
     count = factoring_so_far("count")
     factoring = factoring_so_far("time")
     began = time.perf_counter()
@@ -112,9 +115,10 @@ def costs_of(method: pf.Method, problem: pf.Problem, starts: int, seed: int) -> 
     )
 
 
-def compare(name: str, problem: pf.Problem, starts: int, seed: int) -> None:
-    flow = costs_of(pf.Flow(), problem, starts, seed)
-    other = costs_of(pf.GaussNewton(), problem, starts, seed)
+def compare(name: str, problem: pf.Problem, starts: int, seed: int, rounds: int) -> None:
+    methods = (pf.Flow(), pf.GaussNewton())
+    turns = [[costs_of(method, problem, starts, seed) for method in methods] for _ in range(rounds)]
+    flow, other = (min(runs, key=lambda run: run.seconds) for runs in zip(*turns, strict=True))
     print(
         f"| {name} | {seed} | {flow.fit.agreeing}, {other.fit.agreeing} of {starts} "
         f"| {abs(flow.fit.objective - other.fit.objective):.0e} "
@@ -131,6 +135,7 @@ def main() -> None:
     parser.add_argument("--only", nargs="*", choices=list(PROBLEMS), default=list(PROBLEMS))
     parser.add_argument("--file", help="a problem file, which is fitted from ten starts")
     parser.add_argument("--seeds", type=int, nargs="+", default=[0, 1, 2])
+    parser.add_argument("--rounds", type=int, default=1)
     given = parser.parse_args()
     chosen = {name: PROBLEMS[name] for name in given.only}
     if given.file:
@@ -144,7 +149,7 @@ def main() -> None:
         problem = build(MPI.COMM_WORLD)
         pf.estimate(problem, progress=False)  # compiles everything
         for seed in given.seeds:
-            compare(name, problem, starts, seed)
+            compare(name, problem, starts, seed, given.rounds)
 
 
 if __name__ == "__main__":
