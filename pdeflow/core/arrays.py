@@ -65,6 +65,11 @@ def as_floats(values: object, what: str) -> Array:
     raise InputError(f"{what} must be real numbers, not complex ones")
 
 
+def magnitudes(values: Array) -> Array:
+    """Return the size of each value as a scale for it: its absolute value, or 1 if it is zero."""
+    return np.where(values == 0, 1.0, np.abs(values))
+
+
 def name_rows(rows: Indices) -> str:
     """Name some offending rows for a message, as in "row 3 (and 2 more)".
 

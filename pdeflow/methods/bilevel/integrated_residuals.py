@@ -17,7 +17,7 @@ the middle.
 import numpy as np
 import ufl
 
-from pdeflow.core.arrays import Array, Indices, Mask
+from pdeflow.core.arrays import Array, Indices, Mask, magnitudes
 from pdeflow.core.parallel.collective import together
 from pdeflow.core.points.integration import Segments
 from pdeflow.core.symbolic.expressions import terminals
@@ -159,7 +159,7 @@ class IntegratedResiduals(Residuals):
             label=model.label(experiment.index),
             initial_state=first_state,
             segments=segments,
-            parameter_sizes=np.where(parameters == 0, 1.0, np.abs(parameters)),
+            parameter_sizes=magnitudes(parameters),
             longest_step=_NO_STEP_LIMIT,
         )
         trajectory, _ = self._dynamics.forward(run, experiment.grid, first_slopes)

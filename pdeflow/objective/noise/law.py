@@ -17,7 +17,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from pdeflow.core.arrays import Array, Mask
+from pdeflow.core.arrays import Array, Mask, magnitudes
 from pdeflow.core.fixed_attributes import FixedAttributes
 from pdeflow.core.unknowns.parameter import Parameter
 from pdeflow.objective.noise.admissible import FINITE, Admissible
@@ -217,7 +217,7 @@ def _typical_change(values: Array, information: Array | float, admitted: Admissi
     """
     with np.errstate(divide="ignore"):
         error = 1 / np.sqrt(information)
-    size = np.where(values == 0, 1.0, np.abs(values))
+    size = magnitudes(values)
     stays_admitted = admitted.contains(values - error) & admitted.contains(values + error)
     # A step far below the value's own size would be lost in rounding.
     return np.where(stays_admitted, np.maximum(error, _DIFFERENCE_STEP * size), size)

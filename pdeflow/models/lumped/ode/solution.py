@@ -30,7 +30,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from pdeflow.core.arrays import Array, Indices
+from pdeflow.core.arrays import Array, Indices, magnitudes
 from pdeflow.core.parallel.collective import together, total
 from pdeflow.core.points.integration import Past, Segments
 from pdeflow.core.points.mesh import entries_of
@@ -267,7 +267,7 @@ class ODESolution(LumpedSolution["ODE"]):
     def _experiments(self) -> list[Experiment]:
         """This rank's experiments, ready to be run. Collective."""
         model = self.model
-        parameter_sizes = np.where(self._parameters == 0, 1.0, np.abs(self._parameters))
+        parameter_sizes = magnitudes(self._parameters)
         relative = any(request.relative for request in self._requests)
         # These are collective, and a rank may have no experiment to enter the loop with.
         initial_states = self._initial_states

@@ -18,7 +18,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from pdeflow.core.arrays import Array
+from pdeflow.core.arrays import Array, magnitudes
 from pdeflow.core.parallel.collective import anywhere, total
 from pdeflow.core.points.mesh import entries_of
 from pdeflow.errors import SolveError
@@ -192,7 +192,7 @@ class IntegratedRest(_ExperimentsAtRest):
 
     @cached_property
     def sensitivity(self) -> Array:
-        parameter_sizes = np.where(self.parameters == 0, 1.0, np.abs(self.parameters))
+        parameter_sizes = magnitudes(self.parameters)
         units = self._sizes[:, :, None] / parameter_sizes
         for extension in range(_MAX_EXTENSIONS):
             halfway, last = self._integrated(self._spans * _SPAN_GROWTH**extension)

@@ -14,7 +14,7 @@ from functools import cached_property
 
 import numpy as np
 
-from pdeflow.core.arrays import Array
+from pdeflow.core.arrays import Array, magnitudes
 from pdeflow.core.parallel.collective import anywhere
 from pdeflow.models.pde.transient.rest.dynamics import ModelDynamics
 from pdeflow.models.pde.transient.rest.resolvent import Resolvent
@@ -46,17 +46,17 @@ class NullSpace:
         self._space = dynamics.space
         self._resolvent = resolvent
         self._units = sizes[self._space.field_of_entry]
-        self._amounts = self._space.field_sums(np.abs(dynamics.mass_product(self._units)))
+        self._amounts = np.abs(dynamics.mass_product(self._units))
+        self._field_amounts = self._space.field_sums(self._amounts)
         parameters = self._constants[:-1]
-        self._parameter_sizes = np.where(parameters == 0, 1.0, np.abs(parameters))
+        self._parameter_sizes = magnitudes(parameters)
 
     @cached_property
     def _vector(self) -> Array:
         """A random l, in which scarce and abundant fields count alike. Its total is about 1."""
         weights = np.abs(self._space.random_factors) / self._units
         _, vector = self._resolvent.split_seed(self._dynamics.transposed_mass_product(weights))
-        amounts = np.abs(self._dynamics.mass_product(self._units))
-        return vector / self._space.dot(np.abs(vector), amounts)
+        return vector / self._space.dot(np.abs(vector), self._amounts)
 
     @cached_property
     def _round_off_rate(self) -> float:
@@ -124,8 +124,8 @@ class NullSpace:
 
     def _error_of(self, dual: Array) -> float:
         """How far the error of l may change its product with a dual vector."""
-        has_mass = self._amounts > 0
-        shares = self._space.field_sums(np.abs(dual))[has_mass] / self._amounts[has_mass]
+        has_mass = self._field_amounts > 0
+        shares = self._space.field_sums(np.abs(dual))[has_mass] / self._field_amounts[has_mass]
         return _ERROR_MARGIN * self._resolvent.tuning.error * float(shares.sum())
 
     def _error_of_slopes(self, state: Array) -> float:
