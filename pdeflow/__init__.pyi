@@ -1,8 +1,8 @@
 # The public names. lazy_loader reads this list, and so do type checkers and editors.
 from . import report as report
 from .core.parallel.failure import abort_on_error as abort_on_error
-from .core.points.mesh import Delayed as Delayed
-from .core.points.mesh import Input as Input
+from .core.points.delayed import Delayed as Delayed
+from .core.points.input import Input as Input
 from .core.points.mesh import per_experiment as per_experiment
 from .core.points.mesh import point_mesh as point_mesh
 from .core.unknowns.field import Field as Field

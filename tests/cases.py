@@ -357,3 +357,27 @@ def tissue(comm=WORLD):
     model = pf.Transient(F, w, (0, sites**2 * (1 + x), 0), bcs=inlet, mass=mass, accuracy=1e-2)
     rows = {"at": pf.Points(TISSUE_PLACES), "data": [2.1, 3.1, 3.7], "noise": pf.Normal(0.1)}
     return pf.Problem(pf.Observation(model.steady_state(), w[2], **rows))
+
+
+def driven(comm=WORLD, cubic=0.0):
+    """A rod with inputs in its form, at its ends, in an observable and in a cost.
+
+    Two of them are controls, and the times of all are irregular.
+    """
+    domain = unit_mesh(1, 6, comm)
+    u, v = state_and_test(domain)
+    D = pf.Parameter(domain, "D", 0.4, log=True)
+    logged = pf.Input(domain, [0, 0.23, 0.61, 0.87], [1.0, 2.0, 0.5, 1.5])
+    level = pf.Input(domain, [0.1, 0.47, 0.9], pf.Parameter(domain, "level", [0.5, 1.0, 0.2]))
+    power = pf.Input(domain, [0, 0.36], pf.Parameter(domain, "power", [1.0, 3.0]), hold=True)
+    F = D * inner(grad(u), grad(v)) * dx - power**2 * v * dx - logged * v * ds
+    if cubic:
+        F += cubic * level * u**3 * v * dx
+    end = pf.Dirichlet(u.function_space, logged * level**2 * D, left)
+    model = pf.Transient(F, u, initial=level, bcs=end, dt=0.2)
+    times = [0.3, 0.36, 1.0]
+    return pf.Problem(
+        pf.Observation(model, level * power * u, pf.Points([0.7]), times=times, data=[1, 2, 3]),
+        pf.Observation(model, D * level * u, dx, times=times, data=[1, 0, 1]),
+        pf.Cost((power * u - logged * level) ** 2 * dx, model),
+    )

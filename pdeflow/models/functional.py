@@ -96,6 +96,7 @@ class FormFunctional(StateFunctional):
         form: The functional, with the model's meaning for its symbols.
         state: The model's state, if there is a model.
         time: The model's time, if it has one.
+        at_instants: False for a subclass that integrates the form over time.
     """
 
     def __init__(
@@ -104,8 +105,9 @@ class FormFunctional(StateFunctional):
         form: ufl.Form,
         state: fem.Function | None = None,
         time: fem.Constant | None = None,
+        at_instants: bool = True,
     ) -> None:
-        inputs = Inputs(mesh, [form], [state], time)
+        inputs = Inputs(mesh, [form], [state], time, at_instants)
         self.parameters = inputs.parameters
         self.data = inputs.data
         self.cautions = inputs.cautions

@@ -20,7 +20,7 @@ from pdeflow.core.unknowns.parameter import Parameter, Unknown
 # Parts of the cautions: what happened to the time, and the advice for any symbol and for the time.
 FROZEN_TIME = "the time t became a fixed number"
 IN_UFL = "write it in UFL, as with ufl.cos, ufl.exp and ufl.conditional"
-FOR_THE_TIME = f"{IN_UFL}; on a point mesh, an Input takes a table"
+FOR_THE_TIME = f"{IN_UFL}; an Input takes a table"
 
 
 def frozen_symbol_cautions(

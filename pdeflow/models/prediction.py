@@ -74,7 +74,7 @@ class IntegralPrediction:
         by_state, by_parameters = self._gradient
         inputs = self._functional.inputs
         # The scalars are the same on all ranks, so only the state and the fields are summed.
-        scalars = len(inputs.symbols)
+        scalars = inputs.scalar_count
         distributed = by_state @ state_change + by_parameters[scalars:] @ change[scalars:]
         replicated = by_parameters[:scalars] @ change[:scalars]
         return np.full(self._count, total(inputs.mesh.comm, np.array(distributed)) + replicated)

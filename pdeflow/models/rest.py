@@ -16,9 +16,11 @@ from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
+import ufl
 from dolfinx import fem
 
 from pdeflow.core.arrays import Array
+from pdeflow.core.points.input import inputs_in
 from pdeflow.core.symbolic.expressions import Symbolic, terminals
 from pdeflow.core.unknowns.parameter import Parameter, values_of
 from pdeflow.errors import InputError, SolveError, in_context
@@ -110,7 +112,9 @@ class StateOfRest[E: "Evolution"](Equilibrium):
                 "an expression of a state of rest cannot hold the time t, which has no value "
                 "there; give the rows at rest an Observation of their own, without t"
             )
-        return expression
+        # At rest, each input has its last value.
+        last_values = {term: term.anticipated(np.inf) for term in inputs_in([expression])}
+        return ufl.replace(expression, last_values) if last_values else expression
 
     @property
     def kind(self) -> str:

@@ -14,6 +14,8 @@ from functools import cached_property
 import numpy as np
 
 from pdeflow.core.arrays import Array
+from pdeflow.core.points.input import refuse_inputs
+from pdeflow.core.symbolic.expressions import Symbolic
 from pdeflow.errors import SolveError
 from pdeflow.models.base import Model, SolveContext
 from pdeflow.models.snapshot import Snapshot
@@ -58,6 +60,10 @@ class Stationary(Model):
     @abstractmethod
     def solution(self, parameters: Array, context: SolveContext) -> "StationarySolution":
         """Solve the model; see `Model.solution`."""
+
+    def bind(self, expression: Symbolic, at_instants: bool = True) -> Symbolic:
+        refuse_inputs([expression], f"a term of a {self.kind} model")
+        return expression
 
 
 class StationarySolution(Solution):

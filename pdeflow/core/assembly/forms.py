@@ -175,14 +175,16 @@ class PartialGradients:
 
     def parameters(self) -> Array:
         """Return j_p, of shape (inputs.size,). The entries for a field are a dual vector."""
-        gradient = np.zeros(self._inputs.size)
-
+        inputs = self._inputs
         form, ghosted_size = self._cellwise_form
-        if form is not None:
-            symbol_count = len(self._inputs.symbols)
+        if form is None:
+            gradient = np.zeros(inputs.size)
+        else:
+            symbol_count = len(inputs.symbols)
             by_cell = fem.assemble_vector(np.zeros(ghosted_size), form).reshape(-1, symbol_count)
             # Ghost cells are summed too: they hold this rank's share of facets between ranks.
-            gradient[:symbol_count] = total(self._inputs.mesh.comm, by_cell.sum(axis=0))
+            by_symbols = total(inputs.mesh.comm, by_cell.sum(axis=0))
+            gradient = inputs.from_symbols(by_symbols, inputs.loaded_time)
 
         for field_input, field_form in self._field_forms:
             gradient[field_input.span] = assemble_vector(field_input.field.space, field_form)
@@ -203,8 +205,7 @@ class PartialGradients:
         derivatives in one pass over the mesh, where a functional for each would take a pass each.
         """
         inputs = self._inputs
-        symbol_is_used = inputs.used_by(self._form)[:-1]
-        if not symbol_is_used.any():
+        if not inputs.symbols_in(self._form).any():
             return None, 0
         cellwise = fem.functionspace(inputs.mesh, ("DG", 0, (len(inputs.symbols),)))
         test = ufl.TestFunction(cellwise)

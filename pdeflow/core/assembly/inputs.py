@@ -10,6 +10,11 @@ The values of the stand-ins travel as one flat array, called `constants`::
       <------------------- Inputs.size -------------------------->
 
 A direction or a gradient in the unknowns has the same layout, without the time.
+
+An `Input` has one stand-in, whose value is looked up from the time. If the input is a control, that
+value is a weighted sum of two components of its parameter. So the *symbols*, by which compiled code
+is differentiated, are S(t) times the unknowns, for a sparse matrix S. Their number does not grow
+with the length of a control.
 """
 
 from collections.abc import Iterable
@@ -19,9 +24,10 @@ import ufl
 from dolfinx import fem
 from dolfinx.mesh import Mesh
 
-from pdeflow.core.arrays import Array, Mask
+from pdeflow.core.arrays import Array, Indices, Mask
 from pdeflow.core.parallel.cautions import announce
-from pdeflow.core.points.mesh import Delayed, Input
+from pdeflow.core.points.delayed import Delayed
+from pdeflow.core.points.input import Input, inputs_in
 from pdeflow.core.symbolic.domains import checked_measures, require_own_functions
 from pdeflow.core.symbolic.expressions import Expr, Symbolic, tensor, terminals, with_shared_tags
 from pdeflow.core.unknowns.field import Field
@@ -54,23 +60,28 @@ class Inputs:
         sources: The user's expressions and forms.
         states: The functions that are solved for. They get no stand-ins here, and are not data.
         time: The user's constant for the time, if there is one.
+        at_instants: Whether the sources are taken at single instants, as opposed to within steps;
+            see `Input.interpolation`.
 
     Attributes:
         parameters: The distinct unknowns of the sources, with the fields last.
         size: The number of their components on this rank.
-        symbols: The stand-in of each component of a `Parameter`, a scalar constant.
+        scalar_count: How many of those belong to a `Parameter`, and so are the same on all ranks.
+        symbols: A scalar constant for each component of a `Parameter` that stands in the sources,
+            and then for each control.
         direction: For each symbol, a constant for its change in a directional derivative.
         fields: The stand-ins of each `Field`.
         time: The stand-in of the time.
-        varying: The symbols, followed by the stand-in of the time.
+        varying: The symbols, followed by the stand-ins of the known inputs and of the time.
+        changes_with_time: Which of `varying` stand for an input or the time.
         user_time: The argument `time`.
-        holds_time: Whether any source holds the time.
+        holds_inputs: Whether any source holds an `Input`.
+        holds_time: Whether any source holds the time or an `Input`.
         data: The functions and constants that are neither unknown, nor time, nor a state.
         cautions: What is probably a slip in the sources.
 
     Raises:
-        InputError: If a source holds something of another mesh, or something that only lumped
-            models take.
+        InputError: If a source holds something of another mesh, or a `Delayed` term.
     """
 
     def __init__(
@@ -79,81 +90,143 @@ class Inputs:
         sources: Iterable[Symbolic],
         states: Iterable[fem.Function] = (),
         time: fem.Constant | None = None,
+        at_instants: bool = True,
     ) -> None:
         sources = list(sources)
         leaves = _terminals_of_all(sources)
         unknowns = {leaf for leaf in leaves if isinstance(leaf, Parameter | Field)}
         known = leaves - unknowns - {time, *states}
 
-        _refuse_lumped_terms(leaves)
+        if any(isinstance(leaf, Delayed) for leaf in leaves):
+            raise InputError("Delayed belongs in the right-hand side of an ODE")
         require_own_functions(known, mesh, "a form or an expression")
         self.cautions = _announce_empty_measures(sources, mesh)
 
         self.mesh = mesh
         self.user_time = time
-        self.holds_time = time in leaves
         self.data = _known_data(known)
-        self.parameters = distinct(unknowns)
-        self.size = sum(unknown.size for unknown in self.parameters)
+        self._at_instants = at_instants
+        self._lay_out(unknowns, inputs_in(sources))
+        self.holds_inputs = bool(self._controls or self._records)
+        self.holds_time = time in leaves or self.holds_inputs
 
         # UFL orders the operands of sums and products by the age of their terminals, so the order
         # in which the stand-ins are made reaches the compiled code and its round-off.
-        parameters = [unknown for unknown in self.parameters if isinstance(unknown, Parameter)]
-        fields = self.parameters[len(parameters) :]
-        symbol_count = sum(parameter.size for parameter in parameters)
+        symbol_count = len(self._own_slots) + len(self._controls)
         self.symbols = [fem.Constant(mesh, 0.0) for _ in range(symbol_count)]
-        self.fields = _field_inputs(fields, mesh, offset=symbol_count)
+        fields = [unknown for unknown in self.parameters if isinstance(unknown, Field)]
+        self.fields = _field_inputs(fields, mesh, offset=self.scalar_count)
+        of_records = [fem.Constant(mesh, 0.0) for _ in self._records]
         self.time = fem.Constant(mesh, 0.0)
         self.direction = [fem.Constant(mesh, 0.0) for _ in self.symbols]
-        self.varying = [*self.symbols, self.time]
+        self.varying = [*self.symbols, *of_records, self.time]
+        self.changes_with_time = np.arange(len(self.varying)) >= len(self._own_slots)
 
         # `load` runs at every assembly, so it writes through views that are fetched only once.
         self._value_views = [symbol.value for symbol in self.varying]
-        self._stand_ins = self._match_stand_ins(leaves, parameters)
+        self._stand_ins = self._match_stand_ins(leaves)
 
-    def _match_stand_ins(self, leaves: set[Expr], parameters: list[Parameter]) -> dict[Expr, Expr]:
-        """Return the replacement for each terminal that has one.
+    def _lay_out(self, unknowns: set[Parameter | Field], terms: list[Input]) -> None:
+        """List all unknowns, and find where those of the sources and of each control stand."""
+        for term in terms:
+            term.require_rows_for(self.mesh)
+        controls = [term.parameter for term in terms if term.parameter is not None]
+        self.parameters = distinct([*unknowns, *controls])
+        self.size = sum(unknown.size for unknown in self.parameters)
+        scalars = [unknown for unknown in self.parameters if isinstance(unknown, Parameter)]
+        self.scalar_count = sum(parameter.size for parameter in scalars)
 
-        Args:
-            leaves: The terminals of the sources, in which several objects may have one name.
-            parameters: The distinct parameters, whose components `symbols` stand for.
-        """
+        self._own = distinct(unknown for unknown in unknowns if isinstance(unknown, Parameter))
+        self._own_slots = positions(self._own, self.parameters)
+        self._records = [term for term in terms if term.parameter is None]
+        # Each control, with the slot of its first value.
+        self._controls = [
+            (term, int(positions([term.parameter], self.parameters)[0]))
+            for term in terms
+            if term.parameter is not None
+        ]
+
+    def _match_stand_ins(self, leaves: set[Expr]) -> dict[Expr, Expr]:
+        """Return the replacement for each terminal that has one. Several may have one name."""
         stand_ins: dict[Expr, Expr] = {}
         for leaf in leaves:
             if isinstance(leaf, Parameter):
-                symbols = [self.symbols[index] for index in positions([leaf], parameters)]
+                symbols = [self.symbols[index] for index in self.symbols_of(leaf)]
                 stand_ins[leaf] = tensor(symbols, leaf.ufl_shape)
             elif isinstance(leaf, ufl.classes.GeometricQuantity):
                 # Coordinates that were named on an earlier mesh mean those of this one.
                 stand_ins[leaf] = type(leaf)(self.mesh.ufl_domain())
+        terms = [*(term for term, _ in self._controls), *self._records]
+        stand_ins.update(zip(terms, self.varying[len(self._own_slots) : -1], strict=True))
         for field_input in self.fields:
             stand_ins[field_input.field] = field_input.function
         if self.user_time is not None:
             stand_ins[self.user_time] = self.time
         return stand_ins
 
+    def symbols_of(self, parameter: Parameter) -> Indices:
+        """Return the indices of the symbols for a parameter that stands in the sources."""
+        return positions([parameter], self._own)
+
     def bind(self, source: Symbolic) -> Symbolic:
         """Rewrite an expression or a form in terms of the stand-ins."""
         return ufl.replace(source, self._stand_ins)
 
+    # Between the unknowns and the symbols
+
     def numbers(self, constants: Array) -> Array:
-        """Return the values of `varying`, which are the constants less the entries of fields."""
-        if not self.fields:
+        """Return the values of `varying`."""
+        if not (self.fields or self.holds_inputs):
             return constants
-        return np.append(constants[: len(self.symbols)], constants[-1])
+        time = float(constants[-1])
+        of_records = [self._value_of(term, term.known, time) for term in self._records]
+        return np.concatenate((self.to_symbols(constants, time), of_records, (time,)))
+
+    def _value_of(self, term: Input, values: Array, time: float) -> Array:
+        """Interpolate in the first rows of an array, as in the table of an input."""
+        left, right, fraction = term.interpolation(time, self._at_instants)
+        return np.asarray(values[left] + fraction * (values[right] - values[left]))
+
+    def to_symbols(self, values: Array, time: float) -> Array:
+        """Return S(t) times the values or the changes of the unknowns, a vector or columns."""
+        if not self._controls:
+            return values[: self.scalar_count]
+        of_controls = [self._value_of(term, values[first:], time) for term, first in self._controls]
+        return np.concatenate((values[self._own_slots], of_controls))
+
+    def from_symbols(self, by_symbols: Array, time: float) -> Array:
+        """Return S(t)^T times derivatives by the symbols, a vector or columns.
+
+        The result has `size` rows, of which those for the fields are zero.
+        """
+        own_count = len(self._own_slots)
+        by_unknowns = np.zeros((self.size, *by_symbols.shape[1:]))
+        by_unknowns[self._own_slots] = by_symbols[:own_count]
+        for row, (term, first) in enumerate(self._controls, own_count):
+            left, right, fraction = term.interpolation(time, self._at_instants)
+            by_unknowns[first + left] += (1 - fraction) * by_symbols[row]
+            by_unknowns[first + right] += fraction * by_symbols[row]
+        return by_unknowns
+
+    # The stand-ins
 
     def load(self, constants: Array) -> None:
-        """Give the stand-ins of the unknowns and the time their values. Collective."""
+        """Give the stand-ins of the unknowns, the inputs and the time their values. Collective."""
         for view, value in zip(self._value_views, self.numbers(constants), strict=True):
             view[...] = value
         for field_input in self.fields:
             field_input.field.space.write(field_input.function, constants[field_input.span])
 
+    @property
+    def loaded_time(self) -> float:
+        """The time of the last `load`."""
+        return float(self._value_views[-1])
+
     def set_direction(self, direction: Array) -> None:
-        """Set the change of the unknowns along which derivatives are taken. Collective."""
-        # The zip stops where the entries of the fields begin.
-        for symbol, value in zip(self.direction, direction, strict=False):
-            symbol.value[...] = value
+        """Set the change of the unknowns for derivatives at the loaded point. Collective."""
+        changes = self.to_symbols(direction, self.loaded_time)
+        for symbol, change in zip(self.direction, changes, strict=True):
+            symbol.value[...] = change
         for field_input in self.fields:
             field_input.field.space.write(field_input.direction, direction[field_input.span])
 
@@ -167,6 +240,10 @@ class Inputs:
         leaves = _terminals_of_all(bound)
         return np.array([symbol in leaves for symbol in self.varying])
 
+    def symbols_in(self, *bound: Symbolic) -> Mask:
+        """Return which of the symbols some bound expressions or forms hold."""
+        return self.used_by(*bound)[: len(self.symbols)]
+
 
 def constants_at(parameters: Array, time: float = 0.0) -> Array:
     """Return the array of constants for these values of the unknowns and this time."""
@@ -179,14 +256,6 @@ def _terminals_of_all(sources: Iterable[Symbolic]) -> set[Expr]:
     for source in sources:
         leaves |= terminals(source)
     return leaves
-
-
-def _refuse_lumped_terms(leaves: set[Expr]) -> None:
-    """Refuse the terminals to which only an `ODE` or a `Recurrence` can give values."""
-    if any(isinstance(leaf, Input) for leaf in leaves):
-        raise InputError("an Input belongs in an ODE or a Recurrence, or in a term of one")
-    if any(isinstance(leaf, Delayed) for leaf in leaves):
-        raise InputError("Delayed belongs in the right-hand side of an ODE")
 
 
 def _announce_empty_measures(sources: list[Symbolic], mesh: Mesh) -> list[str]:

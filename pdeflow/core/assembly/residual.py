@@ -93,8 +93,6 @@ class Residual:
         self._state = state
         self._form = inputs.bind(discretize(form))
         self._unsplit = LinearForm(self._form, space, state, inputs)
-        # The entries of a vector of unknowns that factors can depend on: all but those of fields.
-        self._symbol_span = slice(len(inputs.symbols))
 
         self.is_affine = is_affine(self._form, state)
         self.has_jumps = any(state in leaves for leaves in conditions_of(self._form))
@@ -128,6 +126,12 @@ class Residual:
         """Return r as assembled from the whole form, which serves to check the split."""
         self._unsplit.load(state, constants)
         return self._unsplit.value()
+
+    @property
+    def has_constant_jacobian(self) -> bool:
+        """Whether the Jacobian depends on neither the state nor the time."""
+        holds_time = self._inputs.changes_with_time[self._used_by_jacobian].any()
+        return not (holds_time or self._jacobian_holds_state)
 
     def jacobian_key(self, state: Array, constants: Array) -> list[bytes]:
         """Return the values on this rank that the Jacobian depends on.
@@ -178,7 +182,7 @@ class Residual:
             An array of shape (space.size, columns).
         """
         column_count = directions.shape[1]
-        symbol_directions = directions[self._symbol_span]
+        symbol_directions = self._inputs.to_symbols(directions, constants[-1])
         _, factor_gradients = self._linearize_factors(constants)
         factor_changes = factor_gradients @ symbol_directions
         if factor_changes.any():
@@ -202,10 +206,11 @@ class Residual:
     def pull(self, state: Array, constants: Array, weights: Array) -> Array:
         """Return r_p^T w, the gradient of `weights . r` with respect to the unknowns."""
         _, factor_gradients = self._linearize_factors(constants)
-        gradient = np.zeros(self._inputs.size)
         if factor_gradients.any():
             weighted_terms = total(self._space.comm, self._terms(state) @ weights)
-            gradient[self._symbol_span] += weighted_terms @ factor_gradients
+            gradient = self._inputs.from_symbols(weighted_terms @ factor_gradients, constants[-1])
+        else:
+            gradient = np.zeros(self._inputs.size)
         if self._remainder_holds_unknowns:
             gradient += self._remainder.weighted(state, constants, weights).gradient.parameters()
         return gradient
@@ -241,7 +246,7 @@ class Residual:
         _, factor_gradients = self._linearize_factors(constants)
         numbers = self._inputs.numbers(constants)
         factor_hessians = self._factors.curvature(NO_LOCALS, numbers)[..., 0]
-        symbol_change = parameter_change[self._symbol_span]
+        symbol_change = self._inputs.to_symbols(parameter_change, constants[-1])
 
         by_state = np.zeros(self._space.size)
         local_by_symbols = (self._terms(state) @ weights) @ (factor_hessians @ symbol_change)
@@ -249,8 +254,8 @@ class Residual:
             pulled_weights = self._space.apply(matrix.multTranspose, weights)
             by_state += (factor_gradient @ symbol_change) * pulled_weights
             local_by_symbols += factor_gradient * (pulled_weights @ state_change)
-        by_parameters = np.zeros(self._inputs.size)
-        by_parameters[self._symbol_span] = total(self._space.comm, local_by_symbols)
+        by_symbols = total(self._space.comm, local_by_symbols)
+        by_parameters = self._inputs.from_symbols(by_symbols, constants[-1])
 
         # A remainder that is affine in the state and holds no unknowns has no second derivatives.
         if self._remainder_holds_unknowns or self._jacobian_holds_state:
@@ -282,7 +287,7 @@ class Residual:
         remainder = LinearForm(parts.remainder, self._space, self._state, inputs)
         self._remainder = remainder
         self._has_remainder = not parts.remainder.empty()
-        self._used_by_remainder = inputs.used_by(parts.remainder)[self._symbol_span]
+        self._used_by_remainder = inputs.symbols_in(parts.remainder)
         self._remainder_holds_fields = bool(inputs.fields_in(parts.remainder))
         self._remainder_holds_unknowns = (
             self._remainder_holds_fields or self._used_by_remainder.any()

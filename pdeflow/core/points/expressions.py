@@ -25,7 +25,9 @@ from ufl.algorithms import expand_indices
 
 from pdeflow.core.arrays import Array, Indices
 from pdeflow.core.compile.pointwise import Pointwise
-from pdeflow.core.points.mesh import Delayed, Input, entries_of, experiments_of, is_point_mesh
+from pdeflow.core.points.delayed import Delayed
+from pdeflow.core.points.input import Input
+from pdeflow.core.points.mesh import entries_of, experiments_of, is_point_mesh
 from pdeflow.core.symbolic.expressions import (
     Expr,
     components,

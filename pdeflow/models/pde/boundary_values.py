@@ -3,9 +3,9 @@
 A `Dirichlet` and a `fem.dirichletbc` each become a *part* with the same members:
 
     dofs              the entries of the state that it fixes on this rank, with ghosts
-    varies            which of the scalar parameters, and last the time, its value holds
+    varies            which of `Inputs.varying` its value holds
     values()          g, of shape (dofs,)
-    slopes()          g_p, of shape (dofs, scalar parameters)
+    slopes()          g_p, of shape (dofs, symbols)
     slope_changes()   the derivative of g_p in the direction that `Inputs.set_direction` has set
 
 A part reads the constants that `Inputs.load` has set. No boundary value holds a field.
@@ -28,7 +28,7 @@ from pdeflow.core.symbolic.expressions import (
     partial,
     terminals,
 )
-from pdeflow.core.unknowns.parameter import positions, unknown_behind
+from pdeflow.core.unknowns.parameter import unknown_behind
 from pdeflow.errors import InputError
 from pdeflow.models.pde.dirichlet import Condition, Dirichlet
 
@@ -43,7 +43,7 @@ class _InterpolatedPart:
         self.dofs = condition.dofs
         self.values = condition.interpolator(self._value)
         self.varies = inputs.used_by(self._value)
-        self._used_symbols = np.flatnonzero(self.varies[:-1])
+        self._used_symbols = np.flatnonzero(inputs.symbols_in(self._value))
 
     @cached_property
     def slopes(self) -> Callable[[], Array]:
@@ -57,7 +57,7 @@ class _InterpolatedPart:
         return self._compile_partials(value_change)
 
     def _compile_partials(self, expression: Expr) -> Callable[[], Array]:
-        """A function that gives an expression's derivatives by the scalar parameters at `dofs`."""
+        """A function that gives an expression's derivatives by the symbols at `dofs`."""
         symbols = self._inputs.symbols
         interpolators = {
             column: self._condition.interpolator(partial(expression, symbols[column]))
@@ -88,7 +88,7 @@ class _PlainPart:
         self._selection: Array = np.zeros((len(self.dofs), len(inputs.varying)))
         parameter = unknown_behind(condition.g, space.mesh)
         if parameter is not None:
-            slots = positions([parameter], inputs.parameters)
+            slots = inputs.symbols_of(parameter)
             # The components of a vector alternate in the state's array.
             components = self.dofs % len(slots)
             self._selection[np.arange(len(self.dofs)), slots[components]] = 1.0
@@ -107,7 +107,7 @@ class _PlainPart:
         return np.asarray(state[self.dofs])
 
     def slopes(self) -> Array:
-        return self._selection[:, :-1]
+        return self._selection[:, : len(self._inputs.symbols)]
 
     def slope_changes(self) -> Array:
         return np.zeros_like(self.slopes())
@@ -150,6 +150,7 @@ class BoundaryValues:
         self._varies = np.zeros(len(inputs.varying), dtype=bool)
         for part in self._parts:
             self._varies |= part.varies
+        self._holds_unknowns = self._varies[: len(inputs.symbols)].any()
 
         # The last g, with the bytes of the constants that it depends on.
         self._cached_key: bytes | None = None
@@ -169,30 +170,35 @@ class BoundaryValues:
             self._cached_key = key
         return self._cached_values
 
-    def slopes(self, constants: Array) -> Array:
-        """The matrix g_p, of shape (dofs, scalar parameters). Collective."""
-        return self._stack_matrices(constants, lambda part: part.slopes())
+    def push(self, constants: Array, changes: Array) -> Array:
+        """The changes g_p dp, for changes dp of shape (parameters, directions). Collective."""
+        if not self._holds_unknowns:
+            return np.zeros((len(self.dofs), changes.shape[1]))
+        self._inputs.load(constants)
+        slopes = self._stacked(part.slopes() for part in self._parts)
+        return slopes @ self._inputs.to_symbols(changes, constants[-1])
 
     def pull(self, constants: Array, weights: Array) -> Array:
         """The gradient of weights . g by all parameters. Collective."""
-        return self._global_gradient(weights @ self.slopes(constants))
+        if not self._holds_unknowns:
+            return np.zeros(self._inputs.size)
+        self._inputs.load(constants)
+        return self._by_parameters(weights @ self._stacked(part.slopes() for part in self._parts))
 
     def second(self, constants: Array, weights: Array, change: Array) -> Array:
         """The Hessian of weights . g, applied to a change of the parameters. Collective."""
-        self._inputs.set_direction(change)
-        slope_changes = self._stack_matrices(constants, lambda part: part.slope_changes())
-        return self._global_gradient(weights @ slope_changes)
-
-    def _stack_matrices(self, constants: Array, matrix_of: Callable[[_Part], Array]) -> Array:
-        """One matrix of shape (dofs, scalar parameters), from such a matrix of each part."""
-        holds_parameters = self._varies[:-1].any()
-        if not holds_parameters:
-            return np.zeros((len(self.dofs), len(self._inputs.symbols)))
+        if not self._holds_unknowns:
+            return np.zeros(self._inputs.size)
         self._inputs.load(constants)
-        return np.vstack([matrix_of(part) for part in self._parts])[self._stacked_rows]
+        self._inputs.set_direction(change)
+        slope_changes = self._stacked(part.slope_changes() for part in self._parts)
+        return self._by_parameters(weights @ slope_changes)
 
-    def _global_gradient(self, by_scalars: Array) -> Array:
-        """The sum over the ranks of a gradient by the scalars, with zeros for the fields."""
-        gradient = np.zeros(self._inputs.size)
-        gradient[: len(by_scalars)] = total(self._comm, by_scalars)
-        return gradient
+    def _stacked(self, matrices: Iterable[Array]) -> Array:
+        """One matrix of shape (dofs, symbols), from such a matrix of each part."""
+        return np.vstack(list(matrices))[self._stacked_rows]
+
+    def _by_parameters(self, by_symbols: Array) -> Array:
+        """The gradient by all parameters, from this rank's part of that by the symbols."""
+        inputs = self._inputs
+        return inputs.from_symbols(total(self._comm, by_symbols), inputs.loaded_time)

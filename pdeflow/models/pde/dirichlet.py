@@ -38,9 +38,9 @@ class Dirichlet(FixedAttributes):
     Args:
         V: The model's function space, or a subspace of it such as `W.sub(0)`, not collapsed.
         value: A UFL expression or numbers, of the shape of `V`; a scalar serves for every
-            component. It may hold the coordinates, the model's time, parameters, and known
-            functions and constants on the same mesh. The model refuses a value that holds its own
-            state or a `Field`.
+            component. It may hold the coordinates, the model's time, an `Input`, parameters, and
+            known functions and constants on the same mesh. The model refuses a value that holds its
+            own state or a `Field`.
         where: The part of the boundary. Either this rank's facet indices, such as those from
             `read_mesh(...).facets(name)`, or a function that takes the coordinates `x`, of shape
             (3, points), and is true on that part. The function is asked only on the boundary, so

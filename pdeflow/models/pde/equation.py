@@ -24,6 +24,7 @@ Vectors hold this rank's owned entries. Every call is collective.
 
 from collections.abc import Iterable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import ufl
@@ -34,7 +35,6 @@ from pdeflow.core.arrays import Array, Mask
 from pdeflow.core.assembly.inputs import Inputs
 from pdeflow.core.assembly.residual import Residual, mass_matrix, renew_mass_matrix
 from pdeflow.core.parallel.cautions import announce
-from pdeflow.core.parallel.collective import anywhere
 from pdeflow.core.petsc_options import SolverOptions, ineffective
 from pdeflow.core.solvers.ksp import SINGULAR_CAUSES
 from pdeflow.core.solvers.linear_system import LinearSystem
@@ -49,6 +49,7 @@ from pdeflow.models.pde.dirichlet import (
     frozen_value_cautions,
     symbolic_values,
 )
+from pdeflow.models.pde.systems import RecentSystems
 
 
 @dataclass(frozen=True)
@@ -121,7 +122,10 @@ class DiscreteEquation:
         mass: The compiled mass form, if there is one.
         boundary: The boundary values g.
         gram: The L2 mass matrix, whose sparsity all matrices of the model share.
-        holds_time: Whether any source holds the time.
+        new_system: Makes an empty system with the sparsity, the rows and the solver of R_u.
+        systems: The factorizations of R_u that are kept.
+        holds_inputs: Whether any source holds an `Input`.
+        holds_time: Whether any source holds the time or an `Input`.
         holds_functions: Whether any known datum is a function, and not a constant.
         cautions: What every fit should warn of; the first solve may add to them.
     """
@@ -143,9 +147,10 @@ class DiscreteEquation:
         conditions = checked_conditions(bcs, self.space.V)
         forms = [form] if mass is None else [form, mass]
         self.sources = [*forms, *symbolic_values(conditions, mesh, time)]
-        inputs = Inputs(mesh, self.sources, [state], time)
+        inputs = Inputs(mesh, self.sources, [state], time, at_instants=False)
         refuse_foreign_states(inputs.data, "the residual or a boundary value")
         self.parameters = inputs.parameters
+        self.holds_inputs = inputs.holds_inputs
         self.holds_time = inputs.holds_time
         self.cautions = inputs.cautions
         self.cautions += [announce(comm, text) for text in frozen_value_cautions(conditions, state)]
@@ -156,11 +161,11 @@ class DiscreteEquation:
         self.mass = None if mass is None else Residual(mass, state, self.space, inputs, self.gram)
         self._residuals = [self.form] if self.mass is None else [self.form, self.mass]
 
-        # The system that was used last comes first. A linear transient model alternates between
-        # two step sizes while its accuracy is checked, so it keeps a factorization for each.
-        self._systems = [self.new_system()]
-        if self.mass and self.form.is_affine:
-            self._systems.append(self.new_system())
+        # This holds no reference to the equation, which would keep the factors in a cycle.
+        self.new_system = partial(LinearSystem, self.space, self.gram, self.boundary.dofs, options)
+        # A linear transient model alternates between two step sizes while its accuracy is checked.
+        capacity = 2 if self.mass and self.form.is_affine else 1
+        self.systems = RecentSystems(comm, self.new_system, capacity)
         self._newton = Newton(self.space, options)
         self._solve_count = 0
         self._is_split = True
@@ -175,9 +180,10 @@ class DiscreteEquation:
         self._on_change = [self.boundary.forget, self._newton.forget]
         self._on_change += [residual.forget for residual in self._residuals]
 
-    def new_system(self) -> LinearSystem:
-        """An empty system with the sparsity, the Dirichlet rows and the solver of R_u."""
-        return LinearSystem(self.space, self.gram, self.boundary.dofs, self.options)
+    @property
+    def has_constant_jacobian(self) -> bool:
+        """Whether R_u depends on the parameters and the shift alone."""
+        return all(residual.has_constant_jacobian for residual in self._residuals)
 
     def refresh(self, *dependents: LinearSystem) -> int:
         """Drop what was assembled, if the user has changed the mesh, known data or the options.
@@ -190,7 +196,7 @@ class DiscreteEquation:
         """
         reactions = [
             *self._on_change,
-            *(system.forget for system in (*self._systems, *dependents)),
+            *(system.forget for system in (*self.systems, *dependents)),
             self._restart_split_checks,
         ]
         mesh_changes = self._mesh_watch.check(self._renew_gram, *reactions)
@@ -233,13 +239,7 @@ class DiscreteEquation:
                 self.mass.add_jacobian(matrix, state, at.constants, at.shift)
 
         form_keys = [residual.jacobian_key(state, at.constants) for residual in self._residuals]
-        key = (form_keys, at.shift)
-        systems = self._systems
-        # The other system either has this matrix already, or is the one to overwrite.
-        if len(systems) > 1 and anywhere(self.space.comm, systems[0].key != key):
-            systems.reverse()
-        systems[0].update(key, fill)
-        return systems[0]
+        return self.systems.get(form_keys, at.shift, fill)
 
     def solve(self, guess: Point, residual: Array | float = 0.0, distance: float = 0.0) -> Point:
         """Find the state near that of a guess at which R equals `residual`.
@@ -260,7 +260,7 @@ class DiscreteEquation:
         state = self._newton.solve(self._newton_equation(guess, residual), first_state, distance)
         solution = guess.with_state(state)
         self._solve_count += 1
-        if not self._is_solver_reviewed and self._systems[0].key is not None:
+        if not self._is_solver_reviewed and self.last_system is not None:
             self._review_solver()
 
         # The check costs an assembly, which is cheap beside Newton's method on a steady model.
@@ -285,7 +285,7 @@ class DiscreteEquation:
     @property
     def last_system(self) -> LinearSystem | None:
         """The R_u that was used last, or None if nothing is factored."""
-        system = self._systems[0]
+        system = self.systems.last
         return None if system.key is None else system
 
     @property
@@ -330,7 +330,7 @@ class DiscreteEquation:
         self._is_split = False
         for residual in self._residuals:
             residual.stop_splitting()
-        for system in self._systems:
+        for system in self.systems:
             system.forget()
 
     def _review_solver(self) -> None:
@@ -343,7 +343,7 @@ class DiscreteEquation:
             unread = [name for name in unread if "snes_" not in name]
         if unread:
             cautions.append(ineffective(unread))
-        if self._systems[0].solver.has_null_space():
+        if self.systems.last.solver.has_null_space():
             cautions.append(
                 "the Jacobian is singular, and the solver has picked one of many solutions; "
                 + SINGULAR_CAUSES
@@ -369,9 +369,7 @@ class DiscreteEquation:
             rhs -= self.mass.push(at.rate, at.constants, changes)
             for column, anchor_change in enumerate(anchor_changes.T):
                 rhs[:, column] += self.mass.value(at.shift * anchor_change, at.constants)
-        # Boundary values hold only the scalar parameters, which come before the fields.
-        boundary_slopes = self.boundary.slopes(at.constants)
-        rhs[self.boundary.dofs] = boundary_slopes @ changes[: boundary_slopes.shape[1]]
+        rhs[self.boundary.dofs] = self.boundary.push(at.constants, changes)
         return self.jacobian(at).solve(rhs)
 
     def pull(self, at: Point, seed: Array) -> Pullback:

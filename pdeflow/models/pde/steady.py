@@ -28,6 +28,7 @@ from pdeflow.core.arrays import Array
 from pdeflow.core.assembly.inputs import constants_at
 from pdeflow.core.assembly.residual import SAME_PATTERN
 from pdeflow.core.petsc_options import SolverOptions, option_table
+from pdeflow.core.points.input import refuse_inputs
 from pdeflow.core.solvers.linear_system import LinearSystem
 from pdeflow.core.unknowns.parameter import values_of
 from pdeflow.core.watch import Watch
@@ -94,6 +95,7 @@ class Steady(Equilibrium):
     ) -> None:
         options = SolverOptions("pdeflow_steady_", option_table(petsc_options))
         self.equation = DiscreteEquation(residual_form(F, u), u, bcs, options)
+        refuse_inputs(self.equation.sources, "a Steady model")
         self.state = u
         self.space = self.equation.space
         self.parameters = self.equation.parameters

@@ -21,7 +21,9 @@ from dolfinx.mesh import Mesh
 from ufl import classes
 
 from pdeflow.core.arrays import Array
-from pdeflow.core.points.mesh import Delayed, Input, is_point_mesh
+from pdeflow.core.points.delayed import Delayed
+from pdeflow.core.points.input import Input
+from pdeflow.core.points.mesh import is_point_mesh
 from pdeflow.core.symbolic.expressions import Expr, Symbolic, nodes, terminals
 from pdeflow.core.symbolic.linearity import comparisons
 from pdeflow.core.unknowns.parameter import Parameter

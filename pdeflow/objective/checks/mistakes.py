@@ -10,7 +10,7 @@ from mpi4py import MPI
 
 from pdeflow.core.parallel.cautions import announce
 from pdeflow.core.parallel.collective import anywhere
-from pdeflow.core.points.mesh import Input
+from pdeflow.core.points.input import Input, inputs_in
 from pdeflow.core.symbolic.conversions import may_have_been_read
 from pdeflow.core.symbolic.expressions import Expr, terminals
 from pdeflow.core.unknowns.field import Field
@@ -53,6 +53,9 @@ def mistakes(objective: Objective, parts: Sequence[Term]) -> list[str]:
         *_unknowns_without_model(models, [*terms, *constraints]),
     ]
     announced = [announce(comm, text) for text in dict.fromkeys(found)]
+    # The inputs have announced these themselves.
+    of_inputs = inputs_in(source for holder in holders for source in holder.sources)
+    announced += [text for term in of_inputs for text in term.cautions]
     # This matters only to a fit, so it waits for one.
     return announced + _unregularized(terms, objective.variables.fields)
 

@@ -7,7 +7,8 @@ import ufl
 from dolfinx import fem
 
 from pdeflow.core.arrays import Array
-from pdeflow.core.points.mesh import Delayed, Input
+from pdeflow.core.points.delayed import Delayed
+from pdeflow.core.points.input import Input
 from pdeflow.core.symbolic.expressions import Expr
 from pdeflow.core.symbolic.linearity import conditions_of
 from pdeflow.core.unknowns.field import Field

@@ -2,7 +2,7 @@
 
 `sampling` writes the observable as a pointwise function g(a) of its *active symbols*
 
-    a = (leaves of the state, leaves of the unknown fields, scalar parameters) = L (u, p),
+    a = (leaves of the state, leaves of the unknown fields, symbols of the parameters) = L (u, p),
 
 where L is linear and sparse. A sparse matrix A averages the samples of each measurement. So
 
@@ -77,7 +77,7 @@ class SamplingOperator:
         leaves = np.vstack(
             [self.sample_state(state), *self._sample_fields(constants), *self._known_values]
         )
-        return _SampledPrediction(self, leaves, self.expression.shared(constants))
+        return _SampledPrediction(self, leaves, self.expression.shared(constants), constants[-1])
 
     def sample_state(self, state: Array) -> Array:
         """The leaves of a state, of shape (leaves, points)."""
@@ -91,10 +91,10 @@ class SamplingOperator:
             for field_input, matrix in self._field_matrices
         ]
 
-    def symbol_changes(self, state_change: Array, change: Array) -> Array:
+    def symbol_changes(self, state_change: Array, change: Array, time: float) -> Array:
         """The changes da = L (du, dp), of shape (active symbols, points)."""
-        scalar_count = len(self.expression.inputs.symbols)
-        scalars = np.outer(change[:scalar_count], np.ones(self._point_count))
+        of_symbols = self.expression.inputs.to_symbols(change, time)
+        scalars = np.outer(of_symbols, np.ones(self._point_count))
         return np.vstack([self.sample_state(state_change), *self._sample_fields(change), scalars])
 
     def average(self, *at_points: Array) -> Array:
@@ -109,12 +109,13 @@ class SamplingOperator:
         """A^T and the state's part of L^T, which a method without adjoints never needs."""
         return self._averaging.T.tocsr(), self._state_matrix.T.tocsr()
 
-    def pull(self, weights: Array, slopes: Array) -> tuple[Array, Array]:
+    def pull(self, weights: Array, slopes: Array, time: float) -> tuple[Array, Array]:
         """L^T (slopes A^T weights), as its parts for u and for p.
 
         Args:
             weights: One for each measurement.
             slopes: Of shape (active symbols, points).
+            time: That of the state.
         """
         averaging_transpose, state_transpose = self._transposes
         point_weights = averaging_transpose @ weights
@@ -125,8 +126,8 @@ class SamplingOperator:
         scalar_slopes = slopes[first_scalar:]
 
         by_state = state_transpose @ (state_slopes * point_weights).reshape(-1)
-        by_parameters = np.zeros(self.expression.inputs.size)
-        by_parameters[: len(scalar_slopes)] = total(self._space.comm, scalar_slopes @ point_weights)
+        by_symbols = total(self._space.comm, scalar_slopes @ point_weights)
+        by_parameters = self.expression.inputs.from_symbols(by_symbols, time)
         for (field_input, matrix), slope in zip(self._field_matrices, field_slopes, strict=True):
             with_ghosts = (slope * point_weights) @ matrix
             by_parameters[field_input.span] += field_input.field.space.accumulate(with_ghosts)
@@ -136,7 +137,10 @@ class SamplingOperator:
 class _SampledPrediction:
     """The `Prediction` of a `SamplingOperator`, from the values of the leaves and the constants."""
 
-    def __init__(self, operator: SamplingOperator, leaves: Array, shared: Array) -> None:
+    def __init__(
+        self, operator: SamplingOperator, leaves: Array, shared: Array, time: float
+    ) -> None:
+        self._time = time
         self._operator = operator
         self._leaves = leaves
         self._shared = shared
@@ -146,22 +150,25 @@ class _SampledPrediction:
         self.values = operator.average(values[0])[0]
 
     def jacobian(self, state_changes: Array) -> Array:
-        # No dense Jacobian is formed beside fields, so all other symbols are scalar parameters.
+        # No dense Jacobian is formed beside fields, so all other symbols are those of scalars.
         operator = self._operator
-        by_leaf, by_parameter = np.split(self._slopes, [len(operator.expression.state_leaves)])
+        by_leaf, by_symbol = np.split(self._slopes, [len(operator.expression.state_leaves)])
         along_changes = [
             np.einsum("lp,lp->p", by_leaf, operator.sample_state(column))
             for column in state_changes.T
         ]
-        return operator.average(*along_changes, *by_parameter).T
+        rows = operator.average(*along_changes, *by_symbol)
+        count = len(along_changes)
+        by_parameters = operator.expression.inputs.from_symbols(rows[count:], self._time)
+        return np.vstack((rows[:count], by_parameters)).T
 
     def push(self, state_change: Array, change: Array) -> Array:
-        symbol_changes = self._operator.symbol_changes(state_change, change)
+        symbol_changes = self._operator.symbol_changes(state_change, change, self._time)
         at_points = np.einsum("ap,ap->p", self._slopes, symbol_changes)
         return np.asarray(self._operator.average(at_points)[0])
 
     def pull(self, weights: Array) -> tuple[Array, Array]:
-        return self._operator.pull(weights, self._slopes)
+        return self._operator.pull(weights, self._slopes, self._time)
 
     @cached_property
     def _curvature(self) -> Array:
@@ -170,6 +177,6 @@ class _SampledPrediction:
         return np.asarray(function.curvature(self._leaves, self._shared)[0])
 
     def second(self, weights: Array, state_change: Array, change: Array) -> tuple[Array, Array]:
-        symbol_changes = self._operator.symbol_changes(state_change, change)
+        symbol_changes = self._operator.symbol_changes(state_change, change, self._time)
         slope_changes = np.einsum("abp,bp->ap", self._curvature, symbol_changes)
-        return self._operator.pull(weights, slope_changes)
+        return self._operator.pull(weights, slope_changes, self._time)

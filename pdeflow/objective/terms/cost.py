@@ -13,6 +13,7 @@ from petsc4py import PETSc
 
 from pdeflow.core.arrays import Array
 from pdeflow.core.parallel.collective import total
+from pdeflow.core.points.input import refuse_inputs
 from pdeflow.core.unknowns.field import Field
 from pdeflow.core.watch import Watch
 from pdeflow.errors import InputError, SolveError
@@ -29,7 +30,7 @@ class Cost(Term):
 
     Args:
         form: A UFL form with no test or trial function. It may hold the model's state, its time
-            `t`, unknowns and known data.
+            `t`, an `Input`, unknowns and known data.
         model: The model whose state the form holds, or None for a form in the unknowns alone.
         when: For a time-dependent model only. With `"integral"`, the default, the form is
             integrated over time. With `"final"` it is taken at the model's end. With a list of
@@ -61,6 +62,7 @@ class Cost(Term):
         self.when, self.times = _when_and_times(when, model)
         self._functional: StateFunctional
         if model is None:
+            refuse_inputs([form], "a Cost without a model")
             self._functional = FormFunctional(self.mesh, form)
         else:
             self._functional = model.functional(form, self.when)

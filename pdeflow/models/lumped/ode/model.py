@@ -19,8 +19,8 @@ from ufl import classes
 
 from pdeflow.core.arrays import Array
 from pdeflow.core.petsc_options import SolverOptions, ineffective, option_table
+from pdeflow.core.points.delayed import Delayed
 from pdeflow.core.points.expressions import PointExpressions
-from pdeflow.core.points.mesh import Delayed
 from pdeflow.core.symbolic.expressions import (
     Expr,
     as_expression,

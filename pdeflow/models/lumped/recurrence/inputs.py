@@ -13,7 +13,7 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh
 
 from pdeflow.core.arrays import Array, Indices, as_floats, name_rows
-from pdeflow.core.points.mesh import Input
+from pdeflow.core.points.input import Input
 from pdeflow.core.symbolic.expressions import Expr, tensor
 from pdeflow.core.unknowns.parameter import Parameter
 from pdeflow.errors import InputError

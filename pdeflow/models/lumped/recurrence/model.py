@@ -19,7 +19,7 @@ from dolfinx import fem
 
 from pdeflow.core.arrays import Array, Indices, name_rows
 from pdeflow.core.points.expressions import PointExpressions
-from pdeflow.core.points.mesh import Input
+from pdeflow.core.points.input import Input, inputs_in
 from pdeflow.core.symbolic.expressions import Expr, Symbolic, components, terminals
 from pdeflow.core.watch import Watch
 from pdeflow.errors import InputError, number_above, unknown_name
@@ -288,9 +288,7 @@ class Recurrence(LumpedModel):
     # Serving terms
 
     def bind(self, expression: Symbolic, at_instants: bool = True) -> Symbolic:
-        terms = [leaf for leaf in terminals(expression) if isinstance(leaf, Input)]
-        # The order of a set differs between ranks, which must all warn and make terms alike.
-        for term in sorted(terms, key=Input.count):
+        for term in inputs_in([expression]):
             if term.hold and term not in self._stand_ins:
                 self._check_times_of(term)
                 self._stand_ins[term] = term.anticipated(_ON_A_STEP * self.dt)

@@ -17,7 +17,6 @@ import numpy as np
 from pdeflow.core.arrays import Array, Indices
 from pdeflow.errors import SolveError
 from pdeflow.models.pde.transient.error_estimate import (
-    MAX_STEPS,
     TINY,
     ErrorEstimate,
     Integrand,
@@ -92,7 +91,7 @@ def adapt_grid(
         parts = _parts_of_steps(estimate.step_errors, reduction)
         worst = int(np.argmax(estimate.step_errors))
         shortest = shortest_step(grid.times[worst] - grid.times[0], first_step)
-        if grid.steps[worst] < shortest or parts.sum() > MAX_STEPS:
+        if grid.steps[worst] < shortest or parts.sum() > grid.max_steps:
             break
         grid = grid.split(parts)
 

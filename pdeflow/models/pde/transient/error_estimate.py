@@ -30,10 +30,9 @@ from pdeflow.models.pde.transient.solution import TransientSolution
 type Integrand = Callable[[Array, float], float]
 """What a term integrates over time, at a state and a time."""
 
-# Refinement gives up at this many steps, which bounds the time spent on a hopeless solution.
-MAX_STEPS = 20_000
-# Steps that damp growth are halved only up to this many, which leaves room for the refinement.
-_MAX_STEPS_FOR_GROWTH = MAX_STEPS / 4
+# Steps that damp growth are halved only up to this part of the most steps, which leaves room for
+# the refinement.
+_SHARE_FOR_GROWTH = 1 / 4
 # A step is not halved below this part of the time since the start, where a grid merges times.
 _MIN_RELATIVE_STEP = 1e-10
 # A floor for divisors, so that a field that is zero throughout has the relative error zero.
@@ -197,7 +196,7 @@ class _Pass:
         try:
             trial = self._try_step(end, size)
         except SolveError as failure:
-            if not may_halve or len(self._times) > MAX_STEPS:
+            if not may_halve or len(self._times) > self._grid.max_steps:
                 raise in_context("the solution blows up or cannot go on:", failure) from None
             return None
         if may_halve and self._is_unresolved(trial):
@@ -242,7 +241,7 @@ class _Pass:
         before = self._norms(self._fine)
         after = self._norms(trial.fine)
         disagrees = self._error_norms(trial.single - trial.fine) > _MAX_DISAGREEMENT * after
-        if trial.damps_growth and len(self._times) < _MAX_STEPS_FOR_GROWTH:
+        if trial.damps_growth and len(self._times) < _SHARE_FOR_GROWTH * self._grid.max_steps:
             return True
         collapses = after < _MIN_SHRINK_RATIO * before
         matters = (before > _VANISHED * self._sizes) & (before > self._round_off)

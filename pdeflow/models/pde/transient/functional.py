@@ -7,6 +7,7 @@ from dolfinx.mesh import Mesh
 
 from pdeflow.core.arrays import Array
 from pdeflow.core.assembly.inputs import constants_at
+from pdeflow.core.points.input import inputs_in
 from pdeflow.core.symbolic.linearity import conditions_of
 from pdeflow.core.unknowns.parameter import positions
 from pdeflow.models.functional import FormFunctional, Summand
@@ -29,11 +30,13 @@ class IntegratedForm(FormFunctional):
     def __init__(
         self, mesh: Mesh, form: ufl.Form, state: fem.Function, time: fem.Constant | None
     ) -> None:
-        super().__init__(mesh, form, state, time)
+        super().__init__(mesh, form, state, time, at_instants=False)
         self.switches = Switches([form], mesh, state, time)
         self.switch_slots = positions(self.switches.parameters, self.parameters)
         self.has_curvature = not self.switches.jump_moves
-        self._may_jump = any(time in leaves for leaves in conditions_of(form))
+        # A held input jumps at its times, and a condition on any input may.
+        switches_in_time = any(time in leaves for leaves in conditions_of(form))
+        self._may_jump = switches_in_time or bool(inputs_in([form]))
         self._last_moving: tuple[object, MovingSwitches] | None = None
 
     def forget(self) -> None:

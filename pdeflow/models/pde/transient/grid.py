@@ -26,6 +26,11 @@ _MIN_FLOATS_APART = 4
 # The relative error that a long sum of equal steps may have gathered.
 _SUMMATION_ERROR = 1e-13
 
+# Refinement gives up at this many steps, which bounds the time spent on a hopeless solution...
+_MAX_STEPS = 20_000
+# ...but a long record is not hopeless, so each time that the steps must land on may have this many.
+_MAX_STEPS_PER_LANDING = 128
+
 
 def _resolution(start: float, times: Array | float) -> Array:
     """The distance from each of some times within which the grid takes another time for it."""
@@ -91,6 +96,7 @@ class TimeGrid:
         switches: The times of the grid at which the model or an integrand changes abruptly.
         restarts: The times after which the state itself may jump, as an algebraic field does.
         integrated: Whether a term integrates over time, and so needs the state at all times.
+        ladder: The base of the ladder whose matrices the steps share, if any; see `tableau`.
     """
 
     times: Array
@@ -98,6 +104,7 @@ class TimeGrid:
     switches: frozenset[float]
     restarts: frozenset[float]
     integrated: bool
+    ladder: float | None = None
 
     @classmethod
     def through(
@@ -157,6 +164,12 @@ class TimeGrid:
         cluster_of_size = np.cumsum(starts_cluster) - 1
         cluster_sizes = sizes[starts_cluster]
         return np.asarray(cluster_sizes[cluster_of_size[size_of_step]])
+
+    @cached_property
+    def max_steps(self) -> int:
+        """The most steps to which the grid may be refined."""
+        landings = len(self.switches.union(self.requested))
+        return max(_MAX_STEPS, _MAX_STEPS_PER_LANDING * landings)
 
     def split(self, parts: Indices) -> "TimeGrid":
         """The grid with the step number k cut into `parts[k]` equal steps."""

@@ -4,6 +4,7 @@ The model puts the parts of this folder together:
 
     initial       projects the initial state
     grid          holds the time steps, which the model lays out at first
+    tableau       has the Runge-Kutta methods, which `stepper` takes and differentiates
     adaptation    refines them until they are accurate
     solution      takes the steps, and solves the tangent and adjoint equations
     functional    integrates a cost over time
@@ -38,6 +39,7 @@ from pdeflow.models.pde.transient.grid import TimeGrid, lost_pulse
 from pdeflow.models.pde.transient.initial import InitialState
 from pdeflow.models.pde.transient.rest.model import TransientRest
 from pdeflow.models.pde.transient.solution import TransientSolution
+from pdeflow.models.pde.transient.tableau import ladder_base
 from pdeflow.models.pde.transient.timeline import GridTimeline
 from pdeflow.models.snapshot import Demand
 from pdeflow.models.stationary import StationarySolution
@@ -58,6 +60,11 @@ _MIN_FIRST_STEPS = 8
 # If the equation holds the time, no step may be longer than the search for its pulses assumes.
 _MIN_FIRST_STEPS_WITH_FORCING = round(1 / LONGEST_STEP)
 
+# The steps of one solution seldom span more octaves, each of which has a factorization.
+_MAX_RUNGS = 16
+# A factorization with its matrices takes about the memory of this many states, on a large 2-D mesh.
+_VECTORS_PER_FACTORIZATION = 250
+
 _BYTES_PER_MEGABYTE = 1e6
 _BYTES_PER_ENTRY = 8
 
@@ -73,12 +80,12 @@ class Transient(Evolution):
     """A time-dependent PDE: mass(du/dt, v) + F(u; v) = 0 for all test functions v.
 
     It is integrated by an L-stable implicit method of second order. The steps land on every time
-    that a term names, and on the times at which a condition such as `t < 5` switches. Making a
-    model is collective. All times are in the units of the user's forms.
+    that a term names, on the times of each `Input`, and on those at which a condition such as
+    `t < 5` switches. Making a model is collective. All times are in the units of the user's forms.
 
     Args:
         F: The residual, a UFL form that is linear in a test function of the space of `u`. It may
-            hold `u`, `t`, unknowns and known data. A trial function stands for `u`.
+            hold `u`, `t`, inputs, unknowns and known data. A trial function stands for `u`.
         u: The state, which may be scalar, vector-valued or mixed.
         initial: The initial state: numbers, a UFL expression that may hold unknowns, a `Steady`
             model or a `steady_state()`, or an expression of the state of one such model. By default
@@ -95,7 +102,8 @@ class Transient(Evolution):
         accuracy: The error allowed for the time stepping in each field, relative to the field's
             size; by default 1e-4. It has no effect if `dt` is given.
         memory: The megabytes on each rank for the states of one solution; by default 500. Past
-            them, the adjoint recomputes states from checkpoints, with the same result.
+            them, the adjoint recomputes states from checkpoints, with the same result. A linear
+            model with an `Input` may take about as much again for factorizations.
         petsc_options: KSP, PC and SNES options for this model alone, as for `Steady`. Options that
             PETSc has under the prefix `pdeflow_transient_` apply to every `Transient`, and take
             precedence.
@@ -152,6 +160,7 @@ class Transient(Evolution):
         options = SolverOptions("pdeflow_transient_", option_table(petsc_options))
         self._discretize(form, mass, bcs, options)
         self.vector_budget = self._vectors_within(megabytes)
+        self._plan_factorizations()
         self.switches = Switches(self.equation.sources, self.space.mesh, u, t)
         self._lay_out_parameters()
         self._revision = 0
@@ -193,6 +202,14 @@ class Transient(Evolution):
         # All ranks must take the same steps again, so the largest part decides for all.
         entries = self.space.comm.allreduce(self.space.size, MPI.MAX)
         return int(_BYTES_PER_MEGABYTE * megabytes / (_BYTES_PER_ENTRY * entries))
+
+    def _plan_factorizations(self) -> None:
+        """Let the steps between the times of an input share a few matrices, if that can be."""
+        equation = self.equation
+        self._shares_matrices = equation.holds_inputs and equation.has_constant_jacobian
+        if self._shares_matrices:
+            affordable = min(self.vector_budget // _VECTORS_PER_FACTORIZATION, _MAX_RUNGS)
+            equation.systems.capacity = max(equation.systems.capacity, affordable)
 
     def _lay_out_parameters(self) -> None:
         """List all unknowns, and find where the components of each part's own stand among them."""
@@ -290,8 +307,12 @@ class Transient(Evolution):
             times, end, all_switches, parameters, integrated=bool(integrals), has_stops=dt is None
         )
         if dt is None:
-            return self._grid_to_adapt(grid, end)
-        return self._grid_of_given_step(grid, end, dt, all_switches)
+            grid = self._grid_to_adapt(grid, end)
+        else:
+            grid = self._grid_of_given_step(grid, end, dt, all_switches)
+        if self._shares_matrices and len(grid):
+            return replace(grid, ladder=ladder_base(grid.steps))
+        return grid
 
     def refine(self, parameters: Array, context: SolveContext, accuracy: float) -> Timeline:
         # An integrand whose switches move has a rule of its own, which the steps need not serve.

@@ -32,6 +32,7 @@ from pdeflow.core.assembly.inputs import constants_at
 from pdeflow.models.pde.transient.checkpoints import in_reverse
 from pdeflow.models.pde.transient.grid import TimeGrid
 from pdeflow.models.pde.transient.stepper import SplitStep, Stages, Step
+from pdeflow.models.pde.transient.tableau import on_ladder, two_stages
 from pdeflow.models.snapshot import Snapshot
 from pdeflow.models.solution import SecondSeed, Seed, Solution
 from pdeflow.models.stationary import StationarySolution, allows_second_adjoint
@@ -40,8 +41,6 @@ from pdeflow.models.switches.search import MovingSwitches
 if TYPE_CHECKING:
     from pdeflow.models.pde.transient.model import Transient
 
-# A step that is kept holds its two stages. The state before it belongs to the previous step.
-_VECTORS_PER_STEP = 2
 # A checkpoint of the tangent equations holds a state and its change.
 _VECTORS_PER_TANGENT_CHECKPOINT = 2
 
@@ -90,7 +89,9 @@ class TransientSolution(Solution):
         # A `SplitStep` has no second derivatives.
         self.has_second_adjoint = self._moving is None and allows_second_adjoint(steady)
 
-        self._keeps_steps = _VECTORS_PER_STEP * len(grid) < model.vector_budget
+        # A step that is kept holds its stages. The state before it belongs to the previous step.
+        self._vectors_per_step = 2 if grid.ladder is None else 3
+        self._keeps_steps = self._vectors_per_step * len(grid) < model.vector_budget
         self._kept_stages: list[Stages] = []
 
     # The states
@@ -118,9 +119,11 @@ class TransientSolution(Solution):
         equation = model.equation
         parameters = self.parameters[model.equation_slots]
         switch = end if end in self.grid.switches else None
+        ladder = self.grid.ladder
+        tableau = two_stages(size) if ladder is None else on_ladder(size, ladder)
         moving = self._moving
         if moving is None:
-            return Step(equation, parameters, end, size, switch)
+            return Step(equation, parameters, tableau, end=end, size=size, switch=switch)
 
         # A switch within its margin of either end counts as on that end, and cuts off no piece.
         start = end - size
@@ -129,11 +132,18 @@ class TransientSolution(Solution):
             switch = float(moving.times[is_at_end][0])
         is_inside = (start + moving.margins < moving.times) & (moving.times < end) & ~is_at_end
         if not is_inside.any():
-            return Step(equation, parameters, end, size, switch)
+            return Step(equation, parameters, tableau, end=end, size=size, switch=switch)
 
         cuts = moving.times[is_inside].tolist()
         pieces = [
-            Step(equation, parameters, right, right - left, switch if right == end else right)
+            Step(
+                equation,
+                parameters,
+                two_stages(right - left),
+                end=right,
+                size=right - left,
+                switch=switch if right == end else right,
+            )
             for left, right in itertools.pairwise([start, *cuts, end])
         ]
         # The cuts move with the parameters, while the ends of the whole step stay.
@@ -219,10 +229,10 @@ class TransientSolution(Solution):
             state, state_change = before
             stages = self._stages(index, state)
             columns = self._grid_step(index).push(stages, equation_changes, state_change[:, None])
-            stage_changes = Stages(state_change, columns.middle[:, 0], columns.after[:, 0])
+            stage_changes = Stages(state_change, [column[:, 0] for column in columns.states])
             return (stages, stage_changes), (stages.after, stage_changes.after)
 
-        free_vectors = self.model.vector_budget - _VECTORS_PER_STEP * len(self._kept_stages)
+        free_vectors = self.model.vector_budget - self._vectors_per_step * len(self._kept_stages)
         checkpoints = max(free_vectors // _VECTORS_PER_TANGENT_CHECKPOINT, 1)
         first = (self.initial_state, initial_change)
         return in_reverse(first, advance, len(self.grid), checkpoints)
@@ -249,7 +259,7 @@ class TransientSolution(Solution):
 
     def push_and_pull(self, change: Array, second_seed: SecondSeed) -> Array:
         # To keep du takes one more vector for each step.
-        if (_VECTORS_PER_STEP + 1) * len(self.grid) >= self.model.vector_budget:
+        if (self._vectors_per_step + 1) * len(self.grid) >= self.model.vector_budget:
             return self._push_and_pull_from_checkpoints(change, second_seed)
         state_changes = {
             snapshot.time: columns[:, 0] for snapshot, columns in self._tangents(change[:, None])

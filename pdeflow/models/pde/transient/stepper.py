@@ -1,31 +1,22 @@
-"""One step of Alexander's two-stage SDIRK method, and its exact derivatives.
+"""One step of a singly diagonally implicit Runge-Kutta method, and its exact derivatives.
 
-The method (Alexander, 1977) has order 2 and is L-stable. With gamma = 1 - 1/sqrt(2), its tableau is
+`tableau` has the methods. From the state `before`, each stage i solves the equation of
+`DiscreteEquation` at its own time, and all stages have the same shift:
 
-    gamma |   gamma        0
-      1   | 1 - gamma    gamma
-    ------+--------------------
-          | 1 - gamma    gamma
+    R(u_i; anchor_i) = 0,     anchor_i = before + sum over j < i of  e_ij (u_j - before)
 
-The weights are the last row, so the second stage is the new state, and algebraic constraints hold
-there. A step of the size h from the state `before` at the time t solves the equation
-R(u; anchor, time) = 0 of `DiscreteEquation` twice, both times with shift = 1 / (gamma h):
+The last stage is the state after the step. Let J_i = shift M_i + F_u be the Jacobian of a stage,
+and let ' transpose. The tangent equations (`push`) are
 
-    R(middle; before, t + gamma h) = 0
-    R(after;  anchor, t + h)       = 0,     anchor = before + c (middle - before)
+    J_i du_i = shift M_i d(anchor_i) - R_p dp
 
-where c = (1 - gamma) / gamma. Let J = shift M + F_u be the Jacobian of a stage, let 1 and 2 name
-the stages, and let ' transpose. The tangent equations (`push`) are
+The adjoint equations (`pull`) are their transposes, and run from the last stage to the first. The
+last has the dual vector after the step as its seed:
 
-    J1 d(middle) = shift M1 d(before) - R1_p dp
-    J2 d(after)  = shift M2 d(anchor) - R2_p dp,    d(anchor) = (1 - c) d(before) + c d(middle)
-
-The adjoint equations (`pull`) are their transposes, for a dual vector `seed` after the step:
-
-    J2' adjoint2 = seed,            by_anchor = shift M2' adjoint2
-    J1' adjoint1 = c by_anchor
-    by the state before:   shift M1' adjoint1 + (1 - c) by_anchor
-    by the parameters:     -R1_p' adjoint1 - R2_p' adjoint2
+    J_i' adjoint_i = seed_i,        by_anchor_i = shift M_i' adjoint_i
+    seed_j = sum over i > j of  e_ij by_anchor_i
+    by the state before:   sum over i of  (1 - sum over j of e_ij) by_anchor_i
+    by the parameters:     -sum over i of  R_p' adjoint_i
 
 These are the derivatives of the discrete step, so a gradient is exact at any step size.
 """
@@ -43,11 +34,7 @@ from pdeflow.errors import SolveError, in_context
 from pdeflow.models.pde.equation import DiscreteEquation, Point, Pullback
 from pdeflow.models.pde.transient import growth
 from pdeflow.models.pde.transient.drift import stage_drift
-
-# Of the two values that give order 2, this one keeps the first stage inside the step.
-_GAMMA = 1 - math.sqrt(0.5)
-# The c of the formulas: how far the second anchor extrapolates the change in the first stage.
-_EXTRAPOLATION = (1 - _GAMMA) / _GAMMA
+from pdeflow.models.pde.transient.tableau import Tableau
 
 # A step that ends on a switch takes its last stage this part of its size earlier. That is far below
 # the error of the step, and puts every condition on the side before the switch.
@@ -59,21 +46,24 @@ _MIN_SWITCH_MARGIN_ULPS = 4
 _DIFFERENCE_STEP = 1e-3
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, slots=True)
 class Stages:
     """The states of one step, or the changes of these states.
 
     Attributes:
         before: The state before the step.
-        middle: The first stage.
-        after: The second stage, which is the state after the step.
+        states: The state of each stage.
         pieces: For a `SplitStep`, the stages of each of its pieces.
     """
 
     before: Array
-    middle: Array
-    after: Array
+    states: Sequence[Array]
     pieces: tuple["Stages", ...] = ()
+
+    @property
+    def after(self) -> Array:
+        """The state after the step, which is the last stage."""
+        return self.states[-1]
 
 
 class Step:
@@ -84,8 +74,9 @@ class Step:
     Args:
         equation: The equation of the stages.
         parameters: The values of the equation's parameters.
+        tableau: The method. Steps whose shifts are exactly equal can share a factorization.
         end: The time at which the step ends.
-        size: Its size h. Steps of exactly equal sizes can share a factorization.
+        size: Its size h.
         switch: The time of a switch on which it ends, if there is one. The step then sees the model
             as it was just before that time.
     """
@@ -94,43 +85,43 @@ class Step:
         self,
         equation: DiscreteEquation,
         parameters: Array,
+        tableau: Tableau,
+        *,
         end: float,
         size: float,
         switch: float | None,
     ) -> None:
         self._equation = equation
+        self._tableau = tableau
         self._start = end - size
         self._size = size
-        self._shift = 1 / (_GAMMA * size)
+        self._parameter_count = len(parameters)
 
-        first_time = end - (1 - _GAMMA) * size
-        second_time = end
+        times = [end - (1 - fraction) * size for fraction in tableau.fractions]
         if switch is not None:
             margin = max(_SWITCH_MARGIN * size, _MIN_SWITCH_MARGIN_ULPS * math.ulp(end))
-            second_time = min(end, switch) - margin
-        self._constants = (
-            constants_at(parameters, first_time),
-            constants_at(parameters, second_time),
-        )
+            times[-1] = min(end, switch) - margin
+        self._constants = [constants_at(parameters, time) for time in times]
 
     def take(self, state: Array) -> Stages:
-        """Solve both stages from the state before the step.
+        """Solve the stages from the state before the step.
 
         Raises:
             SolveError: If a stage cannot be solved. The message names the step's time.
         """
-        first_constants, second_constants = self._constants
+        tableau = self._tableau
+        states: list[Array] = []
+        guess = state
         try:
-            first_guess = Point(state, first_constants, self._shift, state)
-            middle = self._equation.solve(first_guess).state
-
-            extrapolated = state + (middle - state) / _GAMMA
-            anchor = _second_anchor(state, middle)
-            second_guess = Point(extrapolated, second_constants, self._shift, anchor)
-            after = self._equation.solve(second_guess).state
+            for stage, constants in enumerate(self._constants):
+                if stage:
+                    elapsed = tableau.fractions[stage - 1] / tableau.fractions[stage]
+                    guess = state + (states[-1] - state) / elapsed
+                point = Point(guess, constants, tableau.shift, self._anchor(stage, state, states))
+                states.append(self._equation.solve(point).state)
         except SolveError as error:
             raise in_context(f"in the step from t = {self._start:.6g},", error) from None
-        return Stages(state, middle, after)
+        return Stages(state, states)
 
     def push(self, stages: Stages, changes: Array, state_changes: Array) -> Stages:
         """Solve the tangent equations, for several directions.
@@ -143,11 +134,11 @@ class Step:
         Returns:
             The changes of the stages, each of shape (entries, directions).
         """
-        first, second = self._points(stages, self._constants)
-        middle_changes = self._equation.push(first, changes, state_changes)
-        anchor_changes = _second_anchor(state_changes, middle_changes)
-        after_changes = self._equation.push(second, changes, anchor_changes)
-        return Stages(state_changes, middle_changes, after_changes)
+        stage_changes: list[Array] = []
+        for stage, point in enumerate(self._points(stages, self._constants)):
+            anchor_changes = self._anchor(stage, state_changes, stage_changes)
+            stage_changes.append(self._equation.push(point, changes, anchor_changes))
+        return Stages(state_changes, stage_changes)
 
     def pull(self, stages: Stages, seed: Array) -> tuple[Array, Array]:
         """Solve the adjoint equations.
@@ -159,10 +150,10 @@ class Step:
         Returns:
             The scalar's derivatives through this step: by the parameters, and by the state before.
         """
-        first, second = self._points(stages, self._constants)
-        second_pullback = self._equation.pull(second, seed)
-        first_pullback = self._equation.pull(first, _first_stage_seed(second_pullback))
-        return _step_pullback(first_pullback, second_pullback)
+        sums = _AdjointSums(self._tableau, seed, self._parameter_count)
+        for point in reversed(self._points(stages, self._constants)):
+            sums.add(self._equation.pull(point, sums.next_seed()))
+        return sums.by_parameters, sums.by_before
 
     def second_pull(
         self, stages: Stages, moved: Stages, change: Array, seed: Array, seed_change: Array
@@ -180,63 +171,90 @@ class Step:
             The derivative by the state before the step, the change of the derivative by the
             parameters, and the change of the derivative by the state before the step.
         """
-        first, second = self._points(stages, self._constants)
-        first_moved, second_moved = self._points(moved, (change, change))
-        second_pullback, second_change = self._equation.second_pull(
-            second, second_moved, seed, seed_change
-        )
-        first_pullback, first_change = self._equation.second_pull(
-            first, first_moved, _first_stage_seed(second_pullback), _first_stage_seed(second_change)
-        )
-        _, by_state = _step_pullback(first_pullback, second_pullback)
-        by_parameters_change, by_state_change = _step_pullback(first_change, second_change)
-        return by_state, by_parameters_change, by_state_change
+        points = self._points(stages, self._constants)
+        moves = self._points(moved, [change] * len(points))
+        sums = _AdjointSums(self._tableau, seed, self._parameter_count)
+        changes = _AdjointSums(self._tableau, seed_change, self._parameter_count)
+        for point, move in zip(reversed(points), reversed(moves), strict=True):
+            pullback, pullback_change = self._equation.second_pull(
+                point, move, sums.next_seed(), changes.next_seed()
+            )
+            sums.add(pullback)
+            changes.add(pullback_change)
+        return sums.by_before, changes.by_parameters, changes.by_before
 
     def derivatives_by_ends(self, stages: Stages) -> Array:
-        """The derivatives of the state after the step by its start and its end, as two columns."""
-        first, second = self._points(stages, self._constants)
+        """The derivatives of the state after the step by its start and its end, as two columns.
+
+        They hold for a method whose gamma does not depend on the size of the step.
+        """
+        points = self._points(stages, self._constants)
         # A power of two, so that the times of the difference are exactly this far apart.
         spacing = 2.0 ** math.floor(math.log2(_DIFFERENCE_STEP * self._size))
-        spacing = max(spacing, math.ulp(second.constants[-1]))
+        spacing = max(spacing, math.ulp(points[-1].constants[-1]))
 
-        # The size is end - start, and the stages are at (1 - gamma) start + gamma end, and at end.
+        # The size is end - start, and a stage is at (1 - fraction) start + fraction end.
         stretches = np.array([-1.0, 1.0]) / self._size
         before_changes = np.zeros((len(stages.before), 2))
-        middle_changes = stage_drift(
-            self._equation,
-            first,
-            delays=np.array([1 - _GAMMA, _GAMMA]),
-            stretches=stretches,
-            anchor_changes=before_changes,
-            spacing=spacing,
-        )
-        return stage_drift(
-            self._equation,
-            second,
-            delays=np.array([0.0, 1.0]),
-            stretches=stretches,
-            anchor_changes=_second_anchor(before_changes, middle_changes),
-            spacing=spacing,
-        )
+        stage_changes: list[Array] = []
+        for stage, fraction in enumerate(self._tableau.fractions):
+            drift = stage_drift(
+                self._equation,
+                points[stage],
+                delays=np.array([1 - fraction, fraction]),
+                stretches=stretches,
+                anchor_changes=self._anchor(stage, before_changes, stage_changes),
+                spacing=spacing,
+            )
+            stage_changes.append(drift)
+        return stage_changes[-1]
 
     def damps_growth(self, stages: Stages) -> bool:
         """Whether the step has turned back a growing state. It must be the one taken last."""
         return growth.damps_growth(self._equation, stages.before, stages.after, self._constants[0])
 
     def error(self, stages: Stages, negligible: float) -> float:
-        """The larger `DiscreteEquation.error` of the stages: how well they solve the equations."""
-        first, second = self._points(stages, self._constants)
-        first_error = self._equation.error(first, negligible)
-        second_error = self._equation.error(second, negligible)
-        return max(first_error, second_error)
+        """The largest `DiscreteEquation.error` of the stages: how well they solve the equations."""
+        points = self._points(stages, self._constants)
+        return max(self._equation.error(point, negligible) for point in points)
 
-    def _points(self, stages: Stages, constants: tuple[Array, Array]) -> tuple[Point, Point]:
-        """The arguments of R in both stages. They are linear in `stages`, so changes serve too."""
-        anchor = _second_anchor(stages.before, stages.middle)
-        return (
-            Point(stages.middle, constants[0], self._shift, stages.before),
-            Point(stages.after, constants[1], self._shift, anchor),
-        )
+    def _anchor(self, stage: int, before: Array, states: Sequence[Array]) -> Array:
+        """The anchor of a stage; or its change, from the changes of the earlier states."""
+        anchor = before
+        for factor, state in zip(self._tableau.extrapolations[stage], states, strict=False):
+            anchor = anchor + factor * (state - before)
+        return anchor
+
+    def _points(self, stages: Stages, constants: Sequence[Array]) -> list[Point]:
+        """The arguments of R in each stage. They are linear in `stages`, so changes serve too."""
+        shift = self._tableau.shift
+        return [
+            Point(state, constants[stage], shift, self._anchor(stage, stages.before, stages.states))
+            for stage, state in enumerate(stages.states)
+        ]
+
+
+class _AdjointSums:
+    """The sums of the adjoint equations, as the stages are added from the last to the first."""
+
+    def __init__(self, tableau: Tableau, seed: Array, parameter_count: int) -> None:
+        self.by_parameters = np.zeros(parameter_count)
+        self.by_before = np.zeros(len(seed))
+        self._extrapolations = tableau.extrapolations
+        self._seeds = [*(np.zeros(len(seed)) for _ in tableau.fractions[:-1]), seed]
+
+    def next_seed(self) -> Array:
+        """The seed of the latest stage that has not been added."""
+        return self._seeds[-1]
+
+    def add(self, pullback: Pullback) -> None:
+        """Take up the derivatives through that stage."""
+        self._seeds.pop()
+        factors = self._extrapolations[len(self._seeds)]
+        for seed, factor in zip(self._seeds, factors, strict=True):
+            seed += factor * pullback.anchor
+        self.by_parameters += pullback.parameters
+        self.by_before += (1 - sum(factors)) * pullback.anchor
 
 
 class SplitStep:
@@ -268,7 +286,7 @@ class SplitStep:
             piece_stages = piece.take(state)
             taken.append(piece_stages)
             state = piece_stages.after
-        return Stages(before, taken[-1].middle, state, pieces=tuple(taken))
+        return Stages(before, [state], pieces=tuple(taken))
 
     def push(self, stages: Stages, changes: Array, state_changes: Array) -> Stages:
         """Solve the tangent equations of the pieces, with the motion of their ends."""
@@ -279,7 +297,7 @@ class SplitStep:
             at_fixed_ends = piece.push(piece_stages, changes, after_changes)
             through_ends = piece.derivatives_by_ends(piece_stages) @ time_changes[index : index + 2]
             after_changes = at_fixed_ends.after + through_ends
-        return Stages(state_changes, at_fixed_ends.middle, after_changes)
+        return Stages(state_changes, [after_changes])
 
     def pull(self, stages: Stages, seed: Array) -> tuple[Array, Array]:
         """Solve the adjoint equations of the pieces, with the motion of their ends."""
@@ -302,20 +320,3 @@ class SplitStep:
             piece.error(piece_stages, negligible)
             for piece, piece_stages in zip(self._pieces, stages.pieces, strict=True)
         )
-
-
-def _second_anchor(before: Array, middle: Array) -> Array:
-    """The anchor of the second stage; or its change, from the changes of the two states."""
-    return before + _EXTRAPOLATION * (middle - before)
-
-
-def _first_stage_seed(second: Pullback) -> Array:
-    """The derivative by the first stage, which acts on the result through the second anchor."""
-    return np.asarray(_EXTRAPOLATION * second.anchor)
-
-
-def _step_pullback(first: Pullback, second: Pullback) -> tuple[Array, Array]:
-    """The derivatives by the parameters and by the state before a step, from both stages."""
-    by_parameters = first.parameters + second.parameters
-    by_state = first.anchor + (1 - _EXTRAPOLATION) * second.anchor
-    return by_parameters, np.asarray(by_state)

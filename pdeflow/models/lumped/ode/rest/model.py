@@ -7,9 +7,9 @@ import ufl
 
 from pdeflow.core.arrays import Array
 from pdeflow.core.parallel.collective import anywhere
+from pdeflow.core.points.delayed import Delayed
 from pdeflow.core.points.expressions import PointExpressions
-from pdeflow.core.points.mesh import Delayed, Input
-from pdeflow.core.symbolic.expressions import Symbolic, components, terminals
+from pdeflow.core.symbolic.expressions import components, terminals
 from pdeflow.models.base import SolveContext
 from pdeflow.models.lumped.ode.rest.search import RestSearch
 from pdeflow.models.lumped.ode.rest.solution import IntegratedRest, RegularRest
@@ -45,10 +45,3 @@ class ODERest(StateOfRest["ODE"]):
         solution = RegularRest(self, parameters, rest.states, equations, source)
         solution.is_reached = True
         return solution
-
-    def bind(self, expression: Symbolic, at_instants: bool = True) -> Symbolic:
-        # At rest, each input has its last value.
-        inputs = [leaf for leaf in terminals(expression) if isinstance(leaf, Input)]
-        inputs.sort(key=lambda term: term.count())
-        last_values = {term: term.anticipated(np.inf) for term in inputs}
-        return super().bind(ufl.replace(expression, last_values) if inputs else expression)
