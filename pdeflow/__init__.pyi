@@ -31,8 +31,12 @@ from .models.lumped.recurrence.runge_kutta import runge_kutta as runge_kutta
 from .models.pde.dirichlet import Dirichlet as Dirichlet
 from .models.pde.steady import Steady as Steady
 from .models.pde.transient.model import Transient as Transient
+from .objective.noise.counts import NegativeBinomial as NegativeBinomial
+from .objective.noise.counts import Poisson as Poisson
+from .objective.noise.laplace import Laplace as Laplace
 from .objective.noise.normal import LogNormal as LogNormal
 from .objective.noise.normal import Normal as Normal
+from .objective.noise.student import StudentT as StudentT
 from .objective.observe.observation import Observation as Observation
 from .objective.observe.places import Pixels as Pixels
 from .objective.observe.places import Points as Points

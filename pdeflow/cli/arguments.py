@@ -73,6 +73,9 @@ def parser() -> argparse.ArgumentParser:
     _add_saved_fit(report)
     report.add_argument("--out", type=Path, metavar="FILE", help="(default: DIR/report.html)")
 
+    compare = command("compare", "set saved fits of the same data side by side, with AIC and BIC")
+    compare.add_argument("folders", type=Path, nargs="+", metavar="DIR", help="two or more fits")
+
     check = command("check", "look for slips, and test the states and derivatives, without fitting")
     _add_problem(check)
 
@@ -104,6 +107,13 @@ def _add_pairs(command: argparse.ArgumentParser, flag: str, meaning: str) -> Non
 def _add_fit_flags(fit: argparse.ArgumentParser) -> None:
     fit.add_argument("--method", metavar="NAME", help=f"one of {', '.join(METHODS)}")
     _add_pairs(fit, "--option", "an option of the method")
+    fit.add_argument(
+        "--fix",
+        action="append",
+        default=[],
+        metavar="NAME=VALUE",
+        help="hold a parameter at a value; a vector takes V1,V2,... or one entry as k[2]=V",
+    )
     fit.add_argument("--starts", type=int, metavar="N", help="the number of starts")
     fit.add_argument(
         "--grid",
@@ -156,6 +166,26 @@ def _horizons(text: str) -> str | list[float] | None:
         return [float(time) for time in text.split(",")]
     except ValueError:
         raise argparse.ArgumentTypeError(f"{text!r} is not auto, none or T1,T2,...") from None
+
+
+def fixed_values(pairs: Sequence[str]) -> dict[str, list[float]]:
+    """Convert the values of `--fix` into the argument `fix` of `estimate`.
+
+    Raises:
+        InputError: A pair is not a name with one number or several.
+    """
+    values = {}
+    for pair in pairs:
+        # A name is the user's own text, and may have the sign in it.
+        name, _, text = pair.rpartition("=")
+        try:
+            numbers = [float(entry) for entry in text.strip("[]() ").split(",")]
+        except ValueError:
+            numbers = []
+        if not name.strip() or not numbers:
+            raise InputError(f"--fix is written NAME=VALUE, with a number as VALUE, not {pair!r}")
+        values[name.strip()] = numbers
+    return values
 
 
 def keyword_arguments(

@@ -17,7 +17,7 @@ from mpi4py import MPI
 import numpy as np
 
 import pdeflow
-from pdeflow.cli.arguments import METHODS, keyword_arguments
+from pdeflow.cli.arguments import METHODS, fixed_values, keyword_arguments
 from pdeflow.cli.problem_file import ProblemFile, as_recorded, find
 from pdeflow.core.arrays import Array
 from pdeflow.core.parallel.collective import on_root
@@ -79,6 +79,7 @@ def fit(arguments: argparse.Namespace) -> int:
             ranks_per_start=arguments.ranks_per_start,
             progress=not arguments.quiet,
             max_time=arguments.max_time,
+            fix=fixed_values(arguments.fix),
         )
 
     # Even with --quiet, the user must learn of a fit that has failed or is not finished.
@@ -212,10 +213,15 @@ def _description(objective: Objective) -> list[str]:
     for number, observation in enumerate(objective.observations, 1):
         name = observation.name or f"observation {number}"
         is_used = observation.measurements.used
-        lines.append(
+        line = (
             f"{name}: {is_used.sum()} value(s), {(~is_used).sum()} left out, "
             f"{observation.noise.name} noise"
         )
+        if observation.is_correlated:
+            line += ", correlated in time"
+        if observation.measurements.censored.any():
+            line += f", {np.count_nonzero(observation.measurements.censored)} censored"
+        lines.append(line)
     return lines
 
 

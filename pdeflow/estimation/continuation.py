@@ -94,6 +94,8 @@ def _another_fit(journal: StartJournal, difference: str) -> InputError:
 def _differences(old: Record, new: Record) -> list[str]:
     """The words for all that differs between two runs."""
     differences = [key for key in _EQUAL_KEYS if old[key] != new[key]]
+    if old.get("fix", {}) != new["fix"]:  # a run from before there was `fix` has none
+        differences.append("fixed parameters")
     for name, old_value in old["arguments"].items():
         # A setting that is left out may have the same default, and text may be a path, which may
         # move. The fingerprint and the hashes judge those.

@@ -31,9 +31,9 @@ _MAX_CELLS = 10**6
 
 
 def bounded(variables: Variables) -> Mask:
-    """Which variables have a box to draw from: the scalars with two finite bounds."""
+    """Which variables have a box to draw from: the free scalars with two finite bounds."""
     is_scalar = np.arange(variables.size) < variables.scalar_count
-    return np.asarray(np.isfinite(variables.upper - variables.lower) & is_scalar)
+    return np.asarray(np.isfinite(variables.upper - variables.lower) & is_scalar & ~variables.fixed)
 
 
 def draw_starts(variables: Variables, batches: Sequence[int], seed: int) -> Array:

@@ -73,7 +73,7 @@ def _times_of_data(objective: Objective) -> Array:
     """The time of each single value that is fitted, in increasing order."""
     times = [np.zeros(0)]
     for observation in objective.observations:
-        if observation.times is not None:
+        if observation.times is not None and observation.follows_time:
             values_per_row = observation.measurements.used.sum(axis=1)
             times.append(np.repeat(observation.times, values_per_row))
     return np.sort(np.concatenate(times))

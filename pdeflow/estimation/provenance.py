@@ -53,6 +53,7 @@ def describe_run(objective: Objective, method: Method) -> dict[str, Any]:
         "ranks_per_start": objective.comm.size,
         "parameters": parameters,
         "fields": fields,
+        "fix": variables.fixed_values(),
         "versions": _versions(),
     }
 

@@ -16,6 +16,7 @@ from pdeflow.errors import SolveError
 from pdeflow.estimation.contract import minimize
 from pdeflow.methods.base import Method, Path
 from pdeflow.methods.constrained import within_constraints
+from pdeflow.methods.corners import FIRST_WIDTH, across_corners
 from pdeflow.methods.steps.factory import model_at
 from pdeflow.models.timeline import Steps
 from pdeflow.objective.evaluation import Evaluation
@@ -43,7 +44,13 @@ def minimize_accurately(method: Method, path: Path[Evaluation]) -> Status:
 
     The path then ends on the manifold, in the view that has those steps.
     """
-    return within_constraints(path, lambda: _minimize_and_refine(method, path))
+    # Rounding corners less moves the minimum by less than its error, which the steps do not notice.
+    return across_corners(
+        method,
+        path,
+        first=lambda: within_constraints(path, lambda: _minimize_and_refine(method, path)),
+        later=lambda: within_constraints(path, lambda: minimize(method, path)),
+    )
 
 
 def _minimize_and_refine(method: Method, path: Path[Evaluation]) -> Status:
@@ -98,8 +105,12 @@ def coarse_step_warnings(minimum: Evaluation) -> list[str]:
     models = [model for model in objective.models if model.steps is Steps.GIVEN]
     if not models:
         return []
+    # At a corner no gradient vanishes, so the move is that of a smooth stand-in's minimum.
+    smooth = minimum.in_view(objective.stand_in(FIRST_WIDTH))
     try:
-        length, gain = _move_of_minimum(minimum, with_halved_steps(minimum, models))
+        length, gain = _move_of_minimum(
+            smooth, with_halved_steps(smooth, models), smooth is minimum
+        )
     except SolveError as error:
         return [f"with half of dt the model cannot be solved at the estimate: {error}"]
     is_short = not objective.is_likelihood and length <= _TOLERABLE_LENGTH
@@ -109,10 +120,15 @@ def coarse_step_warnings(minimum: Evaluation) -> list[str]:
     return [f"halving dt moves the estimates by more than {size}; give a smaller dt, or none"]
 
 
-def _move_of_minimum(minimum: Evaluation, finer: Evaluation) -> tuple[float, float]:
-    """The relative length and the gain of the step from a minimum to that on finer time steps."""
-    model = model_at(minimum.objective, minimum)
-    model.gradient = finer.gradient
+def _move_of_minimum(
+    point: Evaluation, finer: Evaluation, is_minimum: bool = True
+) -> tuple[float, float]:
+    """The relative length and the gain of the step from a minimum to that on finer time steps.
+
+    If the point only lies near the minimum, its own gradient is no part of that step.
+    """
+    model = model_at(point.objective, point)
+    model.gradient = finer.gradient if is_minimum else finer.gradient - point.gradient
     step, gain = model.newton()
     return model.length(step), gain
 
@@ -135,6 +151,7 @@ def _converged_unless_saddle(point: Evaluation) -> Status:
     if not point.objective.variables.is_dense:
         return CONVERGED
     has_no_slope = (point.gauss_newton.diagonal() == 0) & ~point.insensitive
+    has_no_slope &= ~point.objective.variables.fixed
     for direction in np.eye(len(point.theta))[has_no_slope]:
         if direction @ point.hessian_action(direction) < 0:
             return stalled("at a saddle point, where a parameter has no slope; start it elsewhere")

@@ -14,6 +14,7 @@ import math
 import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -25,6 +26,7 @@ from pdeflow.estimation.jobs.signals import Interrupted
 from pdeflow.estimation.refinement import minimize_accurately
 from pdeflow.methods.base import FirstStageResult, Method, Path, Stage
 from pdeflow.methods.constrained import within_constraints
+from pdeflow.methods.corners import across_corners
 from pdeflow.objective.evaluation import Evaluation
 from pdeflow.objective.objective import Objective, on_manifold
 from pdeflow.objective.variables import Variables
@@ -182,7 +184,9 @@ class StartRun:
         """The theta at which a fit up to a horizon ends, whether or not it has converged."""
         first, _ = defined_near(shorter, theta, self._plan.method.first_distance)
         path = Path(first, recorded=slice(0), watch=self._watch)
-        within_constraints(path, lambda: minimize(self._plan.method, path))
+        method = self._plan.method
+        descend = partial(within_constraints, path, lambda: minimize(method, path))
+        across_corners(method, path, first=descend, later=None)
         return path.point.theta
 
     def _fit_whole(self, first: Evaluation, warnings: list[str]) -> tuple[Status, Evaluation]:

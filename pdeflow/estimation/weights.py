@@ -177,9 +177,15 @@ class _Fits:
 
 def _misfit(point: Evaluation) -> float:
     objective = point.objective
-    of_states = sum(value for term, value in point.term_values.items() if term.model)
+    of_states = sum(
+        value
+        for term, value in point.term_values.items()
+        if term.model or term in objective.observations
+    )
     saturated = sum(
-        observation.saturated_loss(point.values[objective.slots[observation]])
+        observation.comparison.saturated_loss(
+            observation.at_data(point.noise_arguments(observation))
+        )
         for observation in objective.observations
     )
     return 2 * (of_states - saturated)
@@ -198,10 +204,14 @@ class _Trial(NamedTuple):
 def _expected_misfit(objective: Objective) -> float:
     """The misfit that the true model would have, which is the number of data."""
     observations = objective.observations
-    applies = all(observation.noise.has_discrepancy_principle for observation in observations)
+    applies = all(
+        observation.has_known_noise and observation.comparison.law.has_discrepancy_principle
+        for observation in observations
+    )
     if not observations or not applies:
         raise InputError(
-            "the discrepancy principle needs data with a known sigma; use rule='l-curve'"
+            "the discrepancy principle needs uncensored data with a known sigma under Normal or "
+            "LogNormal noise, or counts with a known dispersion; use rule='l-curve'"
         )
     return sum(observation.count for observation in observations)
 

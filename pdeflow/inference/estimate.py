@@ -33,6 +33,7 @@ def estimate(
     comm: MPI.Intracomm = MPI.COMM_WORLD,
     progress: bool = True,
     max_time: float | None = None,
+    fix: Mapping[str, object] | None = None,
 ) -> Fit:
     """Fit the unknowns of a problem, and estimate their standard errors.
 
@@ -67,6 +68,9 @@ def estimate(
         progress: Whether to show a bar on a terminal, or else log lines, on stderr.
         max_time: A limit in seconds from the call; by default there is none. The checks of the
             best start and the saving of the fit come after it.
+        fix: Values at which to hold some parameters, by name, or components by labels such as
+            `"k[2]"`. Each must lie within its bounds. The fit records them, shows them as fixed,
+            and does not count them as parameters. By default all are estimated.
 
     Returns:
         The `Fit`. Printing it gives a summary, with any warnings.
@@ -97,6 +101,6 @@ def estimate(
     with open_runner(problem, comm, out=out, progress=progress, max_time=max_time) as runner:
         objective = runner.build_objective(arguments, ranks_per_start, job_count=options.starts)
         source = from_root(runner.world, lambda: describe_source(problem, arguments))
-        search = Search(runner, objective, method, options, source)
+        search = Search(runner, objective.fixing(fix), method, options, source)
         search.run()
         return runner.on_group(search.best_leader, lambda: conclude(search, runner.folder))

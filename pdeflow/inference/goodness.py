@@ -35,6 +35,8 @@ from pdeflow.core.arrays import Array
 from pdeflow.inference.intervals.uncertainty import Uncertainty
 from pdeflow.objective.evaluation import Evaluation
 from pdeflow.objective.noise.least_squares import implied_deviance
+from pdeflow.objective.observe.observation import Observation
+from pdeflow.objective.variables import Variables
 from pdeflow.results.statistics import Goodness
 
 type Table = dict[str, Any]
@@ -106,7 +108,7 @@ def _chi_square(
     chi_square = 0.0
     freedom = 0.0
     for observation, table in zip(point.objective.observations, tables, strict=True):
-        if observation.noise.has_chi_square_test:
+        if _has_chi_square_test(observation, point.objective.variables):
             used = observation.measurements.used
             squares = table["residual"].reshape(used.shape)[used] ** 2
             chi_square += float(observation.measurements.weights[used] @ squares)
@@ -115,6 +117,12 @@ def _chi_square(
     if freedom <= 0:
         return math.nan, math.nan
     return chi_square, freedom
+
+
+def _has_chi_square_test(observation: Observation, variables: Variables) -> bool:
+    # An estimated noise level makes the mean square of the residuals 1, however poor the fit is.
+    is_known = variables.fixed[variables.slots(observation.noise_unknowns)].all()
+    return observation.noise.has_chi_square_test and bool(is_known)
 
 
 def _deviance(point: Evaluation) -> float:

@@ -71,6 +71,11 @@ class Solution(ABC):
     def sensitivities(self) -> Iterator[tuple[Snapshot, Array]]:
         """Each snapshot with its derivatives, of shape (entries, parameters)."""
 
+    def tangents(self, change: Array) -> Iterator[tuple[Snapshot, Array]]:
+        """Each snapshot with the change of its state, along one change of the parameters."""
+        for snapshot, sensitivity in self.sensitivities():
+            yield snapshot, sensitivity @ change
+
     @abstractmethod
     def adjoint(self, seed: Seed) -> Array:
         """The part of the objective's gradient that acts through the states."""

@@ -115,6 +115,9 @@ class StationarySolution(Solution):
     def sensitivities(self) -> Iterator[tuple[Snapshot, Array]]:
         yield self._snapshot, self.sensitivity
 
+    def tangents(self, change: Array) -> Iterator[tuple[Snapshot, Array]]:
+        yield self._snapshot, self.tangent(change)
+
     def adjoint(self, seed: Seed) -> Array:
         return self.pull(seed(self._snapshot))
 

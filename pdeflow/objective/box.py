@@ -22,6 +22,7 @@ class Box:
 
     Attributes:
         lower, upper: The bounds on theta.
+        fixed: Which variables the user has declared to be known. Their bounds meet.
         size: The number of variables on this rank.
         is_dense: Whether the variables are so few that dense matrices of their size are cheap.
     """
@@ -32,6 +33,7 @@ class Box:
         self.bounds = np.where(log, np.maximum(bounds, 0.0), bounds)
         self.log = log
         self.size = len(log)
+        self.fixed: Mask = np.zeros(self.size, dtype=bool)
         self._start = start
         with np.errstate(divide="ignore"):  # the logarithm of the bound 0 is -inf
             self.lower = self.to_theta(self.bounds[0])
@@ -50,13 +52,21 @@ class Box:
 
     def holding(self, index: int, theta: Array) -> Self:
         """A copy in which both bounds of one variable meet at its place in theta."""
-        held = copy.copy(self)
-        held.bounds = self.bounds.copy()
-        held.bounds[:, index] = self.to_values(theta)[index]
-        held.lower = self.lower.copy()
-        held.upper = self.upper.copy()
-        held.lower[index] = held.upper[index] = theta[index]
-        return held
+        return self._with_bounds_at(np.arange(self.size) == index, theta, self.to_values(theta))
+
+    def with_fixed(self, which: Mask, values: Array) -> Self:
+        """A copy in which some variables are known to have their entries of `values`."""
+        box = self._with_bounds_at(which, self.to_theta(values), values)
+        box.fixed = self.fixed | which
+        box._declared = box.lower, box.upper
+        return box
+
+    def _with_bounds_at(self, which: Mask, theta: Array, values: Array) -> Self:
+        box = copy.copy(self)
+        box.bounds = np.where(which, values, self.bounds)
+        box.lower = np.where(which, theta, self.lower)
+        box.upper = np.where(which, theta, self.upper)
+        return box
 
     def room(self, theta: Array) -> tuple[Array, Array]:
         """How far each variable may fall and rise within its declared bounds, held or not."""
@@ -68,8 +78,8 @@ class Box:
         return ((theta <= self.lower) & (step < 0)) | ((theta >= self.upper) & (step > 0))
 
     def free(self, theta: Array, gradient: Array) -> Mask:
-        """Which variables the gradient does not press against a bound."""
-        return ~self.blocks(theta, -gradient)
+        """Which variables have room to move, and are not pressed against a bound."""
+        return ~self.blocks(theta, -gradient) & (self.lower < self.upper)
 
     def to_theta(self, values: Array) -> Array:
         """The variables theta, from values in the user's units."""

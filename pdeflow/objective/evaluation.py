@@ -30,6 +30,7 @@ from pdeflow.objective.term import Term
 
 if TYPE_CHECKING:
     from pdeflow.objective.objective import Objective
+    from pdeflow.objective.observe.observation import Observation
 
 # The error of a sum of many rounded numbers, relative to the sum of their sizes.
 _SUMMATION_ERROR = 100 * float(np.finfo(float).eps)
@@ -78,7 +79,7 @@ class Evaluation:
         """What each term adds to J."""
         values: dict[Term, float] = {}
         for sweep in self._sweeps:
-            for part, value in sweep.values().items():
+            for part, value in sweep.values.items():
                 term = self.objective.whole_of[part]
                 values[term] = values.get(term, 0.0) + value
         return values
@@ -97,7 +98,7 @@ class Evaluation:
     def signal(self) -> float:
         """The sum of the data's squares, with the weights that J gives their residuals."""
         terms = (pair for sweep in self._sweeps for pair in sweep.terms)
-        return sum(term.signal(self.values[slots]) for term, slots in terms)
+        return sum(term.signal(self.solutions, self.values[slots]) for term, slots in terms)
 
     def jitter(self) -> float:
         """How far this rank's part of J may jump between nearby points, as adaptive steps do."""
@@ -108,6 +109,16 @@ class Evaluation:
         unused = np.zeros(len(self.theta))
         found = [sweep.solution.diagnosis(sweep.seed(unused)) for sweep in self._sweeps]
         return [text for text in found if text]
+
+    def noise_arguments(self, observation: "Observation") -> list[Array]:
+        """The predictions of an observation and its noise levels, as in its `arguments`."""
+        return observation.arguments(self.solutions, self.values[self.objective.slots[observation]])
+
+    def in_view(self, view: "Objective") -> "Evaluation":
+        """This point in another view that has the same time steps, so that nothing is solved."""
+        if view is self.objective:
+            return self
+        return Evaluation(view, self.theta, self.values, self.solutions)
 
     # First derivatives
 
@@ -164,13 +175,10 @@ class Evaluation:
         whole_of = self.objective.whole_of
         matrices = {term: np.zeros((size, size)) for term in whole_of.values()}
         for sweep in self._sweeps:
-            for snapshot, sensitivity in sweep.solution.sensitivities():
-                for term, slots, contribution in sweep.contributions(snapshot):
-                    # A parameter of both the model and the term has two rows here, which add up.
-                    lift = chain_rule[np.concatenate((sweep.slots, slots))]
-                    slope, matrix = contribution.quadratic(sensitivity)
-                    gradient += slope @ lift
-                    matrices[whole_of[term]] += lift.T @ matrix @ lift
+            for term, slots, slope, matrix in sweep.quadratics():
+                lift = chain_rule[slots]
+                gradient += slope @ lift
+                matrices[whole_of[term]] += lift.T @ matrix @ lift
         # The sensitivities give the gradient for free, which saves the adjoint solves.
         vars(self).setdefault("gradient", self._finite(gradient, "gradient"))
         return matrices

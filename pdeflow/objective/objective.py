@@ -7,6 +7,8 @@ compiled models and terms.
 
     until           only the data up to a horizon
     holding         one variable held at a value
+    fixing          some parameters taken as known
+    stand_in        noise laws that are easier to minimize, with their corners rounded
     with_penalty    an augmented Lagrangian in place of the constraints
     refined_at      time steps that are accurate at a point
     halved          every time step cut in two
@@ -39,7 +41,7 @@ from pdeflow.objective.sweeps import ModelTerms, NoState
 from pdeflow.objective.term import Term
 from pdeflow.objective.terms.constraint import Constraint, Constraints, Penalty
 from pdeflow.objective.terms.cost import Cost
-from pdeflow.objective.variables import Variables
+from pdeflow.objective.variables import Values, Variables
 
 # The relative accuracy that linear and nonlinear solves reach, where no model states a worse one.
 _SOLVER_RESOLUTION = 1e-10
@@ -107,8 +109,6 @@ class Objective:
         self.equilibria = equilibria_among(self.models)
         self.adaptive_models = [model for model in self.models if model.steps is Steps.CHOSEN]
         self.resolution = max([_SOLVER_RESOLUTION, *(model.resolution for model in self.models)])
-        self.observations = [term for term in terms if isinstance(term, Observation)]
-        self.is_likelihood = any(term.has_noise_model for term in self.observations)
         self.metric = Metric(self.variables, [term for term in terms if isinstance(term, Cost)])
         self._group(terms)
         self.timelines = {model: self._first_timeline(model) for model in self.models}
@@ -116,6 +116,8 @@ class Objective:
     def _group(self, terms: Sequence[Term]) -> None:
         """Sort the summands by their models, since each model's states are swept once for all."""
         self.terms = terms
+        self.observations = [term for term in terms if isinstance(term, Observation)]
+        self.is_likelihood = any(term.has_noise_model for term in self.observations)
         self._parts: list[Model | Term] = [*self.models, *terms]
         self.whole_of = {part: term for term in terms for part in term.parts}
         holders = [*self._parts, *self.whole_of]
@@ -204,6 +206,21 @@ class Objective:
         """The view in which the variable `index` cannot leave its place in theta."""
         view = copy.copy(self)
         view.variables = self.variables.holding(index, theta)
+        return view
+
+    def fixing(self, values: Values | None) -> "Objective":
+        """The view in which some parameters or components are known, by their names or labels."""
+        view = copy.copy(self)
+        view.variables = self.variables.fixing(values)
+        return view
+
+    def stand_in(self, width: float | None) -> "Objective":
+        """The view with each `Term.stand_in`; this one, if no term has any."""
+        terms = [term.stand_in(width) for term in self.terms]
+        if all(new is old for new, old in zip(terms, self.terms, strict=True)):
+            return self
+        view = copy.copy(self)
+        view._group(terms)
         return view
 
     def with_penalty(self, penalty: Penalty | None) -> "Objective":
@@ -325,8 +342,7 @@ class Objective:
     def predict(self, point: Evaluation) -> list[Array]:
         """The predictions of each observation."""
         return [
-            term.predict(point.solutions, point.values[self.slots[term]])
-            for term in self.observations
+            point.noise_arguments(term)[0].reshape(-1, *term.shape) for term in self.observations
         ]
 
 

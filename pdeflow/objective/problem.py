@@ -127,6 +127,8 @@ class Problem:
     def simulate(self, values: Values | None = None, seed: int = 0) -> list[Array]:
         """Synthetic data: the predictions, with each observation's noise drawn on them.
 
+        No value is censored, since an observation does not know the limits of its measured rows.
+
         Args:
             values: The unknowns' values by name; by default their own.
             seed: That of the noise. One seed gives the same data on any number of ranks.
@@ -137,10 +139,9 @@ class Problem:
         objective = self._objective
         rng = np.random.default_rng(seed)
         with self._at(values, needs_data=False) as point:
-            pairs = zip(objective.observations, objective.predict(point), strict=True)
             return [
-                observation.add_noise(predictions, point.values[objective.slots[observation]], rng)
-                for observation, predictions in pairs
+                observation.simulate(point.noise_arguments(observation), rng)
+                for observation in objective.observations
             ]
 
     def solve(self, values: Values | None = None) -> None:

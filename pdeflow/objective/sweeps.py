@@ -8,6 +8,7 @@ every unknown of the problem.
 from collections import Counter
 from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -15,7 +16,7 @@ from pdeflow.core.arrays import Array, Indices
 from pdeflow.models.base import Model
 from pdeflow.models.snapshot import Snapshot
 from pdeflow.models.solution import SecondSeed, Seed, Solution
-from pdeflow.objective.term import Contribution, Term
+from pdeflow.objective.term import Contribution, JointContribution, Term
 
 
 class NoState(Solution):
@@ -23,7 +24,7 @@ class NoState(Solution):
 
     keeps_sensitivities = True
     has_second_adjoint = True
-    _snapshot = Snapshot(np.zeros(0))
+    _snapshot = Snapshot(np.zeros(0), requested=(0.0,))
 
     def snapshots(self) -> Iterator[Snapshot]:
         yield self._snapshot
@@ -74,6 +75,11 @@ class Sweep:
         self._values = values
         # Each entry holds its snapshot, so that the id in its key cannot pass to another.
         self._kept: dict[tuple[Term, int], tuple[Snapshot, list[Contribution]]] = {}
+        self._joints: list[tuple[Term, Indices, JointContribution]] = []
+        for term, slots in self.terms:
+            joint = term.joint_contribution(values[slots])
+            if joint is not None:
+                self._joints.append((term, slots, joint))
 
     def contributions(self, snapshot: Snapshot) -> Iterator[tuple[Term, Indices, Contribution]]:
         """Each contribution at a snapshot, with its term and that term's slots."""
@@ -88,6 +94,7 @@ class Sweep:
             for contribution in contributions:
                 yield term, slots, contribution
 
+    @cached_property
     def values(self) -> dict[Term, float]:
         """What each term adds to the objective."""
         values = {term: 0.0 for term, _ in self.terms}
@@ -98,8 +105,47 @@ class Sweep:
             final_count += snapshot.is_final
             for term, _, contribution in self.contributions(snapshot):
                 values[term] += contribution.value
+            for _, _, joint in self._joints:
+                joint.gather(snapshot)
         self._require_served(Counter(served), final_count)
+        for term, _, joint in self._joints:
+            values[term] += joint.value
         return values
+
+    def _prepare_joints(self) -> None:
+        """Make sure that the joint contributions have seen all states, and no derivatives."""
+        if self._joints:
+            self.values  # noqa: B018 (computing them gathers the states)
+        for _, _, joint in self._joints:
+            joint.forget_derivatives()
+
+    def _gradients(self, snapshot: Snapshot) -> Iterator[tuple[Indices, Array, Array]]:
+        """The parts of J_u and of J_p at a snapshot, each after the slots of its term."""
+        for _, slots, contribution in self.contributions(snapshot):
+            yield slots, *contribution.gradient()
+        for _, slots, joint in self._joints:
+            for by_state, by_parameters in joint.gradients(snapshot):
+                yield slots, by_state, by_parameters
+
+    def quadratics(self) -> Iterator[tuple[Term, Indices, Array, Array]]:
+        """The parts of the gradient and of the Gauss-Newton matrix, from the sensitivities.
+
+        Each comes after its term and the slots of its rows. A parameter of both the model and the
+        term has two rows, which add up.
+        """
+        self._prepare_joints()
+        for snapshot, sensitivity in self.solution.sensitivities():
+            for term, slots, contribution in self.contributions(snapshot):
+                yield (
+                    term,
+                    np.concatenate((self.slots, slots)),
+                    *contribution.quadratic(sensitivity),
+                )
+            for _, _, joint in self._joints:
+                joint.gather_jacobians(snapshot, sensitivity)
+        for term, slots, joint in self._joints:
+            yield term, np.concatenate((self.slots, slots)), *joint.quadratic()
+            joint.forget_derivatives()
 
     def _require_served(self, served: Counter[Hashable], final_count: int) -> None:
         """Refuse a solution whose snapshots would leave out some data, or count them twice."""
@@ -125,19 +171,20 @@ class Sweep:
         accuracy = self.solution.accuracy
         if not accuracy:
             return 0.0
+        self._prepare_joints()
         return sum(
-            accuracy * float(np.abs(contribution.gradient()[0] * snapshot.state).sum())
+            accuracy * float(np.abs(by_state * snapshot.state).sum())
             for snapshot in self.solution.snapshots()
-            for _, _, contribution in self.contributions(snapshot)
+            for _, by_state, _ in self._gradients(snapshot)
         )
 
     def seed(self, direct: Array) -> Seed:
         """The function that gives J_u. As the solution calls it, J_p is added to `direct`."""
+        self._prepare_joints()
 
         def seed(snapshot: Snapshot) -> Array:
             by_state = np.zeros_like(snapshot.state)
-            for _, slots, contribution in self.contributions(snapshot):
-                state_part, parameter_part = contribution.gradient()
+            for slots, state_part, parameter_part in self._gradients(snapshot):
                 by_state += state_part
                 direct[slots] += parameter_part
             return by_state
@@ -146,11 +193,25 @@ class Sweep:
 
     def _second_seed(self, change: Array, direct: Array, exact: bool) -> SecondSeed:
         """Like `seed`, for the changes of J_u and J_p along a change of the unknowns."""
+        self._prepare_joints()
+        # A joint contribution needs the changes of all states first, which costs a tangent solve.
+        tangents = self.solution.tangents(change[self.slots]) if self._joints else ()
+        for snapshot, state_change in tangents:
+            for _, slots, joint in self._joints:
+                joint.gather_changes(snapshot, state_change, change[slots])
+
+        def parts(
+            snapshot: Snapshot, state_change: Array
+        ) -> Iterator[tuple[Indices, Array, Array]]:
+            for _, slots, contribution in self.contributions(snapshot):
+                yield slots, *contribution.second(state_change, change[slots], exact)
+            for _, slots, joint in self._joints:
+                for part in joint.seconds(snapshot, state_change, change[slots], exact):
+                    yield slots, *part
 
         def second_seed(snapshot: Snapshot, state_change: Array) -> Array:
             by_state = np.zeros_like(snapshot.state)
-            for _, slots, contribution in self.contributions(snapshot):
-                state_part, parameter_part = contribution.second(state_change, change[slots], exact)
+            for slots, state_part, parameter_part in parts(snapshot, state_change):
                 by_state += state_part
                 direct[slots] += parameter_part
             return by_state

@@ -7,10 +7,13 @@ The objective is
 A term says in its `demand` which snapshots it needs. At each of them it gives its contributions j,
 with their partial derivatives. The model then supplies the derivatives of u. This is so for every
 kind of model, and for terms that have none, such as priors.
+
+A term that is no such sum, as the likelihood of correlated errors is not, gives one *joint*
+contribution for all snapshots instead.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from types import MappingProxyType
 from typing import Protocol
 
@@ -25,6 +28,7 @@ from pdeflow.models.base import Model
 from pdeflow.models.functional import TimeIntegral
 from pdeflow.models.origin import data_checksums, frozen_symbol_cautions
 from pdeflow.models.snapshot import Demand, Snapshot
+from pdeflow.models.solution import Solution
 
 
 class Contribution(Protocol):
@@ -48,6 +52,42 @@ class Contribution(Protocol):
 
     def second(self, state_change: Array, change: Array, exact: bool = True) -> tuple[Array, Array]:
         """The change of `gradient` along a change of (u, p), or else its Gauss-Newton part."""
+
+
+class JointContribution(Protocol):
+    """A scalar j that depends on the states of many snapshots at once. All is collective.
+
+    It is shown all snapshots before it is asked: by `gather` before anything else, by
+    `gather_jacobians` before `quadratic`, and by `gather_changes` before `seconds`. Otherwise it is
+    like a `Contribution`, and may give its derivatives at a snapshot in several parts.
+    """
+
+    def gather(self, snapshot: Snapshot) -> None:
+        """Take up a snapshot."""
+
+    @property
+    def value(self) -> float:
+        """The scalar j."""
+
+    def gradients(self, snapshot: Snapshot) -> Iterator[tuple[Array, Array]]:
+        """The derivative by the state of a snapshot, with that snapshot's share of j_p."""
+
+    def forget_derivatives(self) -> None:
+        """Drop the Jacobians or the changes that have been gathered."""
+
+    def gather_jacobians(self, snapshot: Snapshot, state_changes: Array) -> None:
+        """Take up some changes of a snapshot's state, as columns."""
+
+    def quadratic(self) -> tuple[Array, Array]:
+        """The gradient and the Gauss-Newton matrix of j, by those columns and then by p."""
+
+    def gather_changes(self, snapshot: Snapshot, state_change: Array, change: Array) -> None:
+        """Take up one change of a snapshot's state, with the change of p."""
+
+    def seconds(
+        self, snapshot: Snapshot, state_change: Array, change: Array, exact: bool
+    ) -> Iterator[tuple[Array, Array]]:
+        """The change of `gradients` along those, or else its Gauss-Newton part."""
 
 
 class Term(FixedAttributes, ABC):
@@ -85,6 +125,14 @@ class Term(FixedAttributes, ABC):
             parameters: The components of `self.parameters`, in the user's units.
         """
 
+    def joint_contribution(self, parameters: Array) -> JointContribution | None:
+        """What the term adds that joins several snapshots, if anything."""
+        return None
+
+    def stand_in(self, width: float | None) -> "Term":
+        """The term that methods minimize, as in `Noise.stand_in`; for None, the term as given."""
+        return self
+
     @property
     def parts(self) -> "Sequence[Term]":
         """The terms that add up to this one, each with one model. Most terms have only one."""
@@ -94,8 +142,8 @@ class Term(FixedAttributes, ABC):
         """What the term integrates over time, which its model's steps must resolve."""
         return None
 
-    def signal(self, parameters: Array) -> float:
-        """The sum of its data's squares, with the weights that it gives their residuals."""
+    def signal(self, solutions: Mapping[Model | None, Solution], parameters: Array) -> float:
+        """The sum of its data's squares, with the weights of their residuals. Collective."""
         return 0.0
 
     def until(self, horizon: float) -> "Term | None":

@@ -148,8 +148,48 @@ class Variables(Box):
             if isinstance(unknown, Field):
                 values[self.span(unknown)] = unknown.entries_of(value, "the value")
             else:
-                values[self.span(unknown)] = _checked_components(unknown, value)
+                values[self.span(unknown)] = _checked_components(
+                    name, value, unknown.size, unknown.declaration.log
+                )
         return self.to_theta(values)
+
+    def fixing(self, given: Values | None) -> "Variables":
+        """A copy in which some parameters, or components such as `k[2]`, have known values.
+
+        Raises:
+            InputError: If a name is not a parameter's, or a value does not fit it.
+        """
+        if not isinstance(given, Mapping | None):
+            raise InputError(f"fix takes a dict of values by name, not {given!r}")
+        slots_of = {label: np.array([slot]) for slot, label in enumerate(self.labels)}
+        slots_of |= {parameter.name: self.slots([parameter]) for parameter in self.parameters}
+        values = self._typical_values()
+        is_fixed = np.zeros(self.size, dtype=bool)
+        for name, value in (given or {}).items():
+            if any(name == field.name for field in self.fields):
+                raise InputError(
+                    f"the field {name!r} cannot be fixed; put a fem.Function in its place"
+                )
+            if name not in slots_of:
+                raise unknown_name("parameter", name, slots_of, "this problem")
+            slots = slots_of[name]
+            if is_fixed[slots].any():
+                raise InputError(f"fix has both {name!r} and another name for a part of it")
+            values[slots] = _checked_components(name, value, len(slots), self.log[slots[0]])
+            is_fixed[slots] = True
+
+        lower, upper = self.bounds
+        for slot in np.flatnonzero(is_fixed & ((values < lower) | (values > upper))):
+            raise InputError(
+                f"{self.labels[slot]!r} cannot be fixed at {values[slot]:g}, outside its bounds "
+                f"[{lower[slot]:g}, {upper[slot]:g}]"
+            )
+        return self.with_fixed(is_fixed, values)
+
+    def fixed_values(self) -> dict[str, float]:
+        """The value of each fixed component, by its label."""
+        labels = self.labels
+        return {labels[slot]: float(self.bounds[0, slot]) for slot in np.flatnonzero(self.fixed)}
 
     def to_names(self, flat: Array) -> dict[str, float | Array]:
         """The scalar part of a flat vector, as a dict of floats and arrays."""
@@ -168,15 +208,14 @@ class Variables(Box):
         return functions
 
 
-def _checked_components(parameter: Parameter, given: object) -> Array:
+def _checked_components(name: str, given: object, size: int, is_log: bool) -> Array:
     """The components of a value that the user has given for a parameter."""
-    name = parameter.name
     value = as_floats(given, f"the value of {name!r}")
-    if value.size != parameter.size:
-        raise InputError(f"{name!r} has {parameter.size} component(s), not {value.size}")
+    if value.size != size:
+        raise InputError(f"{name!r} has {size} component(s), not {value.size}")
     if not np.isfinite(value).all():
         raise InputError(f"the value of {name!r} must be finite, not {value}")
-    if parameter.declaration.log and value.min() <= 0:
+    if is_log and value.min() <= 0:
         raise InputError(
             f"the value of {name!r} must be positive, since it is on a log scale, not {value}"
         )

@@ -102,15 +102,15 @@ class Fit:
             mislead is NaN. Fields have none.
         covariance: The covariance of the scalar components, of shape (components, components).
         calibration: What estimated noise levels do to the `intervals`.
-        remarks: Why a component has no standard error, by its label: `"on a bound"`,
+        remarks: Why a component has no standard error, by its label: `"fixed"`, `"on a bound"`,
             `"not identifiable"` or `"barely determined"`.
         goodness: The tests of the fit, as a `Goodness`; None unless it converged and has data.
         starts: The record of each `Start` that was begun, in the order of their indices.
         agreeing: How many starts converged to the best objective, the best one included.
         observations: A dict for each observation, with its `name`, the names of its `axes`, and
             arrays with a row for each of its rows: `coordinates`, `data`, `prediction`, `sigma`
-            (the noise in the data's units), `residual` (data less prediction, over the noise) and,
-            if it has any, `times`.
+            (the noise in the data's units) and `residual` (standard normal under the right model).
+            If it has any, there are also `times`, `censored` and, under a noise model, `weights`.
         pictures: A dict for each field and state, sampled as the report draws it.
         warnings: What to know before trusting the numbers.
         settings: What the fit was made from, in JSON's types: the method's options, the arguments
@@ -225,6 +225,11 @@ def scalar_estimates(fit: Fit) -> dict[str, float]:
 def field_estimates(fit: Fit) -> dict[str, FieldValues]:
     """The values of each field, by its name."""
     return {name: value for name, value in fit.values.items() if name not in fit.stderr}
+
+
+def fixed_values(fit: Fit) -> dict[str, float]:
+    """The value of each component that the user has fixed, by its label."""
+    return dict(fit.settings.get("fix", {}))
 
 
 def scales_and_bounds(fit: Fit) -> Numbers:

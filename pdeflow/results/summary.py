@@ -59,7 +59,7 @@ def as_csv(fit: "Fit") -> str:
         profile = fit.profiles.get(label)
         numbers += [*profile.interval, profile.level] if profile else [math.nan] * len(by_profile)
         cells = [None if math.isnan(number) else number for number in numbers]
-        remark = fit.remarks.get(label) if fit.converged else "not converged"
+        remark = fit.remarks.get(label, None if fit.converged else "not converged")
         writer.writerow([_as_no_formula(label), *cells, remark])
     return text.getvalue()
 

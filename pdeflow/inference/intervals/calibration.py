@@ -61,7 +61,7 @@ def leverages_at(point: Evaluation, inverse: Array) -> dict[Observation, float]:
         information = point.term_matrices[observation].copy()
         slot = _scale_slot(point, observation)
         if slot is not None:
-            information[slot, slot] = 0.0
+            information[slot, :] = information[:, slot] = 0.0
         leverages[observation] = float(np.sum(inverse * information))
     return leverages
 
@@ -139,7 +139,11 @@ def _pools(point: Evaluation) -> dict[int | None, list[Observation]]:
 def _scale_slot(point: Evaluation, observation: Observation) -> int | None:
     """Where an observation's estimated Gaussian scale stands among the variables, if it has one."""
     scale = observation.noise.estimated_scale
-    return None if scale is None else int(point.objective.variables.span(scale).start)
+    if scale is None:
+        return None
+    variables = point.objective.variables
+    slot = int(variables.span(scale).start)
+    return None if variables.fixed[slot] else slot
 
 
 def _without_noise_model(point: Evaluation) -> list[Observation]:

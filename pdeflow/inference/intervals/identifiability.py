@@ -78,7 +78,7 @@ def redundancies(information: Array, normals: Array) -> list[tuple[Indices, int]
 def _augmented(information: Array, normals: Array) -> tuple[Array, Array]:
     """F + N^T N, and N, whose rows are scaled so that both parts are of a like size."""
     diagonal = np.abs(information.diagonal())
-    floor = _INFORMATION_FLOOR * diagonal.max()
+    floor = _INFORMATION_FLOOR * diagonal.max(initial=0.0)
     if floor == 0:
         floor = 1.0
     # The variance of each constraint function, if the variables were independent.

@@ -33,6 +33,7 @@ from pdeflow.objective.objective import Objective
 from pdeflow.objective.observe.observation import Observation
 from pdeflow.results.statistics import Calibration
 
+FIXED = "fixed"
 ON_BOUND = "on a bound"
 REDUNDANT = "not identifiable"
 VAGUE = "barely determined"
@@ -72,7 +73,8 @@ class Uncertainty:
     def unknown(cls, objective: Objective, *warnings: str) -> "Uncertainty":
         """An uncertainty with no standard errors, and with warnings that say why."""
         count = objective.variables.scalar_count
-        return cls(np.full((count, count), np.nan), Calibration.none(count), list(warnings))
+        covariance = np.full((count, count), np.nan)
+        return cls(covariance, Calibration.none(count), list(warnings), _fixed_remarks(objective))
 
     def withhold(self, labels: list[str], which: Mask, remark: str, warning: str) -> None:
         """Give some components no standard error.
@@ -106,22 +108,26 @@ def uncertainty_at(point: Evaluation) -> Uncertainty:
 
 def _from_matrix(point: Evaluation) -> Uncertainty:
     """The uncertainty where F can be formed."""
+    variables = point.objective.variables
     information = point.gauss_newton
     normals, warnings = _active_constraints(point)
-    groups = redundancies(information, normals)
+    estimated = np.flatnonzero(~variables.fixed)
+    found = redundancies(information[np.ix_(estimated, estimated)], normals[:, estimated])
+    groups = [(estimated[members], ways) for members, ways in found]
     on_bound = _on_bound(point)
     for members, _ in groups:
         # The other errors must allow for a redundant variable to move, even from a bound.
         if len(members) > 1 or point.insensitive[members].any():
             on_bound[members] = False
 
-    inverse = inverse_within(information, ~on_bound, normals)
+    inverse = inverse_within(information, ~on_bound & ~variables.fixed, normals)
     rank = round(np.sum(inverse * information))
     leverages = leverages_at(point, inverse)
     variance = residual_variance(point, leverages)
     covariance = sandwich(point, inverse, variance)
     result = Uncertainty(
         covariance=_in_user_units(point, covariance),
+        remarks=_fixed_remarks(point.objective),
         calibration=calibration_at(point, inverse, covariance, leverages, variance),
         warnings=[*warnings, *_variance_warnings(point.objective, variance)],
         leverages=leverages,
@@ -130,7 +136,6 @@ def _from_matrix(point: Evaluation) -> Uncertainty:
     )
 
     _withhold_on_bound(result, point, on_bound)
-    variables = point.objective.variables
     for members, ways in groups:
         which = np.isin(np.arange(variables.size), members) & ~on_bound
         warning = f"{REDUNDANT}: {_cause_of_redundancy(point, members, ways)}"
@@ -168,7 +173,7 @@ def _from_products(point: Evaluation) -> Uncertainty:
     result.covariance = _in_user_units(point, (covariance + covariance.T) / 2)
 
     on_bound = _on_bound(point)
-    undetermined = np.isnan(result.covariance.diagonal()) & ~on_bound
+    undetermined = np.isnan(result.covariance.diagonal()) & ~on_bound & ~variables.fixed[:count]
     _withhold_on_bound(result, point, on_bound)
     warning = f"{REDUNDANT}: the data do not determine {{}}"
     result.withhold(variables.labels, undetermined, REDUNDANT, warning)
@@ -184,14 +189,19 @@ def _scalar_slopes(point: Evaluation) -> Array:
 
 def _in_user_units(point: Evaluation, covariance: Array) -> Array:
     slopes = _scalar_slopes(point)
+    slopes[point.objective.variables.fixed[: len(slopes)]] = np.nan  # they have no covariance
     return covariance * np.outer(slopes, slopes)
 
 
+def _fixed_remarks(objective: Objective) -> dict[str, str]:
+    return dict.fromkeys(objective.variables.fixed_values(), FIXED)
+
+
 def _on_bound(point: Evaluation) -> Mask:
-    """Which scalars are on a bound."""
+    """Which of the estimated scalars are on a bound."""
     variables = point.objective.variables
     on_bound = (point.theta <= variables.lower) | (point.theta >= variables.upper)
-    return np.asarray(on_bound[: variables.scalar_count])
+    return np.asarray((on_bound & ~variables.fixed)[: variables.scalar_count])
 
 
 def _active_constraints(point: Evaluation) -> tuple[Array, list[str]]:
@@ -224,7 +234,10 @@ def _variance_warnings(objective: Objective, variance: float) -> list[str]:
 def _cause_of_redundancy(point: Evaluation, members: Indices, ways: int) -> str:
     """Why the data do not determine a set of variables, with {} for their labels."""
     if len(members) > 1:
-        return f"the data do not determine {{}}, only combinations of them; fix {ways} of them"
+        return (
+            f"the data do not determine {{}}, only combinations of them; fix {ways} of them, with "
+            "fix= or --fix"
+        )
     if point.insensitive[members].any():
         return "no prediction depends on {}; fix it, or measure something else"
     return (

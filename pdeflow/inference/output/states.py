@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from pdeflow.core.arrays import Array
+from pdeflow.core.arrays import Array, Indices
 from pdeflow.core.parallel.collective import on_root
 from pdeflow.core.points.mesh import experiments_of, is_point_mesh
 from pdeflow.core.space import Space
@@ -15,6 +15,7 @@ from pdeflow.io.state_files import FileNames, publish, write_rows, write_states
 from pdeflow.models.base import Model
 from pdeflow.models.solution import Solution
 from pdeflow.objective.evaluation import Evaluation
+from pdeflow.objective.noise.least_squares import implied_parameters
 from pdeflow.objective.objective import Objective
 
 # The name that DOLFINx gives to a function for which the user has chosen none.
@@ -103,10 +104,23 @@ def observation_tables(point: Evaluation, variance: float = 1.0) -> list[dict[st
         variance = 1.0
     objective = point.objective
     tables = []
-    predicted = zip(objective.observations, objective.predict(point), strict=True)
-    for number, (observation, prediction) in enumerate(predicted, 1):
-        parameters = point.values[objective.slots[observation]]
-        residual, sigma = observation.residuals_and_spread(prediction, parameters, variance)
+    for number, observation in enumerate(objective.observations, 1):
+        arguments = point.noise_arguments(observation)
+        comparison = observation.comparison
+        z = observation.at_data(arguments)
+        if not observation.has_noise_model:
+            z[1:] = implied_parameters(variance, comparison.weights)
+        measurements = observation.measurements
+        columns: dict[str, Array | Indices] = {
+            "data": measurements.data,
+            "prediction": arguments[0],
+            "residual": observation.as_table(comparison.residuals(z)),
+            "sigma": observation.as_table(comparison.spread(z)),
+        }
+        if measurements.censored.any():
+            columns["censored"] = measurements.censored
+        if observation.has_noise_model and np.any(comparison.weights != 1):
+            columns["weights"] = np.array(measurements.weights)
         if is_point_mesh(observation.mesh):
             axes = "experiment"
         else:
@@ -115,10 +129,7 @@ def observation_tables(point: Evaluation, variance: float = 1.0) -> list[dict[st
             "name": observation.name or f"observation {number}",
             "axes": axes,
             "coordinates": observation.coordinates,
-            "data": observation.measurements.data.reshape(prediction.shape),
-            "prediction": prediction,
-            "residual": residual,
-            "sigma": sigma,
+            **{key: column.reshape(-1, *observation.shape) for key, column in columns.items()},
         }
         if observation.times is not None:
             table["times"] = observation.times

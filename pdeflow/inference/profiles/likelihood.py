@@ -25,7 +25,7 @@ from pdeflow.estimation.saved_starts import SavedStart
 from pdeflow.inference.intervals.uncertainty import uncertainty_at
 from pdeflow.objective.evaluation import Evaluation
 from pdeflow.objective.objective import Objective
-from pdeflow.results.fit import Fit, field_estimates, start_order
+from pdeflow.results.fit import Fit, field_estimates, fixed_values, start_order
 
 # Squared residuals below this fraction of the data's squares are the errors of the solves.
 _EXACT_FIT = 1e-16
@@ -46,6 +46,7 @@ class Likelihood:
     def __init__(self, objective: Objective, fit: Fit) -> None:
         _require_same_unknowns(objective, fit)
         _require_likelihood(objective)
+        objective = objective.fixing(fixed_values(fit))
         self.objective = objective
         self.fit = fit
         self._best = SavedStart(min(fit.starts, key=start_order), field_estimates(fit))

@@ -18,7 +18,7 @@ from pdeflow.inference.profiles.tracer import ProfileTracer
 from pdeflow.io.files import PathLike
 from pdeflow.objective.problem import Problem
 from pdeflow.results import store
-from pdeflow.results.fit import Fit, profiles_of, scalar_estimates
+from pdeflow.results.fit import Fit, fixed_values, profiles_of, scalar_estimates
 from pdeflow.results.profiles import SIDES, Branch, Ending, Profile
 from pdeflow.results.statistics import LEVEL
 
@@ -54,7 +54,7 @@ def profile(
             `problem(comm, **settings)` that builds it.
         fit: A converged fit, from `estimate` or `load`.
         parameters: The names of parameters, or labels of components such as `"k[2]"`; by default
-            every scalar component.
+            every scalar component that was not fixed.
         level: The confidence level of the intervals, between 0 and 1.
         out: The folder in which the fit is saved; by default nothing is saved. Each point is
             written there at once. A later call goes on from those points, for another `level` too.
@@ -148,19 +148,23 @@ def _chosen_components(fit: Fit, parameters: Sequence[str] | None) -> list[int]:
     """The indices of the scalar components that some names or labels mean."""
     labels = list(scalar_estimates(fit))
     names = [name for name, error in fit.stderr.items() for _ in range(np.size(error))]
+    fixed = fixed_values(fit)
     if parameters is None:
-        parameters = labels
+        parameters = [label for label in labels if label not in fixed]
     elif isinstance(parameters, str):
         parameters = [parameters]
     for asked in parameters:
         if asked not in labels and asked not in names:
             raise unknown_name("scalar parameter", asked, labels, "this fit")
+        meant = [label for label, name in zip(labels, names, strict=True) if asked in (label, name)]
+        if all(label in fixed for label in meant):
+            raise InputError(f"{asked!r} was fixed in this fit, so it has no profile")
     if not parameters:
         raise InputError("there is no scalar parameter to profile")
     return [
         index
         for index, (label, name) in enumerate(zip(labels, names, strict=True))
-        if label in parameters or name in parameters
+        if (label in parameters or name in parameters) and label not in fixed
     ]
 
 

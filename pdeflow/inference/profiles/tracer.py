@@ -10,6 +10,7 @@ last points predict the other variables there, and a local fit corrects them.
 
 import math
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
@@ -20,6 +21,7 @@ from pdeflow.inference.profiles.likelihood import Likelihood
 from pdeflow.inference.profiles.steps import bound_of, next_step
 from pdeflow.methods.base import Method, Path
 from pdeflow.methods.constrained import within_constraints
+from pdeflow.methods.corners import across_corners
 from pdeflow.methods.gauss_newton import GaussNewton
 from pdeflow.methods.newton_cg import NewtonCG
 from pdeflow.objective.evaluation import Evaluation
@@ -136,8 +138,9 @@ class ProfileTracer:
         """The minimum with the profiled variable held as in a guess, on accurate time steps."""
         held = self._optimum.objective.holding(self._branch.index, guess)
         path = Path(held.solve(guess, near=self._last), recorded=slice(0), watch=self._watch)
+        descend = partial(within_constraints, path, lambda: minimize(self._method, path))
         while True:
-            status = within_constraints(path, lambda: minimize(self._method, path))
+            status = across_corners(self._method, path, first=descend, later=descend)
             if not status.converged:
                 raise SolveError(f"the fit ended with: {status}")
             end = path.point

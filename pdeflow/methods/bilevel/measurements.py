@@ -78,7 +78,8 @@ def measurements_of(state: Expr, observations: Sequence[Observation]) -> StateMe
 def _column_of(observation: Observation, column: int) -> StateMeasurements:
     """Return the rows in which one component of an observable has a value."""
     table = observation.measurements
-    used = table.used[:, column]
+    # A limit is no value for a spline to pass through.
+    used = table.used[:, column] & (table.censored[:, column] == 0)
     values = table.data[used, column]
     return StateMeasurements(
         experiments=observation.coordinates[used, 0],

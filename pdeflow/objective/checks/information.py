@@ -11,7 +11,7 @@ import numpy as np
 
 from pdeflow.core.arrays import Array
 from pdeflow.objective.evaluation import Evaluation
-from pdeflow.objective.observe.observation import Observation
+from pdeflow.objective.noise.law import Noise
 
 # With this many draws, the mean for Gaussian noise has a standard error of 1%.
 _DRAWS = 20_000
@@ -23,34 +23,26 @@ _TOLERANCE = 0.1
 
 def wrong_information(point: Evaluation) -> list[str]:
     """What is wrong with the information of the noise laws at a point, in words. Collective."""
-    objective = point.objective
     faults: list[str] = []
-    for observation, predictions in zip(
-        objective.observations, objective.predict(point), strict=True
-    ):
-        if observation.has_noise_model:
-            faults += _faults(observation, predictions, point.values[objective.slots[observation]])
+    for observation in point.objective.observations:
+        # The package's own laws are tested, and a sample would miss the rare counts of small means.
+        if not type(observation.noise).__module__.startswith("pdeflow."):
+            z = observation.at_data(point.noise_arguments(observation))
+            faults += _faults(observation.noise, z)
     return list(dict.fromkeys(faults))
 
 
-def _faults(observation: Observation, predictions: Array, parameters: Array) -> Iterator[str]:
-    noise = observation.noise
-    used = observation.measurements.used
-    at_data = predictions.reshape(used.shape)[used]
+def _faults(noise: Noise, z: list[Array]) -> Iterator[str]:
     rng = np.random.default_rng(0)
-    rows = rng.integers(len(at_data), size=_DRAWS)
-    y = at_data[rows]
-    phi = [
-        np.broadcast_to(values, at_data.shape)[rows]
-        for values in observation.noise_at_data(parameters)
-    ]
+    rows = rng.integers(len(z[0]), size=_DRAWS)
+    y, *phi = (values[rows] for values in z[: 1 + len(noise.parameters)])
     slopes = noise.slopes(y, phi, noise.simulate(y, phi, rng))
     information = noise.information(y, phi)
 
     # Derivatives by a known parameter are never read, so a law need not have them.
     varied = {0: "the prediction"}
     for index, parameter in enumerate(noise.parameters, 1):
-        if parameter.unknown is not None:
+        if not parameter.is_known:
             varied[index] = parameter.name
     for index, name in varied.items():
         ratios = slopes[index] ** 2 / information[index][index]

@@ -66,8 +66,8 @@ def _refuse_time_without_model(
     signals = {symbol for model in models for symbol in model.signals}
     if any(term.model is None and leaves[term] & signals for term in terms):
         raise InputError(
-            "a Cost holds a model's time t or one of its inputs, which would keep one value, since "
-            "the Cost names no model; pass that model, and it is integrated over time"
+            "a Cost or a formula holds a model's time t or one of its inputs, which would keep one "
+            "value, since the term names no model; pass that model, and it follows the time"
         )
 
 
@@ -121,8 +121,8 @@ def _unknowns_without_model(models: Sequence[Model], terms: Sequence[Term]) -> I
     """An unknown that only penalties hold, and that no penalty or constraint ties to a model's."""
     if not models:
         return
-    with_model: list[Model | Term] = [*models, *(term for term in terms if term.model)]
-    penalties = [term for term in terms if not term.model]
+    penalties = [term for term in terms if not (term.model or isinstance(term, Observation))]
+    with_model: list[Model | Term] = [*models, *(term for term in terms if term not in penalties)]
     reached = {unknown.name for part in with_model for unknown in part.parameters}
     # A chain of ties is at most as long as there are penalties.
     for _ in penalties:

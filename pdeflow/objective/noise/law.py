@@ -9,13 +9,15 @@ parameters phi. With z = (y, phi[0], phi[1], ...), it supplies
     information   I_ij = E[l_ij] = E[l_i l_j], the mean over data drawn from f
 
 The exact Hessian takes the curvatures. The Gauss-Newton methods and the standard errors take the
-information, which is never indefinite; this is Fisher's method of scoring.
+information, which is never indefinite; this is Fisher's method of scoring. Where that method would
+crawl, or the loss has a corner, a law names a `stand_in` for the methods to minimize.
 """
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 
 import numpy as np
+import scipy.special
 
 from pdeflow.core.arrays import Array, Mask, magnitudes
 from pdeflow.core.fixed_attributes import FixedAttributes
@@ -29,9 +31,19 @@ type Triangle = Sequence[Sequence[Array | float]]
 # The relative step of a central difference that balances truncation against round-off.
 _DIFFERENCE_STEP = float(np.finfo(float).eps) ** (1 / 3)
 
+# The seed of randomized residuals. A user's own seed is unlikely to be this one, with which the
+# residuals would depend on the draws that made the data.
+_RESIDUAL_SEED = 0x5EED_C0DE
+
+BELOW = -1
+"""The side of a value that is at most some limit."""
+
+ABOVE = 1
+"""The side of a value that is at least some limit."""
+
 
 class Noise(FixedAttributes, ABC):
-    """The law of a datum, given its prediction. The data are independent of one another.
+    """The law of a datum, given its prediction. The data are independent, unless it is Gaussian.
 
     A new law has a `name` and four methods: `loss`, `slopes`, `information` and `draw`. If it has
     parameters, its constructor passes a `NoiseParameter` for each to this one. All else has a
@@ -85,9 +97,10 @@ class Noise(FixedAttributes, ABC):
         is_relative: Whether small predictions matter as much as large ones, so that a model must
             compute them to a relative accuracy.
         has_chi_square_test: Whether the sum of the squared `residuals` follows chi-square under
-            the right model. It does not if an estimated parameter adapts to their size.
-        has_discrepancy_principle: Whether 2 (`loss` - `saturated_loss`) has a mean close to 1
-            under the right model, with no estimated parameter that would make it so anyway.
+            the right model, if the law's parameters are known.
+        has_discrepancy_principle: Whether 2 (`loss` - `saturated_loss`) then has a mean close to 1.
+        if_too_wide: The advice for residuals that are larger than the law allows.
+        if_outlying: The advice for a few residuals that are far larger than the rest.
     """
 
     name: str
@@ -97,6 +110,8 @@ class Noise(FixedAttributes, ABC):
     is_relative = False
     has_chi_square_test = False
     has_discrepancy_principle = False
+    if_too_wide = "estimate the law's scale as a Parameter"
+    if_outlying = "StudentT(sigma, freedom) allows for outliers"
 
     def __init__(self, *parameters: NoiseParameter) -> None:
         for parameter in parameters:
@@ -108,10 +123,15 @@ class Noise(FixedAttributes, ABC):
         self.parameters = parameters
 
     @property
-    def unknowns(self) -> list[Parameter]:
-        """The law's parameters that are estimated."""
-        unknowns = (parameter.unknown for parameter in self.parameters)
-        return [unknown for unknown in unknowns if unknown is not None]
+    def correlation_time(self) -> NoiseParameter | None:
+        """The time over which the errors are correlated; None if they are independent."""
+        return None
+
+    @property
+    def all_parameters(self) -> list[NoiseParameter]:
+        """The `parameters`, followed by the `correlation_time` if there is one."""
+        time = self.correlation_time
+        return [*self.parameters] if time is None else [*self.parameters, time]
 
     @property
     def estimated_scale(self) -> Parameter | None:
@@ -152,11 +172,9 @@ class Noise(FixedAttributes, ABC):
         if the slopes are not smooth.
         """
         z = [y, *phi]
-        admitted = [self.admitted_predictions, *(entry.admitted for entry in self.parameters)]
-        information = self.information(y, phi)
         rows = []
-        for i, centre in enumerate(z):
-            step = _DIFFERENCE_STEP * _typical_change(centre, information[i][i], admitted[i])
+        for i, (centre, change) in enumerate(zip(z, self.typical_changes(y, phi), strict=True)):
+            step = _DIFFERENCE_STEP * change
             above = [*z[:i], centre + step, *z[i + 1 :]]
             below = [*z[:i], centre - step, *z[i + 1 :]]
             slopes_above = self.slopes(above[0], above[1:], data)
@@ -165,13 +183,49 @@ class Noise(FixedAttributes, ABC):
             rows.append([(slopes_above[j] - slopes_below[j]) / width for j in range(i + 1)])
         return rows
 
+    def typical_changes(self, y: Array, phi: Sequence[Array]) -> list[Array]:
+        """For each entry of z, a change that stays admitted and changes the loss by about 1."""
+        admitted = [self.admitted_predictions, *(entry.admitted for entry in self.parameters)]
+        information = self.information(y, phi)
+        return [
+            _typical_change(values, information[i][i], admitted[i])
+            for i, values in enumerate([y, *phi])
+        ]
+
+    def gauss_newton(self, y: Array, phi: Sequence[Array], data: Array) -> Triangle:
+        """What these very data add to the Gauss-Newton matrix; by default the `information`."""
+        return self.information(y, phi)
+
+    def stand_in(self, width: float) -> "Noise":
+        """The law that methods minimize in place of this one; by default this one.
+
+        A stand-in may have another `gauss_newton`, which then chooses the steps and never the
+        standard errors. If the loss has a corner, that of the stand-in is smooth and no lower.
+
+        Args:
+            width: Over how many times the law's scale a corner is rounded. A fit lowers it from 1,
+                until the two losses agree.
+        """
+        return self
+
+    def log_tail(self, y: Array, phi: Sequence[Array], limit: Array, side: int) -> Array:
+        """The log-probability of a datum that is at most (`BELOW`) or at least (`ABOVE`) a limit.
+
+        A law that has this and `quantile` takes censored data.
+        """
+        raise NotImplementedError
+
+    def quantile(self, y: Array, phi: Sequence[Array], probability: Array, side: int) -> Array:
+        """The limit beyond which a datum lies with some probability, on one side."""
+        raise NotImplementedError
+
     def residuals(self, y: Array, phi: Sequence[Array], data: Array) -> Array:
         """Residuals that are standard normal under the right model, and grow with the data.
 
         The default is the standardized score -l_y / sqrt(I_yy), which is Pearson's residual in an
         exponential family. Its mean is 0 and its variance 1 under any law, but it is only as
         normal as the score is. A skewed or heavy-tailed law should return the quantile residuals
-        `scipy.special.ndtri(cdf(data))` of Dunn and Smyth (1996).
+        of Dunn and Smyth (1996), as `normal_scores` gives them.
         """
         by_y = self.slopes(y, phi, data)[0]
         return np.asarray(-by_y * self.information(y, phi)[0][0] ** -0.5)
@@ -207,6 +261,20 @@ class Noise(FixedAttributes, ABC):
 def select(phi: Sequence[Array], which: Mask) -> list[Array]:
     """The values of a law's parameters for some of the data."""
     return [np.broadcast_to(values, which.shape)[which] for values in phi]
+
+
+def normal_scores(log_below: Array, log_above: Array) -> Array:
+    """The standard normal values with these log-probabilities below and above them.
+
+    The two probabilities add up to 1. Far out in a tail, only the smaller has any digits.
+    """
+    distance = scipy.special.ndtri_exp(np.minimum(log_below, log_above))
+    return np.where(log_below < log_above, distance, -distance)
+
+
+def residual_draws(count: int) -> Array:
+    """Uniform numbers, the same at each call, that place residuals within a range of values."""
+    return np.random.default_rng(_RESIDUAL_SEED).random(count)
 
 
 def _typical_change(values: Array, information: Array | float, admitted: Admissible) -> Array:

@@ -18,12 +18,12 @@ class LeastSquares(Normal):
     """Half the squared residual, which is no likelihood."""
 
     name = "no"
+    # The sigma of 1 is a convention, and says nothing of the data.
+    has_chi_square_test = False
+    has_discrepancy_principle = False
 
     def __init__(self) -> None:
         super().__init__(1.0)
-        # The sigma of 1 is a convention, and says nothing of the data.
-        self.has_chi_square_test = False
-        self.has_discrepancy_principle = False
 
     def loss(self, y: Array, phi: Sequence[Array], data: Array) -> Array:
         return (y - data) ** 2 / 2

@@ -14,13 +14,12 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
-import numpy.typing as npt
+import scipy.special
 
 from pdeflow.core.arrays import Array
-from pdeflow.core.unknowns.parameter import Parameter
 from pdeflow.objective.noise.admissible import POSITIVE
 from pdeflow.objective.noise.law import Noise, Triangle
-from pdeflow.objective.noise.parameter import NoiseParameter
+from pdeflow.objective.noise.parameter import NoiseParameter, NoiseValue
 
 
 class Normal(Noise):
@@ -36,31 +35,57 @@ class Normal(Noise):
     Args:
         sigma: The standard deviation, in the units of the data. It is a positive number, an array
             with one for each row, component or datum, or a scalar `Parameter` to estimate, best
-            with `log=True`. Several observations may share that parameter.
+            with `log=True`. Several observations may share that parameter. It may also be any UFL
+            expression of parameters and the state, which is sampled like the observable.
+        correlation: The correlation time tau, in the unit of the observation's `times`, and in any
+            of the forms of `sigma`. Errors at one place, in one experiment and component, then have
+            the correlation exp(-|t1 - t2| / tau). By default all errors are independent.
 
     Attributes:
-        sigma: The `Parameter`, or the known values as an array.
+        sigma: The `Parameter`, the expression, or the known values as an array.
 
     Raises:
-        InputError: If `sigma` is a UFL expression, or a `Parameter` that is not one positive
-            number. Known values are checked by the `Observation`.
+        InputError: If an argument is a `Parameter` that is not positive. Other values are checked
+            by the `Observation`.
 
     Example:
-        A known and an estimated standard deviation::
+        A known level, an estimated one, one that grows with the state, and a drifting sensor::
 
             known = pf.Normal(0.05)
-            estimated = pf.Normal(pf.Parameter(mesh, "sigma", 0.1, log=True))
+            sigma = pf.Parameter(mesh, "sigma", 0.1, log=True)
+            estimated = pf.Normal(sigma)
+            growing = pf.Normal(sigma + pf.Parameter(mesh, "b", 0.1, log=True) * u)
+            drifting = pf.Normal(sigma, correlation=pf.Parameter(mesh, "tau", 1.0, log=True))
     """
 
     name = "normal"
+    has_chi_square_test = True
+    has_discrepancy_principle = True
+    if_too_wide = "Normal(sigma) with a Parameter, or an expression such as a + b * u, estimates it"
 
-    def __init__(self, sigma: npt.ArrayLike | Parameter) -> None:
-        scale = NoiseParameter("sigma", sigma, noun="noise level", is_gaussian_scale=True)
+    def __init__(self, sigma: NoiseValue, correlation: NoiseValue | None = None) -> None:
+        self._correlation_time = None
+        if correlation is not None:
+            self._correlation_time = NoiseParameter(
+                "correlation", correlation, noun="correlation time"
+            )
+        # Beside an estimated correlation time, the estimate of sigma does not follow chi-square.
+        is_scale = self._correlation_time is None or self._correlation_time.is_known
+        scale = NoiseParameter("sigma", sigma, noun="noise level", is_gaussian_scale=is_scale)
         super().__init__(scale)
         self.sigma = scale.value
-        # An estimated sigma makes the mean square of the residuals 1, however poor the fit is.
-        self.has_chi_square_test = scale.unknown is None
-        self.has_discrepancy_principle = scale.unknown is None
+
+    @property
+    def correlation_time(self) -> NoiseParameter | None:
+        return self._correlation_time
+
+    def transformed(self, values: Array) -> tuple[Array, Array | float, Array | float]:
+        """Data or predictions on the scale on which the errors add, with two derivatives."""
+        return values, 1.0, 0.0
+
+    def displaced(self, y: Array, errors: Array) -> Array:
+        """The data that have some errors on that scale."""
+        return y + errors
 
     def loss(self, y: Array, phi: Sequence[Array], data: Array) -> Array:
         [sigma] = phi
@@ -84,7 +109,16 @@ class Normal(Noise):
 
     def draw(self, y: Array, phi: Sequence[Array], rng: np.random.Generator) -> Array:
         [sigma] = phi
-        return y + sigma * rng.standard_normal(y.shape)
+        return self.displaced(y, sigma * rng.standard_normal(y.shape))
+
+    def log_tail(self, y: Array, phi: Sequence[Array], limit: Array, side: int) -> Array:
+        [sigma] = phi
+        distance = self.transformed(y)[0] - self.transformed(limit)[0]
+        return np.asarray(scipy.special.log_ndtr(side * distance / sigma))
+
+    def quantile(self, y: Array, phi: Sequence[Array], probability: Array, side: int) -> Array:
+        [sigma] = phi
+        return self.displaced(y, -side * sigma * scipy.special.ndtri(probability))
 
     def simulate(self, y: Array, phi: Sequence[Array], rng: np.random.Generator) -> Array:
         # The formula takes any y. So every row uses up one random number, and its noise does not
@@ -102,15 +136,17 @@ class LogNormal(Normal):
 
     Args:
         sigma: The standard deviation of the natural logarithm; if it is small, the relative error.
-            It is a positive number, an array with one for each row, component or datum, or a
-            scalar `Parameter` to estimate, best with `log=True`.
+            It is a positive number, an array with one for each row, component or datum, a scalar
+            `Parameter` to estimate, best with `log=True`, or an expression, as for `Normal`.
+        correlation: The correlation time of the logarithms, as for `Normal`. By default all errors
+            are independent.
 
     Attributes:
-        sigma: The `Parameter`, or the known values as an array.
+        sigma: The `Parameter`, the expression, or the known values as an array.
 
     Raises:
-        InputError: If `sigma` is a UFL expression, or a `Parameter` that is not one positive
-            number. Known values are checked by the `Observation`.
+        InputError: If an argument is a `Parameter` that is not positive. Other values are checked
+            by the `Observation`.
 
     Example:
         Errors of about 5%::
@@ -122,6 +158,13 @@ class LogNormal(Normal):
     admitted_data = POSITIVE
     admitted_predictions = POSITIVE
     is_relative = True
+    if_too_wide = "LogNormal(sigma) with a Parameter estimates it"
+
+    def transformed(self, values: Array) -> tuple[Array, Array | float, Array | float]:
+        return np.log(values), 1 / values, -1 / values**2
+
+    def displaced(self, y: Array, errors: Array) -> Array:
+        return y * np.exp(errors)
 
     def loss(self, y: Array, phi: Sequence[Array], data: Array) -> Array:
         log_data = np.log(data)
@@ -139,7 +182,3 @@ class LogNormal(Normal):
     def information(self, y: Array, phi: Sequence[Array]) -> Triangle:
         [by_log], sigma_row = super().information(y, phi)
         return [[by_log / y**2], sigma_row]
-
-    def draw(self, y: Array, phi: Sequence[Array], rng: np.random.Generator) -> Array:
-        [sigma] = phi
-        return y * np.exp(sigma * rng.standard_normal(y.shape))

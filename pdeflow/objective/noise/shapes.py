@@ -45,10 +45,9 @@ def check_shapes(noise: Noise, phi: Sequence[float]) -> None:
     is_varied = [True]
     values: list[Array] = []
     for parameter, value in zip(noise.parameters, phi, strict=True):
-        is_estimated = parameter.unknown is not None
         names.append(parameter.name)
-        is_varied.append(is_estimated)
-        values.append(np.full(1 if is_estimated else _TRIAL_DATA, value))
+        is_varied.append(not parameter.is_known)
+        values.append(np.full(_TRIAL_DATA if parameter.unknown is None else 1, value))
 
     # Only the shapes matter, so the law need not admit these y and data. The defaults come last,
     # since they rely on the shapes of the others.

@@ -5,9 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 import numpy.typing as npt
 
-from pdeflow.core.arrays import Array, Mask, as_floats, name_rows
+from pdeflow.core.arrays import Array, Indices, Mask, as_floats, name_rows
 from pdeflow.errors import InputError
-from pdeflow.objective.noise.law import Noise
+from pdeflow.objective.noise.censoring import takes_censored_data
+from pdeflow.objective.noise.law import ABOVE, BELOW, Noise
+from pdeflow.objective.noise.least_squares import LeastSquares
 from pdeflow.objective.noise.parameter import NoiseParameter
 
 
@@ -17,14 +19,16 @@ class Measurements:
 
     Attributes:
         data: The measured values; NaN where one is missing.
-        noise_parameters: The values of each parameter of the noise law; NaN for an estimated one.
+        noise_parameters: The values of each parameter of the noise law; NaN unless it is known.
         weights: The factor on each datum's loss.
+        censored: `BELOW` or `ABOVE` where a value is only a limit, and otherwise 0.
         used: False where a value is missing or has no weight.
     """
 
     data: Array
     noise_parameters: list[Array]
     weights: Array
+    censored: Indices
     used: Mask
 
     def of_rows(self, rows: Mask) -> "Measurements":
@@ -33,6 +37,7 @@ class Measurements:
             data=self.data[rows],
             noise_parameters=[values[rows] for values in self.noise_parameters],
             weights=self.weights[rows],
+            censored=self.censored[rows],
             used=self.used[rows],
         )
 
@@ -41,6 +46,8 @@ def checked_measurements(
     data: npt.ArrayLike | None,
     noise: Noise,
     weights: npt.ArrayLike | None,
+    censored: npt.ArrayLike | None,
+    *,
     rows: int,
     shape: tuple[int, ...],
 ) -> Measurements:
@@ -50,6 +57,7 @@ def checked_measurements(
         data: The measured values. With None, all are missing.
         noise: The law, which says what data and parameters it admits.
         weights: The weights. With None, all are 1.
+        censored: Which values are limits, and on which side. With None, none is.
         rows: The number of rows.
         shape: The shape of the observable, whose entries are the components.
 
@@ -80,21 +88,48 @@ def checked_measurements(
 
     # An observation without data is there to simulate them, which takes the noise of every row.
     needed = np.ones(table_shape, dtype=bool) if data is None else used
-    noise_parameters = [_known_values(parameter, needed) for parameter in noise.parameters]
-    return Measurements(values, noise_parameters, weights, used)
+    noise_parameters = [_known_values(parameter, needed) for parameter in noise.all_parameters]
+    sides = _checked_sides(censored, noise, used)
+    return Measurements(values, noise_parameters, weights, sides, used)
+
+
+def _checked_sides(censored: npt.ArrayLike | None, noise: Noise, used: Mask) -> Indices:
+    """The argument `censored` for each datum, with zeros for those that are not used."""
+    if censored is None:
+        return np.broadcast_to(np.int8(0), used.shape)
+    if np.asarray(censored).dtype == bool:
+        raise InputError(
+            "censored must say on which side each limit lies, which True does not: -1 for a value "
+            "that is at most `data`, 1 for one that is at least `data`, and 0 for a measured one"
+        )
+    sides = _per_datum(censored, "censored", used.shape)
+    _require(~used | np.isin(sides, (BELOW, 0, ABOVE)), sides, "censored must be -1, 0 or 1")
+    sides = np.where(used, sides, 0)
+    if sides.any() and isinstance(noise, LeastSquares):
+        raise InputError("censored data need a noise model, such as noise=Normal(sigma)")
+    if sides.any() and noise.correlation_time is not None:
+        raise InputError("censored data cannot have a correlation; leave out one or the other")
+    if sides.any() and not takes_censored_data(noise):
+        raise InputError(f"{noise.name} noise has no tails, so it takes no censored data")
+    return sides.astype(np.int8)
 
 
 def ambiguities(
-    noise: Noise, weights: npt.ArrayLike | None, measurements: Measurements
+    noise: Noise, measurements: Measurements, **others: npt.ArrayLike | None
 ) -> list[str]:
-    """The cautions for lists that are taken row by row, but would fit the components as well."""
+    """The cautions for lists that are taken row by row, but would fit the components as well.
+
+    Args:
+        noise: The law, whose known parameters are such lists.
+        measurements: The table that was made of them.
+        **others: The further arguments that are, by name.
+    """
     rows, components = measurements.data.shape
     if rows != components:
         return []
-    known = [parameter for parameter in noise.parameters if parameter.unknown is None]
+    known = [parameter for parameter in noise.all_parameters if parameter.is_known]
     lists = [(parameter.name, parameter.value) for parameter in known]
-    if weights is not None:
-        lists.append(("weights", as_floats(weights, "weights")))
+    lists += [(name, as_floats(given, name)) for name, given in others.items() if given is not None]
     return [
         f"{name} has {rows} values, for {rows} rows of {components} components, and is taken row "
         f"by row. Say which is meant by its shape: ({rows}, 1) for the rows, or (1, {components}) "
@@ -120,8 +155,8 @@ def _checked_data(data: npt.ArrayLike, rows: int, shape: tuple[int, ...]) -> Arr
 
 
 def _known_values(parameter: NoiseParameter, needed: Mask) -> Array:
-    """A noise parameter for each datum, checked where it is needed; NaN if it is estimated."""
-    if parameter.unknown is not None:
+    """A noise parameter for each datum, checked where it is needed; NaN unless it is known."""
+    if not parameter.is_known:
         return np.full(needed.shape, np.nan)
     values = _per_datum(parameter.value, parameter.name, needed.shape)
     admitted = parameter.admitted

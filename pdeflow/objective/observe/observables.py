@@ -1,8 +1,8 @@
 """Observables: an expression together with the way in which it is measured.
 
-There are three kinds: samples at points or pixels, an integral over a measure, and the experiments
-of a point mesh. Each compiles its expression once, and then makes observation operators for any of
-its rows.
+There are four kinds: samples at points or pixels, an integral over a measure, the experiments of a
+point mesh, and one number for a whole mesh. Each compiles its expression once, and then makes
+observation operators for any of its rows.
 """
 
 import functools
@@ -12,13 +12,15 @@ from collections.abc import Sequence
 import numpy as np
 import numpy.typing as npt
 import ufl
+from dolfinx import fem
+from dolfinx.mesh import Mesh
 
 from pdeflow.core.arrays import Array, Indices, Mask, name_rows
 from pdeflow.core.assembly.forms import Functional
 from pdeflow.core.assembly.inputs import Inputs
 from pdeflow.core.points.expressions import PointExpressions
 from pdeflow.core.points.mesh import is_point_mesh
-from pdeflow.core.symbolic.expressions import Expr, components, discretize
+from pdeflow.core.symbolic.expressions import Expr, components, discretize, terminals
 from pdeflow.core.unknowns.parameter import Parameter, distinct, positions
 from pdeflow.errors import InputError
 from pdeflow.models.base import Model
@@ -66,42 +68,67 @@ class Observable(ABC):
 
 
 def make_observable(
-    model: Model, expression: Expr, at: object, experiment: npt.ArrayLike | None
+    model: Model | None, mesh: Mesh, expression: Expr, at: object, experiment: npt.ArrayLike | None
 ) -> Observable:
     """The kind of observable that the arguments of an `Observation` ask for. Collective."""
-    if is_point_mesh(model.space.mesh):
+    if model is not None:
+        expression = model.bind(expression)
+    if is_point_mesh(mesh):
         if at is not None:
             raise InputError(
                 "on a point mesh, experiment= takes the place of `at`; give times as times="
             )
-        return _InExperiments(model, expression, experiment)
+        return _InExperiments(model, mesh, expression, checked_experiments(experiment, mesh))
     if experiment is not None:
         raise InputError("experiment= is for point meshes; give each PDE experiment a model")
     if isinstance(at, Points):
-        return _Sampled(model, expression, at)
+        return _Sampled(model, mesh, expression, at)
     if isinstance(at, ufl.Measure):
-        return _Integrated(model, expression, at)
+        return _Integrated(model, mesh, expression, at)
+    if at is None and model is None and _is_uniform(expression):
+        return _Uniform(model, mesh, expression)
     raise InputError(
         "`at` must be Points(xy), Pixels(centres, size) or a measure such as ufl.dx, "
         f"not {type(at).__name__}"
     )
 
 
+def make_noise_observable(
+    model: Model | None, mesh: Mesh, expression: Expr, at: object, experiment: npt.ArrayLike | None
+) -> Observable:
+    """Like `make_observable`, for a noise level. One number is not integrated over a measure."""
+    if is_point_mesh(mesh) or not _is_uniform(expression):
+        return make_observable(model, mesh, expression, at, experiment)
+    return _Uniform(model, mesh, model.bind(expression) if model else expression)
+
+
+def _is_uniform(expression: Expr) -> bool:
+    """Whether an expression is the same all over a mesh of cells."""
+    spatial = fem.Function | ufl.classes.GeometricQuantity
+    return not any(isinstance(leaf, spatial) for leaf in terminals(expression))
+
+
+def _state_and_time(model: Model | None) -> tuple[fem.Function | None, fem.Constant | None]:
+    return (None, None) if model is None else (model.state, model.time)
+
+
 class _Integrated(Observable):
     """The integral over a measure, which is one place without coordinates."""
 
-    def __init__(self, model: Model, expression: Expr, measure: ufl.Measure) -> None:
-        mesh = model.space.mesh
+    def __init__(
+        self, model: Model | None, mesh: Mesh, expression: Expr, measure: ufl.Measure
+    ) -> None:
+        state, time = _state_and_time(model)
         if not measure.ufl_domain():
             measure = measure(domain=mesh)  # the integrand may hold nothing that names a mesh
         forms = [entry * measure for entry in components(expression)]
-        inputs = Inputs(mesh, [expression, *forms], [model.state], model.time)
+        inputs = Inputs(mesh, [expression, *forms], [state], time)
         self.parameters = inputs.parameters
         self.data = inputs.data
         self.places = np.zeros((1, 0))
         self.cautions = inputs.cautions
         self._functionals = [
-            Functional(inputs.bind(discretize(form)), model.state, inputs) for form in forms
+            Functional(inputs.bind(discretize(form)), state, inputs) for form in forms
         ]
 
     def operators(self, places: Array, times: Array) -> tuple[list[ObservationOperator], Mask]:
@@ -116,22 +143,23 @@ class _Integrated(Observable):
 class _Sampled(Observable):
     """The values at points, or the means over pixels."""
 
-    def __init__(self, model: Model, expression: Expr, at: Points) -> None:
-        mesh = model.space.mesh
-        inputs = Inputs(mesh, [expression], [model.state], model.time)
+    def __init__(self, model: Model | None, mesh: Mesh, expression: Expr, at: Points) -> None:
+        state, time = _state_and_time(model)
+        inputs = Inputs(mesh, [expression], [state], time)
         self.parameters = inputs.parameters
         self.data = inputs.data
         self.places = at.coordinates(mesh.geometry.dim)
-        self._space = model.space
+        self._mesh = mesh
+        self._space = model.space if model else None
         self._noun = at.noun
         self._offsets, self._weights = at.stencil(mesh.geometry.dim)
         self._expressions = [
-            SampledExpression(entry, model.state, inputs) for entry in components(expression)
+            SampledExpression(entry, state, inputs) for entry in components(expression)
         ]
         self.relocate()
 
     def relocate(self) -> None:
-        self._locator = Locator(self._space.mesh)
+        self._locator = Locator(self._mesh)
         self._by_places: dict[bytes, tuple[list[SamplingOperator], Mask]] = {}
 
     def operators(self, places: Array, times: Array) -> tuple[list[ObservationOperator], Mask]:
@@ -160,7 +188,7 @@ class _Sampled(Observable):
     def outside(self, place: Array, rows: Indices) -> InputError:
         coordinates = ", ".join(f"{value:g}" for value in place)
         how = "" if self._noun == Points.noun else ", wholly or in part"
-        box = " x ".join(f"[{low:g}, {high:g}]" for low, high in extent(self._space.mesh))
+        box = " x ".join(f"[{low:g}, {high:g}]" for low, high in extent(self._mesh))
         return InputError(
             f"the {self._noun} at ({coordinates}) in {name_rows(rows)} is outside the mesh{how}; "
             f"the mesh spans {box}"
@@ -170,12 +198,14 @@ class _Sampled(Observable):
 class _InExperiments(Observable):
     """The values on a point mesh, where the only coordinate is the experiment's number."""
 
-    def __init__(self, model: Model, expression: Expr, experiment: npt.ArrayLike | None) -> None:
-        mesh = model.space.mesh
-        self._model = model
-        self.places = checked_experiments(experiment, mesh)
+    def __init__(self, model: Model | None, mesh: Mesh, expression: Expr, places: Array) -> None:
+        self._mesh = mesh
+        self.places = places
+        state, time = _state_and_time(model)
+        # An expression without the state can then be evaluated before anything is solved.
+        self._model = model if state in terminals(expression) else None
         self._expressions = [
-            PointExpressions(mesh, [entry], model.state, model.time)
+            PointExpressions(mesh, [entry], state if self._model else None, time)
             for entry in components(expression)
         ]
         self.parameters = distinct(
@@ -183,9 +213,16 @@ class _InExperiments(Observable):
         )
         self.data = [known for entry in self._expressions for known in entry.data]
 
+    def _own_rows(self, places: Array) -> tuple[Indices, Indices]:
+        """The rows that this rank evaluates, and their experiments."""
+        return own_rows(self._mesh, places)
+
     def operators(self, places: Array, times: Array) -> tuple[list[ObservationOperator], Mask]:
-        rows, experiments = own_rows(self._model.space.mesh, places)
-        entries = self._model.snapshot_entries(experiments)
+        rows, experiments = self._own_rows(places)
+        if self._model is None:
+            entries: Indices = np.zeros((0, len(rows)), np.intp)
+        else:
+            entries = self._model.snapshot_entries(experiments)
         own_times = times[rows]
         weights = np.ones(len(rows))
         operators: list[ObservationOperator] = [
@@ -202,3 +239,15 @@ class _InExperiments(Observable):
             for expression in self._expressions
         ]
         return operators, np.ones(len(places), dtype=bool)
+
+
+class _Uniform(_InExperiments):
+    """An expression that is the same all over a mesh of cells, which counts as one experiment."""
+
+    def __init__(self, model: Model | None, mesh: Mesh, expression: Expr) -> None:
+        super().__init__(model, mesh, expression, places=np.zeros((1, 0)))
+
+    def _own_rows(self, places: Array) -> tuple[Indices, Indices]:
+        # The ranks' values are summed, so one of them takes all rows.
+        rows = np.arange(len(places) if self._mesh.comm.rank == 0 else 0)
+        return rows, np.zeros_like(rows)

@@ -1,52 +1,47 @@
 """`Observation`: measurements of an expression of a model's state.
 
-The term is the negative log-likelihood of the data,
+The term is the negative log-likelihood of the data, which for independent errors is
 
     sum over rows and components of  weight * loss(prediction, noise parameters, datum).
 
-The model says which rows one snapshot of its state serves. For each such group of rows and each
-component, an observation operator gives the predictions, and a `Misfit` compares them with the
+The model says which rows one snapshot of its state serves. Each such group of rows has a `Block`
+for each component, which reads the predictions and the noise levels, and compares them with the
 data. All that depends on the distribution of the errors is left to the noise law.
 """
 
 import copy
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from collections.abc import Hashable, Iterator, Mapping
+from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import numpy.typing as npt
 import ufl
 
 from pdeflow.core.arrays import Array, Indices, Mask, as_floats
-from pdeflow.core.assembly.inputs import constants_at
 from pdeflow.core.parallel.cautions import announce
-from pdeflow.core.symbolic.expressions import Expr, as_expression, nodes
-from pdeflow.core.unknowns.parameter import distinct, positions, values_of
+from pdeflow.core.points.input import refuse_inputs
+from pdeflow.core.points.mesh import experiments_of, is_point_mesh
+from pdeflow.core.symbolic.expressions import Expr, as_expression, components, nodes
+from pdeflow.core.unknowns.parameter import Parameter, values_of
 from pdeflow.core.watch import Watch
 from pdeflow.errors import InputError
-from pdeflow.models.base import Model, refuse_foreign_states
-from pdeflow.models.prediction import ObservationOperator, Prediction
-from pdeflow.models.snapshot import Demand, Snapshot
+from pdeflow.models.base import Model
+from pdeflow.models.snapshot import Snapshot
 from pdeflow.models.solution import Solution
-from pdeflow.objective.noise.law import Noise, select
-from pdeflow.objective.noise.least_squares import LeastSquares, implied_parameters
+from pdeflow.objective.noise.law import Noise
+from pdeflow.objective.noise.least_squares import LeastSquares
 from pdeflow.objective.noise.shapes import check_declaration, check_shapes
+from pdeflow.objective.observe.arguments import Arguments, Block, Reading
+from pdeflow.objective.observe.comparison import Comparison, check_series, series_in, simulated
+from pdeflow.objective.observe.formula import mesh_of_formula
 from pdeflow.objective.observe.measurements import ambiguities, checked_measurements
-from pdeflow.objective.observe.misfit import Comparison, Misfit, noise_values
-from pdeflow.objective.observe.observables import make_observable
+from pdeflow.objective.observe.misfit import JointMisfit, Misfit
 from pdeflow.objective.observe.places import Points
-from pdeflow.objective.term import Contribution, Term
+from pdeflow.objective.observe.rows import checked_times, paired
+from pdeflow.objective.term import Contribution, JointContribution, Term
 
-
-@dataclass(frozen=True)
-class _Block:
-    """The rows that one snapshot serves, for one component of the observable."""
-
-    rows: Indices
-    time: float
-    component: int
-    operator: ObservationOperator
-    comparison: Comparison
+type Solutions = Mapping[Model | None, Solution]
 
 
 class Observation(Term):
@@ -57,32 +52,39 @@ class Observation(Term):
     passes all rows.
 
     Args:
-        model: The model whose state is observed.
+        model: The model whose state is observed, or None for a formula with no equation behind it.
         expression: The observable: UFL in the state, its derivatives, parameters, fields, `x`, the
-            time and known functions on the model's mesh. It may be a scalar, a vector or a tensor.
+            time, inputs and known functions on the model's mesh. It may be a scalar, a vector or a
+            tensor.
         at: Where it is measured: `Points`, `Pixels`, or a UFL measure such as `ufl.dx` to observe
             the integral, of which several data are repeats. On a point mesh it is None.
         times: For a time-dependent model, the time of each row, of shape (rows,). One time or one
             place serves for all rows. A row at `inf` is taken in the model's `steady_state()`.
+            Correlated errors and a formula take times without such a model too.
         experiment: On a point mesh, the number of each row's experiment, counted from 0, in place
-            of `at`. It may be left out if there is only one.
+            of `at`. It may be left out if there is only one, or if a formula has a row for each.
         data: The measured values, of shape (rows,) or, for a vector observable, (rows, components).
             A NaN or masked value is left out, and only such a row may lie outside the mesh.
             Without data, the observation only predicts and simulates.
-        noise: The law of the errors, `Normal` or `LogNormal`. Without one, each datum adds
-            (data - prediction)**2 / 2, and the variance is estimated after the fit.
+        noise: The law of the errors: `Normal`, `LogNormal`, `StudentT`, `Laplace`, `Poisson` or
+            `NegativeBinomial`. Without one, each datum adds (data - prediction)**2 / 2, and the
+            variance is estimated after the fit.
         weights: A factor of zero or more on each datum's part of the objective: a number, or one
             for each row, component or datum; by default 1. Under a noise model a weight counts as
             so many repeats, and without one it is an inverse variance.
         name: What plots call the observation; by default they number it.
+        censored: For each row or datum, -1 if the value is at most `data`, as below a detection
+            limit; 1 if it is at least `data`; and 0 if it is measured, as all are by default. A
+            censored datum adds the negative log-probability of its side. It needs a noise law.
 
     Attributes:
         expression: The observable.
         shape: The UFL shape of the observable.
         coordinates: The place of each row, of shape (rows, dimension). On a point mesh the one
             column is the experiment, and for an integral there is no column.
-        times: The time of each row, or None for a model without time.
+        times: The time of each row, or None if there are none.
         measurements: The table of data and weights.
+        comparison: The data that are used, under their law.
         noise: The noise law, or a stand-in for plain least squares.
         has_data: Whether data were given.
         has_noise_model: Whether a noise law was given.
@@ -101,12 +103,9 @@ class Observation(Term):
             )
     """
 
-    model: Model
-    demand: Demand
-
     def __init__(
         self,
-        model: Model,
+        model: Model | None,
         expression: Expr,
         at: Points | ufl.Measure | None = None,
         *,
@@ -116,66 +115,71 @@ class Observation(Term):
         noise: Noise | None = None,
         weights: npt.ArrayLike | None = None,
         name: str = "",
+        censored: npt.ArrayLike | None = None,
     ) -> None:
-        if not isinstance(model, Model):
+        if not isinstance(model, Model | None):
             raise InputError(f"an Observation needs a model first, not {type(model).__name__}")
         if not isinstance(noise, Noise | None):
-            raise InputError(f"`noise` must be Normal(sigma) or LogNormal(sigma), not {noise!r}")
+            raise InputError(f"`noise` must be a law such as Normal(sigma), not {noise!r}")
         self.model = model
-        self.mesh = model.space.mesh
         self.expression = as_expression(expression, "the observable")
         self.shape = self.expression.ufl_shape
-        self.sources = [self.expression]
         self.noise = LeastSquares() if noise is None else noise
         check_declaration(self.noise)
         self.name = str(name)
         self.has_data = data is not None
         self.has_noise_model = noise is not None
+        levels = [each.expression for each in self.noise.all_parameters]
+        self.sources = [self.expression, *(level for level in levels if level is not None)]
+        self.mesh = model.space.mesh if model else mesh_of_formula(self.sources, at)
 
-        self._observable = make_observable(model, model.bind(self.expression), at, experiment)
-        refuse_foreign_states(self._observable.data, "the observable")
-        self._watch = Watch(self.mesh.comm, self._observable.data)
+        if model is None and (times is None or at is not None):
+            refuse_inputs(self.sources, "a formula with `at` or without times=")
+        if model is None and experiment is None and is_point_mesh(self.mesh):
+            experiment = np.arange(experiments_of(self.mesh)[1])
+        self._compile = partial(
+            Arguments,
+            mesh=self.mesh,
+            expression=self.expression,
+            noise=self.noise,
+            at=at,
+            experiment=experiment,
+        )
+        self._arguments = self._compile(model)
+        self.parameters = self._arguments.parameters
+        self._watch = Watch(self.mesh.comm, self._arguments.data)
         self._mesh_watch = Watch(self.mesh.comm, [self.mesh])
-        self._collect_parameters()
 
         repeats = 1
         if data is not None and not isinstance(at, Points):
             # Only the data can tell how often one integral or experiment was measured.
             repeats = as_floats(data, "the data").size // int(np.prod(self.shape))
-        self.coordinates, self.times = self._rows(self._checked_times(times), repeats)
+        observable = self._arguments.observables[0]
+        own_times = checked_times(model, times, self.is_correlated)
+        self.coordinates, self.times = paired(observable.places, own_times, repeats)
         self.measurements = checked_measurements(
-            data, self.noise, weights, rows=len(self.coordinates), shape=self.shape
+            data, self.noise, weights, censored, rows=len(self.coordinates), shape=self.shape
         )
         self._row_numbers = np.arange(len(self.coordinates))
-        self._check_noise_law()
+        self._width: float | None = None
 
-        ambiguous = ambiguities(self.noise, weights, self.measurements)
+        ambiguous = ambiguities(self.noise, self.measurements, weights=weights, censored=censored)
         announced = [announce(self.mesh.comm, caution) for caution in ambiguous]
-        self.cautions = [*self._observable.cautions, *announced]
+        self.cautions = [*observable.cautions, *announced]
         self._note_origin()
         self._at_rest: Observation | None = None
         if self.times is not None and np.isinf(self.times).any():
-            self._at_rest = self._of_rest(at, experiment)
+            self._at_rest = self._of_rest()
         self._lay_out()
+        self._check_noise()
 
-    def _checked_times(self, times: npt.ArrayLike | None) -> Array | None:
-        """The argument `times`, of which the model checks the finite ones."""
-        model = self.model
-        if times is None or not model.is_time_dependent:
-            return model.checked_times(times, "times")
-        values = np.atleast_1d(as_floats(times, "times"))
-        is_at_rest = values == np.inf
-        checked = model.checked_times(np.where(is_at_rest, model.start, values), "times")
-        return np.where(is_at_rest, np.inf, np.asarray(checked))
-
-    def _of_rest(self, at: object, experiment: npt.ArrayLike | None) -> "Observation":
+    def _of_rest(self) -> "Observation":
         """The part with the rows at the time inf, as an observation of the state of rest."""
-        assert self.times is not None
+        assert self.model is not None and self.times is not None
         part = self._of_rows(np.isinf(self.times))
         part.model = self.model.at_infinity()
         part.times = None
-        expression = part.model.bind(self.expression)
-        part._observable = make_observable(part.model, expression, at, experiment)
+        part._arguments = self._compile(part.model)
         part._lay_out()
         return part
 
@@ -190,59 +194,62 @@ class Observation(Term):
         part._row_numbers = self._row_numbers[rows]
         return part
 
-    def _collect_parameters(self) -> None:
-        """List the unknowns of the observable and of the noise, and note where each stands."""
-        self.parameters = distinct([*self._observable.parameters, *self.noise.unknowns])
-        self._observable_slots = positions(self._observable.parameters, self.parameters)
-        self._noise_slots: list[tuple[int, int]] = []
-        for index, parameter in enumerate(self.noise.parameters, 1):
-            if parameter.unknown is not None:
-                [slot] = positions([parameter.unknown], self.parameters)
-                self._noise_slots.append((index, int(slot)))
-
-    def _rows(self, times: Array | None, repeats: int) -> tuple[Array, Array | None]:
-        """The coordinates and the time of each row."""
-        places = self._observable.places
-        time_count = 1 if times is None else len(times)
-        if not len(places):
-            raise InputError("an Observation has no rows")
-        if len(places) != time_count and 1 not in (len(places), time_count):
-            raise InputError(f"the lengths differ: {time_count} times for {len(places)} places")
-        rows = max(len(places), time_count)
-        if rows == 1:
-            rows = max(repeats, 1)
-        coordinates = np.array(np.broadcast_to(places, (rows, places.shape[1])))
-        return coordinates, None if times is None else np.array(np.broadcast_to(times, rows))
-
-    def _check_noise_law(self) -> None:
+    def _check_noise(self) -> None:
+        """Try the law, its levels and its correlation, as far as that needs no solve."""
         # The known values have been checked at every used datum, or without data at all of them.
         first_used = int(np.argmax(self.measurements.used))
         known = [values.flat[[first_used]] for values in self.measurements.noise_parameters]
-        phi = noise_values(known, self._noise_slots, values_of(self.parameters))
-        check_shapes(self.noise, [values.item() for values in phi])
+        _, *phi = self._arguments.without_expressions(known, values_of(self.parameters))
+        check_shapes(self.noise, [values.item() for values in phi[: len(self.noise.parameters)]])
+
+        for part in self.parts if len(self._arguments.observables) > 1 else ():
+            for block in (block for blocks in part._blocks.values() for block in blocks):
+                needed = part._needed[block.rows, block.component]
+                part._arguments.check_starts(block, needed, part._row_numbers[block.rows])
+
+        if self.is_correlated and self.times is not None:
+            check_series(self._needed, self.coordinates, self.times)
+
+    @property
+    def _needed(self) -> Mask:
+        """The cells that must have a prediction: those that are used, or all if none has data."""
+        used = self.measurements.used
+        return used if self.has_data else np.broadcast_to(True, used.shape)
 
     def _lay_out(self) -> None:
         """Ask the model for snapshots, and make the blocks of rows that each serves. Collective."""
+        table = self.measurements
+        rows, columns = np.nonzero(table.used)
+        self.comparison = Comparison.of(self.noise, table, (rows, columns), self._row_numbers)
+        if self.is_correlated:
+            series = series_in(table.used, self.coordinates, self.times)
+            self.comparison = replace(self.comparison, series=series)
         if self._at_rest is not None:
             self._lay_out_parts(self._at_rest)
             return
         self._parts: list[Observation] = []
-        takes_log = any(isinstance(node, ufl.classes.Ln) for node in nodes(self.expression))
-        self.demand = self.model.demand(
-            self.expression,
-            self.times,
-            places=self.coordinates,
-            relative=self.noise.is_relative or takes_log,
-        )
         times = np.zeros(len(self.coordinates)) if self.times is None else self.times
         self._inside = np.ones(len(self.coordinates), dtype=bool)
-        self._blocks = {
-            key: self._blocks_of(rows, times) for key, rows in self.demand.groups.items()
-        }
-        needed = self.measurements.used.any(axis=1) | (not self.has_data)
-        outside = np.flatnonzero(needed & ~self._inside)
+        self._blocks = {key: self._blocks_of(rows, times) for key, rows in self._groups().items()}
+        outside = np.flatnonzero(self._needed.any(axis=1) & ~self._inside)
         if len(outside):
-            raise self._observable.outside(self.coordinates[outside[0]], self._row_numbers[outside])
+            observable = self._arguments.observables[0]
+            raise observable.outside(self.coordinates[outside[0]], self._row_numbers[outside])
+
+    def _groups(self) -> Mapping[Hashable, Indices]:
+        """Make the `demand`, and return the rows that each snapshot serves."""
+        if self.model is None:
+            return {0.0: np.arange(len(self.coordinates))}
+        entries = ufl.as_vector([entry for each in self.sources for entry in components(each)])
+        takes_log = any(isinstance(node, ufl.classes.Ln) for node in nodes(entries))
+        self.demand = self.model.demand(
+            entries,
+            self.times if self.follows_time else None,
+            places=self.coordinates,
+            # A noise level that falls with the state makes small values matter too.
+            relative=self.noise.is_relative or takes_log or self._arguments.noise_holds_state,
+        )
+        return self.demand.groups
 
     def _lay_out_parts(self, at_rest: "Observation") -> None:
         """Leave the rows to two parts, since the state of rest is a model of its own."""
@@ -254,30 +261,22 @@ class Observation(Term):
             on_the_way._lay_out()
             self._parts.insert(0, on_the_way)
 
-    def _blocks_of(self, rows: Indices, times: Array) -> list[_Block]:
+    def _blocks_of(self, rows: Indices, times: Array) -> list[Block]:
         """A block of these rows for each component. Also notes which rows are inside the mesh."""
-        operators, inside = self._observable.operators(self.coordinates[rows], times[rows])
+        by_component, inside = self._arguments.operators(self.coordinates[rows], times[rows])
         self._inside[rows] = inside
-        time = float(times[rows[0]])
-        return [
-            _Block(rows, time, component, operator, self._comparison(rows, component))
-            for component, operator in enumerate(operators)
-        ]
-
-    def _comparison(self, rows: Indices, component: int) -> Comparison:
         table = self.measurements
-        used = table.used[rows, component]
-        used_rows = rows[used]
-        return Comparison(
-            noise=self.noise,
+        blocks = []
+        for component, operators in enumerate(by_component):
+            used = table.used[rows, component]
+            comparison = Comparison.of(
+                self.noise, table, (rows[used], component), self._row_numbers
+            )
             # A slice selects without a copy.
-            used=slice(None) if used.all() else np.flatnonzero(used),
-            data=table.data[used_rows, component],
-            weights=table.weights[used_rows, component],
-            known=[values[used_rows, component] for values in table.noise_parameters],
-            observable_slots=self._observable_slots,
-            noise_slots=self._noise_slots,
-        )
+            chosen = slice(None) if used.all() else np.flatnonzero(used)
+            time = float(times[rows[0]])
+            blocks.append(Block(rows, time, component, operators, chosen, comparison))
+        return blocks
 
     # As a term of the objective
 
@@ -285,26 +284,50 @@ class Observation(Term):
     def parts(self) -> list["Observation"]:
         return self._parts or [self]
 
-    def contributions(self, snapshot: Snapshot, parameters: Array) -> list[Contribution]:
-        return [
-            Misfit(block.comparison, prediction, parameters)
-            for block, prediction in self._predictions(snapshot, parameters)
-        ]
-
-    def _predictions(
-        self, snapshot: Snapshot, parameters: Array
-    ) -> Iterator[tuple[_Block, Prediction]]:
+    def _blocks_at(self, snapshot: Snapshot) -> Iterator[Block]:
         for key in snapshot.requested:
-            for block in self._blocks.get(key, ()):
-                constants = constants_at(parameters[self._observable_slots], block.time)
-                yield block, block.operator(snapshot.state, constants)
+            yield from self._blocks.get(key, ())
 
-    def signal(self, parameters: Array) -> float:
-        data = self.measurements.data[self.measurements.used]
-        return float(self._precisions_at(self.noise_at_data(parameters)) @ data**2)
+    def _readings(self, snapshot: Snapshot, parameters: Array) -> Iterator[Reading]:
+        for block in self._blocks_at(snapshot):
+            if len(block.comparison.data):
+                yield Reading(self._arguments, block, snapshot.state, parameters)
+
+    def contributions(self, snapshot: Snapshot, parameters: Array) -> list[Contribution]:
+        misfits: list[Contribution] = []
+        for reading in () if self.is_correlated else self._readings(snapshot, parameters):
+            comparison = reading.block.comparison.stand_in(self._width)
+            misfits.append(Misfit(reading, comparison.loss(reading.z, self._arguments.varied)))
+        return misfits
+
+    def joint_contribution(self, parameters: Array) -> JointContribution | None:
+        used = self.measurements.used
+        if not (self.is_correlated and used.any()):
+            return None
+        return JointMisfit(
+            read=partial(self._readings, parameters=parameters),
+            places=np.cumsum(used).reshape(used.shape) - 1,
+            loss_at=partial(self.comparison.loss, varied=self._arguments.varied),
+        )
+
+    def stand_in(self, width: float | None) -> "Observation":
+        if self.comparison.stand_in(1.0) is self.comparison:
+            return self
+        twin = copy.copy(self)
+        twin._width = width
+        twin._parts = [part.stand_in(width) for part in self._parts]
+        return twin
+
+    def signal(self, solutions: Solutions, parameters: Array) -> float:
+        comparison = self.comparison
+        if len(self._arguments.observables) > 1:
+            z = self.at_data(self.arguments(solutions, parameters))
+        else:  # no pass over the states is needed
+            z = self._arguments.without_expressions(comparison.known, parameters)
+        return float(comparison.precisions(z) @ comparison.data**2)
 
     def until(self, horizon: float) -> "Observation | None":
-        if self.times is None:
+        if self.times is None or not self.follows_time:
             return self
         early = self.times <= horizon
         if not self.measurements.used[early].any():
@@ -318,27 +341,42 @@ class Observation(Term):
 
     def _relocate(self) -> None:
         for part in self.parts:
-            part._observable.relocate()
+            for observable in part._arguments.observables.values():
+                observable.relocate()
             part._lay_out()
 
     def _take_up_data(self) -> None:
         for part in self.parts:
-            part._observable.refresh()
+            for observable in part._arguments.observables.values():
+                observable.refresh()
 
-    # The data
+    # The data and their noise
+
+    @property
+    def follows_time(self) -> bool:
+        """Whether the `times` are those of a time-dependent model."""
+        return self.model is not None and self.model.is_time_dependent
+
+    @property
+    def is_correlated(self) -> bool:
+        """Whether the errors are correlated in time."""
+        return self.noise.correlation_time is not None
 
     @property
     def count(self) -> float:
         """How many data there are. Under a noise model, a weight counts as so many repeats."""
-        used = self.measurements.used
-        if self.has_noise_model:
-            return float(self.measurements.weights[used].sum())
-        return float(used.sum())
+        weights = self.comparison.weights
+        return float(weights.sum() if self.has_noise_model else len(weights))
 
     @property
     def has_known_noise(self) -> bool:
-        """Whether there is a noise model, and none of its parameters is estimated."""
-        return self.has_noise_model and not self.noise.unknowns
+        """Whether there is a noise model, and all its parameters are given as numbers."""
+        return self.has_noise_model and self._arguments.varied == [0]
+
+    @property
+    def noise_unknowns(self) -> list[Parameter]:
+        """The unknowns that can adapt the noise to the residuals."""
+        return self._arguments.noise_unknowns
 
     def fingerprint_arrays(self) -> list[Array]:
         """The arrays that identify this observation's data in the fingerprint of a run.
@@ -347,49 +385,24 @@ class Observation(Term):
         """
         times = np.zeros(0) if self.times is None else self.times
         table = self.measurements
-        return [self.coordinates, times, table.data, *table.noise_parameters, table.weights]
+        arrays = [self.coordinates, times, table.data, *table.noise_parameters, table.weights]
+        return [*arrays, table.censored.astype(float)] if table.censored.any() else arrays
 
     def precisions(self) -> Array:
         """The inverse variance of each datum before any fit, of shape (rows, components).
 
         It is NaN where a datum is not used. Unless `has_known_noise`, only the ratios mean
-        something: an estimated Gaussian scale counts as 1, and any other unknown has its start.
+        something: an estimated Gaussian scale and an expression count as 1, and any other unknown
+        has its start.
         """
-        phi = self.noise_at_data(values_of(self.parameters))
-        for index, parameter in enumerate(self.noise.parameters):
-            if parameter.is_gaussian_scale and parameter.unknown is not None:
-                phi[index] = np.ones(1)
-        return self._as_table(self._precisions_at(phi))
+        z = self._arguments.without_expressions(self.comparison.known, values_of(self.parameters))
+        for index, parameter in enumerate(self.noise.parameters, 1):
+            is_estimated_scale = parameter.is_gaussian_scale and not parameter.is_known
+            if is_estimated_scale or parameter.expression is not None:
+                z[index] = np.ones(1)
+        return self.as_table(self.comparison.precisions(z))
 
-    def _precisions_at(self, phi: list[Array]) -> Array:
-        """The weight times the information I_yy of each used datum, if its prediction is exact."""
-        table = self.measurements
-        data = table.data[table.used]
-        admitted = self.noise.admitted_predictions.contains(data)
-        if admitted.all():
-            return table.weights[table.used] * self.noise.information(data, phi)[0][0]
-        # No prediction equals a datum such as a count of zero, whose information would be
-        # infinite. It is taken to be as precise as the most precise of the others.
-        information = np.ones(len(data))
-        if admitted.any():
-            others = self.noise.information(data[admitted], select(phi, admitted))[0][0]
-            information[admitted] = others
-            information[~admitted] = np.max(others)
-        return table.weights[table.used] * information
-
-    def saturated_loss(self, parameters: Array) -> float:
-        """The least that the term could add to the objective, whatever the predictions."""
-        table = self.measurements
-        losses = self.noise.saturated_loss(self.noise_at_data(parameters), table.data[table.used])
-        return float(table.weights[table.used] @ losses)
-
-    def noise_at_data(self, parameters: Array) -> list[Array]:
-        """The noise law's phi for the used data."""
-        table = self.measurements
-        known = [values[table.used] for values in table.noise_parameters]
-        return noise_values(known, self._noise_slots, parameters)
-
-    def _as_table(self, per_datum: Array) -> Array:
+    def as_table(self, per_datum: Array) -> Array:
         """Values of the used data in the shape (rows, components), with NaN for the others."""
         table = np.full(self.measurements.used.shape, np.nan)
         table[self.measurements.used] = per_datum
@@ -397,41 +410,34 @@ class Observation(Term):
 
     # Predictions
 
-    def predict(self, solutions: Mapping[Model | None, Solution], parameters: Array) -> Array:
-        """The prediction for every row, in the data's shape; NaN outside the mesh. Collective."""
-        predictions = np.full(self.measurements.data.shape, np.nan)
+    def arguments(self, solutions: Solutions, parameters: Array) -> list[Array]:
+        """The predictions, and then each parameter of the noise, for every row. Collective.
+
+        Each has the shape (rows, components), and an expression is NaN outside the mesh.
+        """
+        table = self.measurements
+        z = self._arguments.without_expressions(table.noise_parameters, parameters)
+        z = [np.array(np.broadcast_to(values, table.data.shape)) for values in z]
         for part in self.parts:
             rows = np.searchsorted(self._row_numbers, part._row_numbers)
             for snapshot in solutions[part.model].snapshots():
-                for block, prediction in part._predictions(snapshot, parameters):
-                    predictions[rows[block.rows], block.component] = prediction.values
-            predictions[rows[~part._inside]] = np.nan
-        return predictions.reshape(-1, *self.shape)
+                for block in part._blocks_at(snapshot):
+                    predictions = part._arguments.predictions(block, snapshot.state, parameters)
+                    for index, prediction in predictions.items():
+                        z[index][rows[block.rows], block.component] = prediction.values
+            for index in part._arguments.observables:
+                z[index][rows[~part._inside]] = np.nan
+        return z
 
-    def residuals_and_spread(
-        self, predictions: Array, parameters: Array, variance: float
-    ) -> tuple[Array, Array]:
-        """The noise law's residuals and their spread, shaped like the predictions.
+    def at_data(self, z: list[Array]) -> list[Array]:
+        """The entries of `arguments` for the data of the `comparison`."""
+        return [values[self.measurements.used] for values in z]
 
-        Both are NaN where a datum is not used.
-
-        Args:
-            predictions: What `predict` has returned.
-            parameters: The components of `self.parameters`, in the user's units.
-            variance: Without a noise model, the variance of a datum whose weight is 1.
-        """
-        table = self.measurements
-        y = predictions.reshape(table.used.shape)[table.used]
-        if self.has_noise_model:
-            phi = self.noise_at_data(parameters)
-        else:
-            phi = implied_parameters(variance, table.weights[table.used])
-        residuals = self._as_table(self.noise.residuals(y, phi, table.data[table.used]))
-        spread = self._as_table(self.noise.spread(y, phi))
-        return residuals.reshape(predictions.shape), spread.reshape(predictions.shape)
-
-    def add_noise(self, predictions: Array, parameters: Array, rng: np.random.Generator) -> Array:
-        """Random data around the predictions, in their shape."""
-        known = [values.ravel() for values in self.measurements.noise_parameters]
-        phi = noise_values(known, self._noise_slots, parameters)
-        return self.noise.simulate(predictions.ravel(), phi, rng).reshape(predictions.shape)
+    def simulate(self, z: list[Array], rng: np.random.Generator) -> Array:
+        """Random data in every row, none of them censored, from the `arguments`."""
+        series = None
+        if self.is_correlated:
+            # Rows without data may repeat a time, and then get the same error.
+            series = series_in(np.ones(z[0].shape, dtype=bool), self.coordinates, self.times)
+        data = simulated(self.noise, [values.ravel() for values in z], series, rng)
+        return data.reshape(-1, *self.shape)

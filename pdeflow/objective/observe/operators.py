@@ -34,22 +34,23 @@ class SamplingOperator:
 
     Args:
         expression: The scalar expression g.
-        space: The space of the state.
+        space: The space of the state, or None if there is no model.
         points: The samples of all measurements, with those of each measurement next to each other.
         weights: The weight of each sample of one measurement.
     """
 
     def __init__(
-        self, expression: SampledExpression, space: Space, points: Located, weights: Array
+        self, expression: SampledExpression, space: Space | None, points: Located, weights: Array
     ) -> None:
         self.expression = expression
         self._space = space
         self._point_count = len(points.indices)
-        mesh = space.mesh
+        mesh = expression.inputs.mesh
+        self._comm = mesh.comm
 
         state_matrices = [leaf.matrix(mesh, points) for leaf in expression.state_leaves]
         # The empty block gives the stack its width if the expression does not hold the state.
-        empty = scipy.sparse.csr_array((0, space.ghosted_size))
+        empty = scipy.sparse.csr_array((0, space.ghosted_size if space else 0))
         self._state_matrix = scipy.sparse.vstack([empty, *state_matrices], format="csr")
         self._field_matrices = [
             (field_input, leaf.matrix(mesh, points))
@@ -68,7 +69,7 @@ class SamplingOperator:
 
     def refresh(self) -> None:
         """Sample the known functions again."""
-        mesh = self._space.mesh
+        mesh = self.expression.inputs.mesh
         self._known_values = [
             matrix @ leaf.known_values(mesh) for leaf, matrix in self._known_matrices
         ]
@@ -81,7 +82,8 @@ class SamplingOperator:
 
     def sample_state(self, state: Array) -> Array:
         """The leaves of a state, of shape (leaves, points)."""
-        sampled: Array = self._state_matrix @ self._space.with_ghosts(state)
+        with_ghosts = self._space.with_ghosts(state) if self._space else state
+        sampled: Array = self._state_matrix @ with_ghosts
         return sampled.reshape(len(self.expression.state_leaves), self._point_count)
 
     def _sample_fields(self, parameters: Array) -> list[Array]:
@@ -102,7 +104,7 @@ class SamplingOperator:
         rows = np.empty((len(at_points), self._averaging.shape[0]))
         for row, values in zip(rows, at_points, strict=True):
             row[:] = self._averaging @ values
-        return total(self._space.comm, rows)
+        return total(self._comm, rows)
 
     @cached_property
     def _transposes(self) -> tuple[scipy.sparse.csr_array, scipy.sparse.csr_array]:
@@ -126,12 +128,12 @@ class SamplingOperator:
         scalar_slopes = slopes[first_scalar:]
 
         by_state = state_transpose @ (state_slopes * point_weights).reshape(-1)
-        by_symbols = total(self._space.comm, scalar_slopes @ point_weights)
+        by_symbols = total(self._comm, scalar_slopes @ point_weights)
         by_parameters = self.expression.inputs.from_symbols(by_symbols, time)
         for (field_input, matrix), slope in zip(self._field_matrices, field_slopes, strict=True):
             with_ghosts = (slope * point_weights) @ matrix
             by_parameters[field_input.span] += field_input.field.space.accumulate(with_ghosts)
-        return self._space.accumulate(by_state), by_parameters
+        return self._space.accumulate(by_state) if self._space else by_state, by_parameters
 
 
 class _SampledPrediction:

@@ -135,7 +135,7 @@ class SampledExpression:
 
     Args:
         expression: The expression, in the user's unknowns.
-        state: The model's state.
+        state: The model's state, if there is a model.
         inputs: The stand-ins for the unknowns and the time.
 
     Attributes:
@@ -147,7 +147,7 @@ class SampledExpression:
             state and the fields, and by the scalar parameters.
     """
 
-    def __init__(self, expression: Expr, state: fem.Function, inputs: Inputs) -> None:
+    def __init__(self, expression: Expr, state: fem.Function | None, inputs: Inputs) -> None:
         self.inputs = inputs
         self._constants = [known for known in inputs.data if isinstance(known, fem.Constant)]
         pulled_back = _pull_back(inputs.bind(expression), inputs.mesh)
@@ -158,7 +158,7 @@ class SampledExpression:
         of_fields: dict[ufl.Constant, Leaf] = {}
         known: dict[ufl.Constant, Leaf] = {}
         for symbol, leaf in leaves.items():
-            if leaf.function is state:
+            if state is not None and leaf.function is state:
                 of_state[symbol] = leaf
             elif leaf.function in field_inputs:
                 of_fields[symbol] = leaf

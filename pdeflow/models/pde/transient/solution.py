@@ -190,6 +190,10 @@ class TransientSolution(Solution):
     def sensitivities(self) -> Iterator[tuple[Snapshot, Array]]:
         return self._tangents(np.eye(len(self.parameters)))
 
+    def tangents(self, change: Array) -> Iterator[tuple[Snapshot, Array]]:
+        for snapshot, columns in self._tangents(change[:, None]):
+            yield snapshot, columns[:, 0]
+
     def final_changes(self, changes: Array) -> Array:
         """The changes of the last state, for changes dp of shape (parameters, directions)."""
         [(_, columns)] = deque(self._tangents(changes), maxlen=1)
@@ -261,9 +265,7 @@ class TransientSolution(Solution):
         # To keep du takes one more vector for each step.
         if (self._vectors_per_step + 1) * len(self.grid) >= self.model.vector_budget:
             return self._push_and_pull_from_checkpoints(change, second_seed)
-        state_changes = {
-            snapshot.time: columns[:, 0] for snapshot, columns in self._tangents(change[:, None])
-        }
+        state_changes = {snapshot.time: moved for snapshot, moved in self.tangents(change)}
         return self.adjoint(lambda snapshot: second_seed(snapshot, state_changes[snapshot.time]))
 
     def _push_and_pull_from_checkpoints(self, change: Array, second_seed: SecondSeed) -> Array:
