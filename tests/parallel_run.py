@@ -4,6 +4,7 @@ import json
 
 from mpi4py import MPI
 
+import noisy
 import numpy as np
 import ufl
 from dolfinx import fem
@@ -90,6 +91,14 @@ if world.size < 3:  # more ranks than cores make each of the many small messages
     results["trajectory"] = fitted(cases.reaction(world), pf.Flow(mode="trajectory"))
     results["an ODE at rest"] = at_rest(cases.stimulus(world))
     results["a PDE at rest"] = at_rest(cases.tissue(world))
+    results["inputs"] = derivatives(cases.driven(world, cubic=0.5))
+    for kind, make in noisy.MODELS.items():
+        made = make(world)
+        for law, censored in noisy.VARIANTS:
+            problem = noisy.problem(made, law, censored)
+            numbers = derivatives(problem) | {"draws": problem.simulate()[0].tolist()}
+            results[f"{kind}, {law}{', censored' * censored}"] = numbers
+    results["corners"] = fitted(noisy.problem(noisy.steady(world), "Laplace"), pf.Flow())
     results["saddle point"] = fitted(cases.stokes(world), pf.Flow())
 if world.rank == 0:
     print(json.dumps(results))

@@ -1,7 +1,7 @@
 """Runs a subcommand, and turns what goes wrong into a message and an exit status.
 
 Imports are put off until a subcommand needs them, so that the help appears at once, and so that
-`examples` and `report` work where DOLFINx and MPI are missing.
+`examples`, `report` and `compare` work where DOLFINx and MPI are missing.
 """
 
 import argparse
@@ -41,6 +41,8 @@ def _run(argv: Sequence[str] | None) -> int:
             return _examples(arguments.name)
         if arguments.command == "report":
             return _report(arguments.folder, arguments.out)
+        if arguments.command == "compare":
+            return _compare(arguments.folders)
         # The dense algebra is tiny, so threads would only compete with other ranks. BLAS reads
         # this variable when it is loaded, so it is set before DOLFINx is imported.
         os.environ.setdefault("OMP_NUM_THREADS", "1")
@@ -80,6 +82,18 @@ def _report(folder: Path, out: Path | None) -> int:
     page = report.write(load(folder), out, title=folder.resolve().name)
     print(f"saved in {page}")
     return 0
+
+
+def _compare(folders: Sequence[Path]) -> int:
+    """Print saved fits side by side. It fails if one of them has not converged."""
+    from pdeflow import load
+    from pdeflow.results.comparison import comparison
+
+    fits = {str(folder): load(folder) for folder in folders}
+    if len(fits) < 2:
+        raise InputError("compare takes the folders of two or more different fits")
+    print(comparison(fits))
+    return 0 if all(fit.converged for fit in fits.values()) else 1
 
 
 def _examples(name: str | None) -> int:

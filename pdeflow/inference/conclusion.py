@@ -11,7 +11,8 @@ from pdeflow.estimation.reproduction import point_of
 from pdeflow.estimation.saved_starts import SavedStart
 from pdeflow.estimation.search import Search
 from pdeflow.inference.agreement import Agreement
-from pdeflow.inference.goodness import goodness_at, goodness_warnings
+from pdeflow.inference.diagnosis import residual_warnings
+from pdeflow.inference.goodness import goodness_at
 from pdeflow.inference.intervals.uncertainty import Uncertainty, uncertainty_at
 from pdeflow.inference.output.pictures import pictures_at
 from pdeflow.inference.output.states import observation_tables, write_model_states
@@ -65,7 +66,7 @@ def _fit_at(point: Evaluation | None, best: SavedStart, search: Search) -> Fit:
         *search.warnings,
         *faults,
         *uncertainty.warnings,
-        *(goodness_warnings(goodness) if goodness else []),
+        *(residual_warnings(objective, goodness, tables) if goodness else []),
         *objective.cautions,
         *start.warnings,
         *agreement.warnings(),

@@ -2,7 +2,7 @@
 
 The noise laws give residuals r that are standard normal under the right model.
 
-The *chi-square test* covers the observations whose law says that it applies. With the weights w,
+The *chi-square test* covers the observations whose noise is known. With the weights w,
 
     chi_square = sum w r**2,    freedom = sum over observations of (count - leverage),
 
@@ -35,18 +35,12 @@ from pdeflow.core.arrays import Array
 from pdeflow.inference.intervals.uncertainty import Uncertainty
 from pdeflow.objective.evaluation import Evaluation
 from pdeflow.objective.noise.least_squares import implied_deviance
+from pdeflow.objective.objective import Objective
 from pdeflow.objective.observe.observation import Observation
-from pdeflow.objective.variables import Variables
 from pdeflow.results.statistics import Goodness
 
 type Table = dict[str, Any]
 
-# The chi-square test warns below this p-value, and so of one in a hundred right models.
-_CHI_SQUARE_SIGNIFICANCE = 0.01
-# The test of neighbours is stricter, since its p-value is only approximate.
-_PATTERN_SIGNIFICANCE = 0.001
-# Among a million pixels, a correlation up to this can be certain and yet harmless.
-_MAX_HARMLESS_CORRELATION = 0.1
 # Residuals this small beside the data are the errors of the solves, which do have a pattern.
 _EXACT_FIT = 1e-4
 # Leverages that add up to a whole number do so only within round-off.
@@ -82,25 +76,6 @@ def goodness_at(point: Evaluation, uncertainty: Uncertainty, tables: Sequence[Ta
     )
 
 
-def goodness_warnings(goodness: Goodness) -> list[str]:
-    """The warnings that the tests call for."""
-    warnings = []
-    if goodness.p_value < _CHI_SQUARE_SIGNIFICANCE:
-        factor = math.sqrt(goodness.chi_square / goodness.freedom)
-        warnings.append(
-            f"poor fit: the residuals are {factor:.3g} times as large as the stated noise. Either "
-            "the model misses something or sigma is too small, and so are the standard errors"
-        )
-    is_strong = goodness.neighbour_correlation > _MAX_HARMLESS_CORRELATION
-    if is_strong and goodness.pattern_p_value < _PATTERN_SIGNIFICANCE:
-        warnings.append(
-            f"neighbouring residuals are correlated ({goodness.neighbour_correlation:.2f}). Either "
-            "the model misses something or the errors are not independent; the standard errors "
-            "are then too small"
-        )
-    return warnings
-
-
 def _chi_square(
     point: Evaluation, uncertainty: Uncertainty, tables: Sequence[Table]
 ) -> tuple[float, float]:
@@ -108,7 +83,7 @@ def _chi_square(
     chi_square = 0.0
     freedom = 0.0
     for observation, table in zip(point.objective.observations, tables, strict=True):
-        if _has_chi_square_test(observation, point.objective.variables):
+        if has_chi_square_test(observation, point.objective):
             used = observation.measurements.used
             squares = table["residual"].reshape(used.shape)[used] ** 2
             chi_square += float(observation.measurements.weights[used] @ squares)
@@ -119,7 +94,9 @@ def _chi_square(
     return chi_square, freedom
 
 
-def _has_chi_square_test(observation: Observation, variables: Variables) -> bool:
+def has_chi_square_test(observation: Observation, objective: Objective) -> bool:
+    """Whether the chi-square test covers an observation."""
+    variables = objective.variables
     # An estimated noise level makes the mean square of the residuals 1, however poor the fit is.
     is_known = variables.fixed[variables.slots(observation.noise_unknowns)].all()
     return observation.noise.has_chi_square_test and bool(is_known)
@@ -172,7 +149,11 @@ def _ordered_residuals(table: Table) -> list[Array]:
         by_component("residual"), by_component("data"), by_component("prediction"), strict=True
     ):
         used = np.isfinite(residuals)
-        error = np.linalg.norm((data - predictions)[used])
-        if error > _EXACT_FIT * np.linalg.norm(data[used]):
+        if not is_exact(data[used], predictions[used]):
             all_series.append(residuals[used])
     return all_series
+
+
+def is_exact(data: Array, predictions: Array) -> bool:
+    """Whether some data are fitted so closely that their residuals are no noise."""
+    return not np.linalg.norm(data - predictions) > _EXACT_FIT * np.linalg.norm(data)

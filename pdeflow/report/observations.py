@@ -36,6 +36,8 @@ MAX_VECTOR_DOTS = 2000
 MAX_DOTS = 20_000
 # The colours of residuals saturate at this quantile, so that an outlier does not bleach the map.
 SATURATION_QUANTILE = 0.999
+# For a measured value, an upper limit and a lower limit.
+MARKERS = {0: "o", -1: "v", 1: "^"}
 
 _NO_DATA = "the fit has no predictions of measurements"
 
@@ -45,7 +47,7 @@ def data_and_fit(fit: Fit) -> Figure:
 
     Data along time or along a line are dots, with error bars of one sigma, and the predictions are
     curves. Data over a plane are a pair of maps on one colour scale. Any others are plotted against
-    their predictions.
+    their predictions. A censored datum is a triangle that points to the side of its value.
 
     Args:
         fit: A result of `estimate` or `load`.
@@ -71,9 +73,10 @@ def data_and_fit(fit: Fit) -> Figure:
 
 
 def residuals(fit: Fit) -> Figure:
-    """Plot the residuals, which are the data less the predictions, over their noise level.
+    """Plot the residuals; for normal noise, the data less the predictions, over their level.
 
-    The residuals of a good fit show no pattern, and follow the standard normal density.
+    Under every noise law, the residuals of a good fit show no pattern, and follow the standard
+    normal density.
 
     Args:
         fit: A result of `estimate` or `load`.
@@ -136,11 +139,11 @@ def _draw_curves(series: Series, axes: Axes) -> None:
     is_single = len(groups) == 1
     for (label, rows), colour in zip(groups.items(), palette(len(groups)), strict=True):
         x = abscissa[rows]
-        data = series.data[rows]
         if len(abscissa) <= MAX_ERROR_BARS:
-            sigma = series.sigma[rows]
-            axes.errorbar(x, data, sigma, linestyle="none", color=colour, elinewidth=0.6, alpha=0.6)
-        _draw_dots(axes, x, data, colour=colour, total=len(abscissa))
+            measured = rows[series.censored[rows] == 0]
+            bars = abscissa[measured], series.data[measured], series.sigma[measured]
+            axes.errorbar(*bars, linestyle="none", color=colour, elinewidth=0.6, alpha=0.6)
+        _draw_data(axes, series, abscissa, rows, colour)
         axes.plot(
             x,
             series.prediction[rows],
@@ -155,7 +158,7 @@ def _draw_curves(series: Series, axes: Axes) -> None:
 
 
 def _draw_against_prediction(series: Series, axes: Axes) -> None:
-    _draw_dots(axes, series.prediction, series.data, colour=BLUE, total=len(series.data))
+    _draw_data(axes, series, series.prediction, np.arange(len(series.data)), BLUE)
     diagonal = [series.prediction.min(), series.prediction.max()]
     axes.plot(diagonal, diagonal, color="black", linewidth=1)
     axes.set(title=series.title, xlabel="prediction", ylabel="data")
@@ -188,14 +191,25 @@ def _draw_histogram(values: Numbers, axes: Axes) -> None:
     axes.set(title="all residuals", xlabel="residual / sigma", ylabel="density")
 
 
-def _draw_dots(axes: Axes, x: Numbers, y: Numbers, *, colour: Any, total: int) -> None:
+def _draw_data(axes: Axes, series: Series, abscissa: Numbers, rows: Rows, colour: Any) -> None:
+    """Draw measured values as dots, and limits as triangles that point to where the value lies."""
+    for side, marker in MARKERS.items():
+        shown = rows[series.censored[rows] == side]
+        if len(shown):
+            x, y = abscissa[shown], series.data[shown]
+            _draw_dots(axes, x, y, colour=colour, total=len(abscissa), marker=marker)
+
+
+def _draw_dots(
+    axes: Axes, x: Numbers, y: Numbers, *, colour: Any, total: int, marker: str = "o"
+) -> None:
     """Draw dots that are the smaller and paler, the greater the `total` number in their panel."""
     stride = 1 + total // MAX_DOTS
     axes.plot(
         x[::stride],
         y[::stride],
-        "o",
-        markersize=float(np.clip(40 / np.sqrt(total), 1, 3.5)),
+        marker,
+        markersize=float(np.clip(40 / np.sqrt(total), 1, 3.5)) * (1 if marker == "o" else 1.7),
         markeredgewidth=0,
         color=colour,
         alpha=0.9 if total < MIN_PALE_DOTS else 0.45,

@@ -44,13 +44,14 @@ SECTIONS = (
     Section(
         "Data and fit",
         data_and_fit,
-        "On curves, dots are data and lines join the predictions; bars are one sigma.",
+        "On curves, dots are data and lines join the predictions; bars are one sigma. A "
+        "triangle is a limit, and points to the side on which the value lies.",
     ),
     Section(
         "Residuals",
         residuals,
-        "Data less predictions, over their noise level. Those of a good fit show no pattern, and "
-        "follow the normal density.",
+        "Data less predictions, on the scale on which their noise is standard normal. Those of a "
+        "good fit show no pattern, and follow the normal density.",
     ),
     Section("Fields and states", fields, "At the estimates."),
     Section(

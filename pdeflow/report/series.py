@@ -21,7 +21,7 @@ type Rows = npt.NDArray[np.intp]
 # Fewer places in a plane show no pattern, so their data are plotted against the predictions.
 MIN_PLACES_OF_A_MAP = 20
 
-_COLUMNS = ("data", "prediction", "residual", "sigma")
+_COLUMNS = ("data", "prediction", "residual", "sigma", "censored")
 
 
 @dataclass(frozen=True)
@@ -32,8 +32,9 @@ class Series:
         title: The observation's name and the component's index, fit for Matplotlib.
         data: The measured values.
         prediction: The fitted values.
-        residual: The data less the predictions, over the noise level.
+        residual: The residuals, which are standard normal under the right model.
         sigma: The noise level, in the data's units.
+        censored: -1 where a value is at most its datum, 1 where it is at least that, and else 0.
         along: By name, the one coordinate of a curve or the two of a map. It is empty if the rows
             form neither.
         across: The other coordinates that vary, whose values tell curves or maps apart.
@@ -44,6 +45,7 @@ class Series:
     prediction: Numbers
     residual: Numbers
     sigma: Numbers
+    censored: Numbers
     along: Coordinates
     across: Coordinates
 
@@ -67,7 +69,8 @@ class Series:
 
 def series_of(fit: Fit) -> list[Series]:
     """A series for every component of every observation, unless none of its rows was fitted."""
-    tables = (part for table in fit.observations for part in _apart_from_rest(table))
+    whole = ({"censored": np.zeros(table["data"].shape)} | table for table in fit.observations)
+    tables = (part for table in whole for part in _apart_from_rest(table))
     return [series for table in tables for series in _components(table)]
 
 

@@ -12,6 +12,7 @@ Where several noise levels are estimated, `freedom` is that of Satterthwaite (19
 (1947). For a linear model with one noise level, the intervals on a linear scale are exact.
 """
 
+import math
 import numbers
 from dataclasses import dataclass
 
@@ -56,6 +57,11 @@ class Goodness:
     p_value: float
     neighbour_correlation: float
     pattern_p_value: float
+
+    @property
+    def bic(self) -> float:
+        """Schwarz's criterion, -2 log L + log(`data_count`) `parameter_count`; lower is better."""
+        return self.aic + (math.log(self.data_count) - 2) * self.parameter_count
 
 
 @dataclass(frozen=True)

@@ -23,7 +23,7 @@ def as_text(fit: "Fit") -> str:
     headline, *details = _outcome(fit)
     lines = [headline, *(f"  {line}" for line in details)]
     if _has_values(fit):
-        lines += [*_scores(fit), "", *_aligned(_table(fit)), *_field_lines(fit)]
+        lines += [*_scores(fit), "", *aligned(_table(fit)), *_field_lines(fit)]
     warnings = all_warnings(fit)
     if warnings:
         lines += ["", *(f"warning: {warning}" for warning in warnings)]
@@ -188,7 +188,7 @@ def _table(fit: "Fit") -> list[list[str]]:
     return [list(row) for row in zip(*columns, strict=True)]
 
 
-def _aligned(table: list[list[str]]) -> list[str]:
+def aligned(table: list[list[str]]) -> list[str]:
     """The lines of a table, with its labels on the left and all other cells on the right."""
     widths = [max(map(len, column)) for column in zip(*table, strict=True)]
     lines = []

@@ -124,6 +124,8 @@ class Inputs:
 
         # `load` runs at every assembly, so it writes through views that are fetched only once.
         self._value_views = [symbol.value for symbol in self.varying]
+        # The last values of the known inputs, followed by their time.
+        self._known_numbers = np.full(1, np.nan)
         self._stand_ins = self._match_stand_ins(leaves)
 
     def _lay_out(self, unknowns: set[Parameter | Field], terms: list[Input]) -> None:
@@ -179,8 +181,11 @@ class Inputs:
         if not (self.fields or self.holds_inputs):
             return constants
         time = float(constants[-1])
-        of_records = [self._value_of(term, term.known, time) for term in self._records]
-        return np.concatenate((self.to_symbols(constants, time), of_records, (time,)))
+        # A stage asks many times for the same time.
+        if time != self._known_numbers[-1]:
+            of_records = [self._value_of(term, term.known, time) for term in self._records]
+            self._known_numbers = np.array([*of_records, time])
+        return np.concatenate((self.to_symbols(constants, time), self._known_numbers))
 
     def _value_of(self, term: Input, values: Array, time: float) -> Array:
         """Interpolate in the first rows of an array, as in the table of an input."""

@@ -3,4 +3,5 @@
 uncertainty       the covariance of an estimate, and where it would mislead
 identifiability   the inverse of an information that may be singular, and its null space
 calibration       the corrections for variances that are themselves estimated
+correlation       those for an estimated correlation time
 """

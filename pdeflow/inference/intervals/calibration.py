@@ -34,8 +34,9 @@ Maximum likelihood divides a sum of squares by n_g and not by nu_g. This bias is
 
     inflation_i = 1 + sum over pools with a scale of  a_gi (n_g / nu_g - 1).
 
-For a linear model with one pool, the intervals that follow are exactly Student's. Any other
-parameter of a noise law is treated like a parameter of the model, and needs none of this.
+For a linear model with one pool, the intervals that follow are exactly Student's. An estimated
+correlation time has the corrections of `correlation`. Any other parameter of a noise law is treated
+like a parameter of the model.
 """
 
 from collections import defaultdict
@@ -44,6 +45,7 @@ from collections.abc import Iterable, Mapping
 import numpy as np
 
 from pdeflow.core.arrays import Array
+from pdeflow.inference.intervals.correlation import allow_for_correlation
 from pdeflow.objective.evaluation import Evaluation
 from pdeflow.objective.observe.observation import Observation
 from pdeflow.objective.term import Term
@@ -123,6 +125,7 @@ def calibration_at(
         calibration.inverse_freedom[:] += shares**2 / freedom
         if slot is not None:
             calibration.inflation[:] += shares * (count / freedom - 1)
+    allow_for_correlation(calibration, point, inverse)
     return calibration
 
 

@@ -195,7 +195,7 @@ class FirstStage:
         if is_violated.any():
             number = self.problem.ignored_indices[is_violated][0] + 1
             return stalled(f"only shooting can meet constraint {number}")
-        if misses_an_initial_state(self.problem):
+        if misses_an_initial_state(self.problem, self._variables):
             return stalled("only shooting can estimate a state before its first sample")
         return result.status
 

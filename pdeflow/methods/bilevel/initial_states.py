@@ -37,7 +37,7 @@ def with_initial_states(problem: InterpolationProblem, variables: Box, values: A
     for residuals in problem.residuals:
         model = residuals.model
         slots = residuals.slots[model.initial_slots]
-        is_open = ~problem.is_fitted[slots]
+        is_open = ~(problem.is_fitted[slots] | variables.fixed[slots])
         # A start from another model's steady state would need that model's solves.
         if not is_open.any() or model.source:
             continue
@@ -52,13 +52,14 @@ def with_initial_states(problem: InterpolationProblem, variables: Box, values: A
     return parameters
 
 
-def misses_an_initial_state(problem: InterpolationProblem) -> bool:
+def misses_an_initial_state(problem: InterpolationProblem, variables: Box) -> bool:
     """Whether an initial state with open parameters lies before its splines begin. Collective."""
     for residuals in problem.residuals:
         model = residuals.model
         experiments = residuals.splines.experiments
         begins_late = any(experiment.grid[0] > model.start for experiment in experiments)
-        is_open = not problem.is_fitted[residuals.slots[model.initial_slots]].all()
+        slots = residuals.slots[model.initial_slots]
+        is_open = not (problem.is_fitted[slots] | variables.fixed[slots]).all()
         if anywhere(problem.comm, begins_late and is_open):
             return True
     return False

@@ -113,11 +113,12 @@ def interpolation_problem(objective: Objective, options: FirstStageOptions) -> I
     for residuals in all_residuals:
         residuals.add_to_graph(graph)
     holds_slot = _slots_in_constraints(constraints, variables.size)
-    is_usable = ~holds_slot[:, ~graph.occurs].any(axis=1)
+    is_usable = ~holds_slot[:, ~(graph.occurs | variables.fixed)].any(axis=1)
     # The inner problem is convex only if its equalities are linear too.
     equalities = constraints.part(is_usable & constraints.is_equality)
     slots_of = {symbol: np.array([slot]) for slot, symbol in enumerate(constraints.symbols)}
     graph.add_terms(equalities.outputs, slots_of)
+    graph.remove(variables.fixed)
 
     is_linear = _linear_slots(graph, variables, options.linear)
     if not is_linear.any():
@@ -165,7 +166,8 @@ def _residuals_and_unknowns(
         )
 
     all_residuals: list[Residuals] = []
-    start = values_of(objective.variables.parameters)
+    variables = objective.variables
+    start = np.where(variables.fixed, variables.bounds[0], values_of(variables.parameters))
     is_fitted = np.zeros(len(start), dtype=bool)
     for model in models:
         slots = objective.slots[model]
@@ -248,6 +250,7 @@ def _linear_slots(
         if name not in slots_of:
             raise unknown_name("parameter", name, slots_of, "this problem")
         is_linear[slots_of[name]] = True
+    is_linear &= ~variables.fixed
 
     offenders = graph.offenders(is_linear)
     if offenders.any():

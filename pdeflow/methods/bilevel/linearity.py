@@ -100,6 +100,12 @@ class NonlinearityGraph:
         self.occurs[slots] = True
         self._edges[slots, slots] = True
 
+    def remove(self, is_known: Mask) -> None:
+        """Take out slots whose values are known, which keep no other from being linear."""
+        self.occurs[is_known] = False
+        self._edges[is_known, :] = False
+        self._edges[:, is_known] = False
+
     def greedy_linear_set(self) -> Mask:
         """Choose jointly linear slots one by one, beginning with those that exclude the fewest."""
         is_candidate = self.occurs & ~self._edges.diagonal()

@@ -2,7 +2,7 @@
 
 Each direction solves B g = -gradient for a positive definite metric B::
 
-    gradient        B = I
+    gradient        B = I, or B = D if only the end of the flow is wanted
     gauss-newton    B = H + mu D,   H the Gauss-Newton matrix
     newton          B = H + mu D,   H the Hessian, with its negative eigenvalues reversed
     quasi-newton    B = H + mu D,   H a BFGS estimate of the Hessian
@@ -87,6 +87,17 @@ class GradientDirection(GaussNewtonDirection):
     @cached_property
     def _identity(self) -> Array:
         return np.eye(self._variables.size)
+
+
+class RelativeGradientDirection(GaussNewtonDirection):
+    """The steepest descent in relative changes, B = D, which does not depend on the units.
+
+    With B = I, a step that a trust region shortens moves only the variables with the smallest
+    values, and a fit whose parameters differ by orders of magnitude crawls.
+    """
+
+    def _metric_of(self, model: DenseModel) -> Array:
+        return np.diag(model.scale**-2)
 
 
 class NewtonDirection(Direction):

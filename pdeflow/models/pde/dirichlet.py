@@ -101,7 +101,13 @@ class Dirichlet(FixedAttributes):
         """
         if isinstance(expression, ufl.classes.Zero):
             return lambda: np.zeros(len(self.dofs))
+        if isinstance(expression, fem.Constant) and not expression.ufl_shape:
+            # Interpolation is linear, so one number, such as an input's value, needs none.
+            of_one = self._compile_interpolator(fem.Constant(self.V.mesh, 1.0))()
+            return lambda: expression.value * of_one
+        return self._compile_interpolator(expression)
 
+    def _compile_interpolator(self, expression: Expr) -> Callable[[], Array]:
         V = self._collapsed
         function = fem.Function(V)
         # Only the cells at the marked boundary are visited, since this may run in every time step.

@@ -115,7 +115,7 @@ class CorrelatedLoss:
 
         innovations = self._errors - self._rho * self._errors[self._before]
         self._pull = innovations / self._fresh
-        self.residuals = -innovations / np.sqrt(self._fresh)
+        self.residuals: Array = -innovations / np.sqrt(self._fresh)
         least = law.saturated_loss([self._sigma], data) + np.log(self._fresh) / 2
         self.least_value = float(weights @ least)
         self.value = self.least_value + float(weights @ self.residuals**2) / 2

@@ -32,8 +32,10 @@ _NEGLIGIBLE_MEAN = 1e-6
 # A probability below this is about to underflow, and has lost digits.
 _MIN_PROBABILITY = 1e-280
 
-# The nodes of the trapezoidal rule for I_kk, in log(k t). They give it five digits for k > 1e-3.
+# The nodes of the trapezoidal rule for I_kk, in log(k t). They give it three digits or more.
 _LOG_NODES = np.arange(-16.0, 3.6, 0.5)
+# The nodes are taken in parts, so that an array over them and the data has about this many entries.
+_MAX_ENTRIES = 10**6
 
 # Below this x, two terms of the series of -log(1 - x) - x have more digits than the formula.
 _SMALL = 1e-4
@@ -108,6 +110,7 @@ class Poisson(_Counts):
 
     name = "Poisson"
     if_too_wide = "NegativeBinomial(dispersion) with a Parameter allows for more scatter"
+    if_growing = if_too_wide
     if_outlying = if_too_wide
 
     def __init__(self) -> None:
@@ -168,6 +171,7 @@ class NegativeBinomial(_Counts):
 
     name = "negative binomial"
     if_too_wide = "NegativeBinomial(dispersion) with a Parameter estimates it"
+    if_growing = if_too_wide
     if_outlying = "NegativeBinomial(dispersion) with a smaller dispersion allows for more of them"
 
     def __init__(self, dispersion: NoiseValue) -> None:
@@ -212,9 +216,10 @@ def _dispersion_information(y: Array, k: Array) -> Array:
     """The integral I_kk of the module's docstring."""
     spacing = _LOG_NODES[1] - _LOG_NODES[0]
     information = np.zeros(len(y))
-    for kt in np.exp(_LOG_NODES):
+    parts = min(1 + len(y) * len(_LOG_NODES) // _MAX_ENTRIES, len(_LOG_NODES))
+    for kt in np.array_split(np.exp(_LOG_NODES)[:, None], parts):
         u = -np.expm1(-kt / k)
         x = u * y / (k + y)
         remainder = np.where(x < _SMALL, x**2 * (1 / 2 + x / 3), -np.log1p(-x) - x)
-        information += spacing * kt / k * np.exp(-kt) * remainder / u
+        information += np.sum(spacing * kt / k * np.exp(-kt) * remainder / u, axis=0)
     return information

@@ -100,6 +100,7 @@ class Noise(FixedAttributes, ABC):
             the right model, if the law's parameters are known.
         has_discrepancy_principle: Whether 2 (`loss` - `saturated_loss`) then has a mean close to 1.
         if_too_wide: The advice for residuals that are larger than the law allows.
+        if_growing: The advice for residuals that grow with the prediction.
         if_outlying: The advice for a few residuals that are far larger than the rest.
     """
 
@@ -111,6 +112,7 @@ class Noise(FixedAttributes, ABC):
     has_chi_square_test = False
     has_discrepancy_principle = False
     if_too_wide = "estimate the law's scale as a Parameter"
+    if_growing = "an expression such as a + b * u as the law's scale allows for that"
     if_outlying = "StudentT(sigma, freedom) allows for outliers"
 
     def __init__(self, *parameters: NoiseParameter) -> None:
@@ -269,7 +271,7 @@ def normal_scores(log_below: Array, log_above: Array) -> Array:
     The two probabilities add up to 1. Far out in a tail, only the smaller has any digits.
     """
     distance = scipy.special.ndtri_exp(np.minimum(log_below, log_above))
-    return np.where(log_below < log_above, distance, -distance)
+    return np.asarray(np.where(log_below < log_above, distance, -distance))
 
 
 def residual_draws(count: int) -> Array:

@@ -62,6 +62,7 @@ class Normal(Noise):
     has_chi_square_test = True
     has_discrepancy_principle = True
     if_too_wide = "Normal(sigma) with a Parameter, or an expression such as a + b * u, estimates it"
+    if_growing = "Normal(a + b * u) or LogNormal(sigma) allows for that"
 
     def __init__(self, sigma: NoiseValue, correlation: NoiseValue | None = None) -> None:
         self._correlation_time = None

@@ -1,0 +1,75 @@
+"""The corrections to a covariance for a correlation time that is itself estimated.
+
+The variance V_i of an estimate then depends on two or more noise parameters phi, which a record of
+few correlation times determines poorly. Let C be their covariance, and F the information about the
+other variables. With g_i = d log(V_i) / d phi, the rule of Satterthwaite (1946) gives V_i
+
+    1 / nu_i = g_i' C g_i / 2
+
+as its inverse degrees of freedom. Maximum likelihood also finds too little noise, since the other
+variables fit a part of it. The restricted likelihood (Patterson and Thompson, 1971) adds
+log(det F) / 2 to the objective, and a step of scoring from the estimate towards its minimum gives
+
+    inflation_i = 1 - g_i' C (d log(det F) / d phi) / 2.
+
+For one noise level these are, to first order, the corrections of `calibration`. The derivatives are
+differences of F, each of which costs the sensitivities and no solve of a model.
+"""
+
+import numpy as np
+
+from pdeflow.core.arrays import Array, Indices, magnitudes
+from pdeflow.objective.evaluation import Evaluation
+from pdeflow.results.statistics import Calibration
+
+# The step of the differences, in units of each variable's size. Two digits of them are enough.
+_STEP = 1e-4
+
+
+def _correlation_slots(point: Evaluation) -> Indices:
+    """Where the noise parameters of the observations with an estimated correlation time stand."""
+    variables = point.objective.variables
+    unknowns = [
+        unknown
+        for observation in point.objective.observations
+        if observation.noise.correlation_time and not observation.noise.correlation_time.is_known
+        for unknown in observation.noise_unknowns
+    ]
+    return np.unique(variables.slots(unknowns))
+
+
+def allow_for_correlation(calibration: Calibration, point: Evaluation, inverse: Array) -> None:
+    """Add these corrections to a calibration. Collective.
+
+    Args:
+        calibration: It is changed in place.
+        point: The estimate.
+        inverse: The inverse of its information, with zeros for the variables that are held.
+    """
+    has_variance = inverse.diagonal() > 0
+    slots = _correlation_slots(point)
+    slots = slots[has_variance[slots]]
+    others = np.setdiff1d(np.flatnonzero(has_variance), slots)
+    if not (len(slots) and len(others)):
+        return
+
+    block = np.ix_(others, others)
+    covariance = inverse[block]
+    changes = [_information_slope(point, slot)[block] for slot in slots]
+    of_variances = np.array([-(covariance @ change @ covariance).diagonal() for change in changes])
+    log_slopes = of_variances / covariance.diagonal()
+    of_determinant = np.array([np.sum(covariance * change) for change in changes])
+
+    weighted = inverse[np.ix_(slots, slots)] @ log_slopes
+    calibration.inverse_freedom[others] += np.sum(log_slopes * weighted, axis=0) / 2
+    calibration.inflation[others] += np.maximum(-of_determinant @ weighted / 2, 0.0)
+
+
+def _information_slope(point: Evaluation, slot: int) -> Array:
+    """The derivative of the information by a variable that only the noise holds."""
+    variables = point.objective.variables
+    step = _STEP if variables.log[slot] else _STEP * float(magnitudes(point.theta)[slot])
+    theta = point.theta.copy()
+    theta[slot] += step
+    moved = Evaluation(point.objective, theta, variables.to_values(theta), point.solutions)
+    return (moved.gauss_newton - point.gauss_newton) / step
