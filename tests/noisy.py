@@ -113,6 +113,7 @@ def problem(made, law, censored=False, **options):
         rows = rows | {"times": TIMES}
     options = {"data": DATA, "censored": CENSORED if censored else None} | options
     noise = LAWS[law].make(a, b, c, state)
+    del a, b, c  # a fit refuses a parameter that is alive and unused
     return pf.Problem(pf.Observation(model, state, noise=noise, **rows, **options))
 
 

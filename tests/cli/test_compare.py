@@ -30,7 +30,7 @@ def line(tmp_path_factory):
 
 def test_fits_of_the_same_data_are_ranked_and_need_no_dolfinx(line, tmp_path):
     flat = save(tmp_path / "flat", DATA[::-1], TIMES[::-1], fix={"slope": 0})
-    script = "import sys; from pdeflow.cli.entry import main; main(); assert 'dolfinx' not in sys.modules"
+    script = "import sys, pdeflow.cli.entry as cli; cli.main(); assert 'dolfinx' not in sys.modules"
     printed = harness.succeeded(harness.python("-c", script, "compare", flat, line))
     header, *rows = (row.split() for row in printed.splitlines()[:3])
     assert header == ["fit", "objective", "parameters", "AIC", "dAIC", "BIC", "dBIC"]

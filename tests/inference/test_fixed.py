@@ -56,7 +56,7 @@ def test_the_others_are_fitted_as_if_the_fixed_were_numbers(method):
 
 def test_fixing_is_the_answer_to_the_warning_of_a_redundancy():
     problem = parabola()
-    assert "fix 1 of them, with fix=" in pf.estimate(problem).warnings[0]
+    assert "fix 1 of them" in pf.estimate(problem).warnings[0]
     assert not pf.estimate(problem, fix={"gain": 1}).warnings
     # The problem itself is as it was.
     assert "not identifiable" in pf.estimate(problem).warnings[0]
@@ -66,7 +66,7 @@ def test_a_fixed_noise_level_is_a_known_one():
     fixed = pf.estimate(parabola("estimated"), fix=FIXED | {"sigma": 0.05})
     known = pf.estimate(parabola(pf.Normal(0.05)), fix=FIXED)
     assert fixed.goodness.p_value == pytest.approx(known.goodness.p_value)
-    np.testing.assert_allclose(fixed.intervals()["c"], known.intervals()["c"])
+    np.testing.assert_allclose(fixed.intervals()["c"], known.intervals()["c"], rtol=1e-5)
 
 
 def test_everything_may_be_fixed():

@@ -234,10 +234,7 @@ def _variance_warnings(objective: Objective, variance: float) -> list[str]:
 def _cause_of_redundancy(point: Evaluation, members: Indices, ways: int) -> str:
     """Why the data do not determine a set of variables, with {} for their labels."""
     if len(members) > 1:
-        return (
-            f"the data do not determine {{}}, only combinations of them; fix {ways} of them, with "
-            "fix= or --fix"
-        )
+        return f"the data do not determine {{}}, only combinations of them; fix {ways} of them"
     if point.insensitive[members].any():
         return "no prediction depends on {}; fix it, or measure something else"
     return (
