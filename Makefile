@@ -61,6 +61,9 @@ bench: .venv-bench/ready
 	.venv-bench/bin/python benchmarks/random_models.py
 	.venv-bench/bin/python benchmarks/image_scaling.py
 	.venv-bench/bin/python benchmarks/interval_coverage.py --profiles
+	.venv-bench/bin/python benchmarks/noise_coverage.py
+	.venv-bench/bin/python benchmarks/long_record.py
+	.venv-bench/bin/python benchmarks/nist.py
 
 meshes: $(VENV)/ready
 	$(BIN)/python $(BIN)/gmsh -2 -format msh41 meshes/vessel.geo -o pdeflow/examples/vessel.msh

@@ -1,5 +1,6 @@
 """The fits of independent codes to the reference data sets."""
 
+import numpy as np
 import pytest
 
 import pdeflow as pf
@@ -84,3 +85,31 @@ def test_scratch(reference_data, tmp_path, model, reference, squares):
     result = fit(tmp_path, "scratch", "--set", data, "--set", f"model={model}", "--starts", 1)
     assert_matches(result, reference, 0.02, 0.1)
     assert 2 * result.objective == pytest.approx(squares, rel=2e-3)
+
+
+@pytest.mark.parametrize("correlated", [False, True])
+def test_pumping(reference_data, tmp_path, correlated):
+    settings = ("--set", f"data={reference_data}/aquifer", "--set", f"correlated={correlated}")
+    result = fit(tmp_path, "pumping", *settings)
+    if correlated:
+        reference = {"k": 52.230, "Ss": 3.7052e-5, "sigma": 0.15622, "tau": 0.91226}
+        assert result.values == pytest.approx(reference, rel=5e-3)
+        assert not result.warnings
+    else:
+        assert_matches(result, {"k": (66.088, 2.5), "Ss": (2.5411e-5, 9.4)}, 1e-3, 0.05)
+        assert "correlation=tau" in result.warnings[0]
+
+
+def test_soil_heat_finds_the_diffusivity_of_a_closed_form_in_a_file_with_gaps(tmp_path):
+    hours = 100 + np.arange(49.0)
+    depths = np.array([20, 5, 40, 10])
+    damping = depths / np.sqrt(15 * 24 / np.pi)
+    table = 8 + 6 * np.exp(-damping) * np.sin(2 * np.pi * (hours[:, None] - 100) / 24 - damping)
+    table += np.random.default_rng(0).normal(0, 0.02, table.shape)
+    table[7, 1] = table[30, 0] = np.nan
+    header = ",".join(["hours", *(f"T_{depth}cm" for depth in depths)])
+    file = tmp_path / "logger.csv"
+    np.savetxt(file, np.column_stack((hours, table)), delimiter=",", header=header, comments="")
+    with pytest.warns(UserWarning, match="bridges 1 missing value"):
+        result = fit(tmp_path / "run", "soil-heat", "--set", f"data={file}")
+    assert result.values["D"] == pytest.approx(15, rel=0.03)
