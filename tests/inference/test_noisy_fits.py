@@ -154,6 +154,31 @@ def test_an_estimated_correlation_widens_the_intervals_of_a_short_record():
     assert fit.calibration.inflation[-1] - 1 == pytest.approx(share, rel=0.15)
 
 
+NEEDLESS = {
+    "freedom": lambda make, u: pf.StudentT(make("s", 1.0), make("needless", 5.0)),
+    "dispersion": lambda make, u: pf.NegativeBinomial(make("needless", 5.0)),
+    "proportional": lambda make, u: pf.Normal(make("s", 1.0) + make("needless", 0.1) * u),
+    "correlation": lambda make, u: pf.Normal(make("s", 1.0), correlation=make("needless", 3.0)),
+}
+
+
+@pytest.mark.parametrize("kind", NEEDLESS)
+def test_a_noise_parameter_that_runs_to_its_limit_leaves_the_simpler_law(kind):
+    # These errors are bounded, alternate, and shrink as the line rises.
+    steps = np.arange(len(X))
+    data = np.round(20 + 60 * X + (3 - 2 * X) * (-1) ** steps)
+    options = {"times": steps, "x": [0.5]} if kind == "correlation" else {}
+    if options:
+        data = data - 60 * X
+    _, fit = line_fit(data, NEEDLESS[kind], **options)
+    simpler = pf.Poisson() if kind == "dispersion" else None
+    x = np.full(len(X), 0.5) if options else X
+    _, plain = line_fit(data, lambda make, _: simpler or pf.Normal(make("s", 1.0)), x=x)
+    assert fit.converged
+    assert fit.objective == pytest.approx(plain.objective, abs=1e-6)
+    assert np.isnan(fit.stderr["needless"])
+
+
 def drawn(seed=0):
     return np.random.default_rng(seed).standard_normal(300)
 

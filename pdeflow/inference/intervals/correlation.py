@@ -24,6 +24,9 @@ from pdeflow.results.statistics import Calibration
 
 # The step of the differences, in units of each variable's size. Two digits of them are enough.
 _STEP = 1e-4
+# A smaller relative change of F is round-off, which the variance of a tiny correlation time would
+# magnify without bound.
+_ROUND_OFF = 1e-12
 
 
 def _correlation_slots(point: Evaluation) -> Indices:
@@ -72,4 +75,6 @@ def _information_slope(point: Evaluation, slot: int) -> Array:
     theta = point.theta.copy()
     theta[slot] += step
     moved = Evaluation(point.objective, theta, variables.to_values(theta), point.solutions)
-    return (moved.gauss_newton - point.gauss_newton) / step
+    change = moved.gauss_newton - point.gauss_newton
+    sizes = np.sqrt(np.abs(point.gauss_newton.diagonal()))
+    return np.where(np.abs(change) > _ROUND_OFF * np.outer(sizes, sizes), change / step, 0.0)

@@ -23,6 +23,8 @@ from pdeflow.core.arrays import Array, Indices, Mask
 
 # An eigenvalue of C below this is round-off, and no information.
 _MIN_EIGENVALUE = 1e-11
+# A variable whose information has a smaller root counts as having none, lest its inverse overflow.
+_MIN_SCALE = 1e-140
 # An entry of a unit null vector below this is round-off, so its variable takes no part.
 _MIN_PARTICIPATION = 1e-4
 # If the constraints leave less than this fraction of a variance, the rest is cancellation error.
@@ -91,7 +93,7 @@ def _augmented(information: Array, normals: Array) -> tuple[Array, Array]:
 def _scaled_spectrum(matrix: Array) -> tuple[Array, Array, Array]:
     """The eigenvalues and eigenvectors of C, and the entries S_ii S_jj that scale F to C."""
     scales = np.sqrt(np.abs(matrix.diagonal()))
-    scales = np.where(scales > 0, scales, 1.0)
+    scales = np.where(scales > _MIN_SCALE, scales, 1.0)
     scaling = np.outer(scales, scales)
     eigenvalues, eigenvectors = np.linalg.eigh(matrix / scaling)
     return eigenvalues, eigenvectors, scaling

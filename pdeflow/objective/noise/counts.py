@@ -13,6 +13,7 @@ A count has a whole range of quantiles, from P(X < data) to P(X <= data). Its re
 that range, which makes it exactly normal (Dunn and Smyth, 1996).
 """
 
+import copy
 from abc import abstractmethod
 from collections.abc import Sequence
 
@@ -22,7 +23,15 @@ import scipy.special
 from pdeflow.core.arrays import Array, Mask
 from pdeflow.objective.noise.admissible import Admissible
 from pdeflow.objective.noise.gamma_function import digamma_excess, log_rising_ratio
-from pdeflow.objective.noise.law import ABOVE, BELOW, Noise, Triangle, normal_scores, residual_draws
+from pdeflow.objective.noise.law import (
+    ABOVE,
+    BELOW,
+    Noise,
+    Triangle,
+    normal_scores,
+    residual_draws,
+    with_curvature_at_infinity,
+)
 from pdeflow.objective.noise.parameter import NoiseParameter, NoiseValue
 
 # A mean this close to zero is zero to within the errors of a solve, whatever its sign. Its
@@ -155,8 +164,8 @@ class NegativeBinomial(_Counts):
     Args:
         dispersion: The smaller it is, the more the counts scatter. It is a positive number, an
             array with one for each row, component or datum, a `Parameter`, or an expression, as
-            for the sigma of `Normal`. If it is estimated, give it an upper bound, since counts that
-            scatter no more than Poisson's have no finite estimate.
+            for the sigma of `Normal`. Counts that scatter no more than Poisson's drive an estimate
+            of it to its upper bound, or else to a huge value with no standard error.
 
     Raises:
         InputError: If `dispersion` is a `Parameter` that is not positive. Other values are checked
@@ -176,6 +185,18 @@ class NegativeBinomial(_Counts):
 
     def __init__(self, dispersion: NoiseValue) -> None:
         super().__init__(NoiseParameter("dispersion", dispersion, noun="dispersion"))
+        self._is_stand_in = False
+
+    def stand_in(self, width: float) -> "NegativeBinomial":
+        law = copy.copy(self)
+        law._is_stand_in = True
+        return law
+
+    def gauss_newton(self, y: Array, phi: Sequence[Array], data: Array) -> Triangle:
+        information = self.information(y, phi)
+        if not self._is_stand_in:
+            return information
+        return with_curvature_at_infinity(information, self.slopes(y, phi, data)[-1], phi[-1])
 
     def loss(self, y: Array, phi: Sequence[Array], data: Array) -> Array:
         [k] = phi

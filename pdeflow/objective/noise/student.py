@@ -20,7 +20,14 @@ import scipy.special
 
 from pdeflow.core.arrays import Array
 from pdeflow.objective.noise.gamma_function import digamma_excess, log_rising_ratio
-from pdeflow.objective.noise.law import ABOVE, BELOW, Noise, Triangle, normal_scores
+from pdeflow.objective.noise.law import (
+    ABOVE,
+    BELOW,
+    Noise,
+    Triangle,
+    normal_scores,
+    with_curvature_at_infinity,
+)
 from pdeflow.objective.noise.parameter import NoiseParameter, NoiseValue
 
 # Beyond this many degrees of freedom, the formula for their information cancels to few digits, and
@@ -38,8 +45,8 @@ class StudentT(Noise):
         sigma: The scale, in the units of the data. It is a positive number, an array with one for
             each row, component or datum, a `Parameter`, or an expression, as for `Normal`.
         freedom: The degrees of freedom, in any of those forms. Few give heavy tails, and 4 is a
-            common choice. With many, the law is `Normal`. If they are estimated, give them an
-            upper bound, since data without outliers have no finite estimate.
+            common choice. With many, the law is `Normal`. Data without outliers drive an
+            estimate of them to its upper bound, or else to a huge value with no standard error.
 
     Raises:
         InputError: If an argument is a `Parameter` that is not positive. Other values are checked
@@ -93,7 +100,8 @@ class StudentT(Noise):
         if not self._is_reweighted:
             return information
         sigma, nu = phi
-        return [[(nu + 1) / (nu * sigma**2 + (y - data) ** 2)], *information[1:]]
+        reweighted = [[(nu + 1) / (nu * sigma**2 + (y - data) ** 2)], *information[1:]]
+        return with_curvature_at_infinity(reweighted, self.slopes(y, phi, data)[-1], nu)
 
     def stand_in(self, width: float) -> "StudentT":
         law = copy.copy(self)
