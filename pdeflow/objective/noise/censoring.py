@@ -64,6 +64,7 @@ class _Variant(Noise):
         super().__init__(*law.parameters)
         self.name = law.name
         self.admitted_predictions = law.admitted_predictions
+        self.is_relative = law.is_relative
         self._law = law
 
     def information(self, y: Array, phi: Sequence[Array]) -> Triangle:

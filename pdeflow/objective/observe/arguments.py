@@ -25,7 +25,6 @@ from pdeflow.models.base import Model, refuse_foreign_states
 from pdeflow.models.prediction import ObservationOperator, Prediction
 from pdeflow.objective.noise.law import Noise
 from pdeflow.objective.noise.loss import ByArgument
-from pdeflow.objective.noise.parameter import NoiseParameter
 from pdeflow.objective.observe.comparison import Comparison
 from pdeflow.objective.observe.observables import make_noise_observable, make_observable
 
@@ -93,16 +92,14 @@ class Arguments:
         }
         self.varied = sorted([*self.slots, *self.scalar_slots])
 
-        self.noise_holds_state = any(map(self._holds_state, self._noise_parameters.values()))
+        levels = {index: self._noise_parameters[index].expression for index in self.slots if index}
+        state = model.state if model else None
+        self._without_state = [index for index in levels if state not in terminals(levels[index])]
+        self.noise_holds_state = len(self._without_state) < len(levels)
         predicting = [*self.observables[0].parameters, *(model.parameters if model else [])]
         names = {unknown.name for unknown in predicting}
         in_noise_alone = [unknown for unknown in in_expressions if unknown.name not in names]
         self.noise_unknowns = distinct([*in_noise_alone, *unknowns.values()])
-
-    def _holds_state(self, parameter: NoiseParameter) -> bool:
-        if self._model is None or parameter.expression is None:
-            return False
-        return self._model.state in terminals(parameter.expression)
 
     def operators(self, places: Array, times: Array) -> tuple[list[Operators], Mask]:
         """`Observable.operators` of all expressions; a scalar one serves every component."""
@@ -137,14 +134,11 @@ class Arguments:
             needed: Those of them in which it must be admitted.
             rows: Their numbers, for the message.
         """
-        model = self._model
-        state = np.zeros(model.space.size if model else 0)
-        for index, operator in block.operators.items():
-            parameter = self._noise_parameters.get(index)
-            if parameter is None or self._holds_state(parameter):
-                continue
+        for index in self._without_state:
+            parameter = self._noise_parameters[index]
+            state = np.zeros(self._model.space.size if self._model else 0)
             starts = values_of(self.parameters)[self.slots[index]]
-            values = operator(state, constants_at(starts, block.time)).values
+            values = block.operators[index](state, constants_at(starts, block.time)).values
             wrong = np.flatnonzero(needed & ~parameter.admitted.contains(values))
             if len(wrong):
                 raise InputError(str(parameter.refusal(values[wrong[0]], name_rows(rows[wrong]))))

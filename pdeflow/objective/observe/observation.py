@@ -10,6 +10,7 @@ data. All that depends on the distribution of the errors is left to the noise la
 """
 
 import copy
+import itertools
 from collections.abc import Hashable, Iterator, Mapping
 from dataclasses import replace
 from functools import partial
@@ -202,8 +203,8 @@ class Observation(Term):
         _, *phi = self._arguments.without_expressions(known, values_of(self.parameters))
         check_shapes(self.noise, [values.item() for values in phi[: len(self.noise.parameters)]])
 
-        for part in self.parts if len(self._arguments.observables) > 1 else ():
-            for block in (block for blocks in part._blocks.values() for block in blocks):
+        for part in self.parts:
+            for block in itertools.chain.from_iterable(part._blocks.values()):
                 needed = part._needed[block.rows, block.component]
                 part._arguments.check_starts(block, needed, part._row_numbers[block.rows])
 
@@ -294,8 +295,10 @@ class Observation(Term):
                 yield Reading(self._arguments, block, snapshot.state, parameters)
 
     def contributions(self, snapshot: Snapshot, parameters: Array) -> list[Contribution]:
+        if self.is_correlated:
+            return []
         misfits: list[Contribution] = []
-        for reading in () if self.is_correlated else self._readings(snapshot, parameters):
+        for reading in self._readings(snapshot, parameters):
             comparison = reading.block.comparison.stand_in(self._width)
             misfits.append(Misfit(reading, comparison.loss(reading.z, self._arguments.varied)))
         return misfits
