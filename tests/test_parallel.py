@@ -78,3 +78,19 @@ def test_an_error_ends_all_ranks_with_one_message(tmp_path, body, message):
     run = pdeflow("fit", tmp_path / "bad.py", ranks=2, timeout=90)
     assert run.returncode == 2
     assert run.stderr.count(message) == 1
+
+
+def test_ranks_that_collect_their_garbage_at_other_times_do_not_hang():
+    """PETSc's communicator must outlive each run of a method, and Laplace noise takes many."""
+    script = """
+import gc
+import pdeflow as pf
+import cases, noisy
+problem = noisy.problem(noisy.ode(cases.WORLD), "Laplace")
+if cases.WORLD.rank:
+    gc.disable()
+else:
+    gc.set_threshold(20, 1, 1)
+assert pf.estimate(problem, fix={"a": 0.8, "b": 0.1}, progress=False).converged
+"""
+    succeeded(python("-c", script, ranks=2, timeout=60))

@@ -187,7 +187,8 @@ class StartRun:
         method = self._plan.method
         descend = partial(within_constraints, path, lambda: minimize(method, path))
         across_corners(method, path, first=descend, later=None)
-        return path.point.theta
+        # A few data may drive a noise parameter to a limit, from which no slope would lead back.
+        return np.where(shorter.in_noise_alone(), theta, path.point.theta)
 
     def _fit_whole(self, first: Evaluation, warnings: list[str]) -> tuple[Status, Evaluation]:
         # A field at every step would make the history grow with the mesh.

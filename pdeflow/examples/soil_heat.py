@@ -101,8 +101,11 @@ def _read(path: str) -> tuple[Numbers, Numbers, Numbers]:
         raise pf.InputError(f"{path} has {len(name_at)} depth(s), and the fit needs three or more")
     depths = sorted(name_at)
     temperatures = np.column_stack([table[name_at[depth]] for depth in depths])
-    if np.isnan(temperatures[0]).all():
-        raise pf.InputError(f"the first row of {path} has no temperature, to start the soil from")
+    if len(temperatures) < 2 or np.isnan(temperatures[0]).all():
+        raise pf.InputError(f"{path} needs a first row to start the soil from, and further rows")
+    for end in (0, -1):
+        if np.isnan(temperatures[:, end]).all():
+            raise pf.InputError(f"the column {name_at[depths[end]]!r} is empty; remove it")
     return table[time], np.array(depths), temperatures
 
 

@@ -81,6 +81,10 @@ def _poor_fit(objective: Objective, goodness: Goodness) -> str:
 def _correlated(observations: Sequence[Observation], goodness: Goodness) -> str:
     if all(observation.is_correlated for observation in observations):
         remedy = "They are so beyond what Normal(sigma, correlation=tau) has allowed for"
+    elif not any(isinstance(observation.noise, Normal) for observation in observations):
+        remedy = (
+            "Only Normal and LogNormal allow for errors that persist in time, by correlation=tau"
+        )
     elif all(
         observation.noise.is_relative and isinstance(observation.noise, Normal)
         for observation in observations

@@ -14,6 +14,7 @@ The gain is quadratic in the gradient, so this is the forcing term sqrt(|gradien
 Wright (2006), algorithm 7.1, in a form that does not depend on units.
 """
 
+import copy
 import math
 from dataclasses import dataclass
 
@@ -29,6 +30,8 @@ from pdeflow.objective.objective import Objective
 from pdeflow.objective.variables import Variables
 from pdeflow.results.status import CONVERGED, ITERATION_LIMIT, Status
 
+# A Newton step that would change a logarithm by this much says only which way it should go.
+_RUNAWAY_STEP = 30.0
 # The relative accuracy of the first solve. A looser one saves products, and costs Newton steps.
 _LOOSEST_ACCURACY = 0.1
 # A tighter solve than this seldom saves a step, since H itself is only a local model.
@@ -97,7 +100,7 @@ class NewtonCG(Method):
                 return ITERATION_LIMIT
 
             search = Backtracking(objective, point)
-            accepted = search.armijo(_limited(objective.variables, step))
+            accepted = search.armijo(_limited(objective.variables, model, step, accuracy))
             if accepted is None:
                 return status_when_stalled(objective, point, self.tolerance, search.obstacle)
             path.visit(accepted, products=point.products - earlier_products)
@@ -109,8 +112,17 @@ class NewtonCG(Method):
                 accuracy = float(np.clip(forcing, _TIGHTEST_ACCURACY, _LOOSEST_ACCURACY))
 
 
-def _limited(variables: Variables, step: Array) -> Array:
+def _limited(variables: Variables, model: KrylovModel, step: Array, accuracy: float) -> Array:
     """Return a step, shortened if need be so that it changes no logarithm by more than 1."""
+    # A parameter on its way to zero or infinity asks for a huge step, and shortening that would
+    # stop all others. So it moves by itself, and they get their step with it held.
+    is_runaway = variables.log & (-step * np.sign(model.gradient) > _RUNAWAY_STEP)
+    if variables.anywhere(is_runaway.any()):
+        held = copy.copy(model)
+        held.free = model.free & ~is_runaway
+        of_others, _ = held.solve(-model.gradient, accuracy=accuracy)
+        step = np.where(is_runaway, np.sign(step), of_others)
+
     # Only scalars can be logarithms, and all ranks have them, so this needs no reduction.
     scalars = slice(variables.scalar_count)
     log_changes = np.abs(step[scalars] * variables.log[scalars])

@@ -26,6 +26,7 @@ from mpi4py import MPI
 import numpy as np
 
 from pdeflow.core.arrays import Array, Mask
+from pdeflow.core.parallel.petsc_comm import keep_petsc_comm
 from pdeflow.core.unknowns.parameter import values_of
 from pdeflow.errors import InputError, SolveError
 from pdeflow.models.base import Model, SolveContext, in_solving_order
@@ -87,6 +88,7 @@ class Objective:
         constraints = [term for term in terms if isinstance(term, Constraint)]
         summands = [term for term in terms if not isinstance(term, Constraint)]
         self.comm = _common_communicator(summands)
+        keep_petsc_comm(summands[0].mesh)
         models = models_of_terms(terms)
         parts: list[Model | Term] = [*models, *summands, *constraints]
         self.variables = Variables(
@@ -164,6 +166,18 @@ class Objective:
             if not term.is_closed_form:
                 elsewhere += term.parameters
         return ~np.isin(np.arange(self.variables.size), self.variables.slots(elsewhere))
+
+    def in_noise_alone(self) -> Mask:
+        """Which variables only noise laws hold, and no model, observable or cost."""
+        in_noise = [unknown for term in self.observations for unknown in term.noise_unknowns]
+        elsewhere = [unknown for model in self.models for unknown in model.parameters]
+        for term in self.terms:
+            if isinstance(term, Observation):
+                elsewhere += term.observable_unknowns
+            elif not term.is_closed_form:
+                elsewhere += term.parameters
+        slots = np.setdiff1d(self.variables.slots(in_noise), self.variables.slots(elsewhere))
+        return np.isin(np.arange(self.variables.size), slots)
 
     def require_data(self) -> None:
         """Refuse to go on if an observation only predicts."""

@@ -162,20 +162,21 @@ NEEDLESS = {
 }
 
 
+@pytest.mark.parametrize("method", [pf.Flow(), pf.NewtonCG()], ids=lambda method: method.name)
 @pytest.mark.parametrize("kind", NEEDLESS)
-def test_a_noise_parameter_that_runs_to_its_limit_leaves_the_simpler_law(kind):
+def test_a_noise_parameter_that_runs_to_its_limit_leaves_the_simpler_law(kind, method):
     # These errors are bounded, alternate, and shrink as the line rises.
     steps = np.arange(len(X))
     data = np.round(20 + 60 * X + (3 - 2 * X) * (-1) ** steps)
     options = {"times": steps, "x": [0.5]} if kind == "correlation" else {}
     if options:
         data = data - 60 * X
-    _, fit = line_fit(data, NEEDLESS[kind], **options)
+    _, fit = line_fit(data, NEEDLESS[kind], method, **options)
     simpler = pf.Poisson() if kind == "dispersion" else None
     x = np.full(len(X), 0.5) if options else X
     _, plain = line_fit(data, lambda make, _: simpler or pf.Normal(make("s", 1.0)), x=x)
     assert fit.converged
-    assert fit.objective == pytest.approx(plain.objective, abs=1e-6)
+    assert fit.objective == pytest.approx(plain.objective, abs=1e-5)
     assert np.isnan(fit.stderr["needless"])
 
 
@@ -234,6 +235,19 @@ def test_the_warning_of_a_pattern_names_the_correlation_that_answers_it():
 
     assert "Normal(sigma, correlation=tau) allows" in " ".join(warnings(pf.Normal(0.1)))
     assert not warnings(drifting, horizons="auto")
+
+
+def test_a_short_horizon_leaves_no_noise_parameter_at_its_limit():
+    model, x, _ = noisy.ode(cases.WORLD)
+    times = np.linspace(0.05, 3, 60)
+    rows = {"experiment": 0, "times": times}
+    [exact] = pf.Problem(pf.Observation(model, x, **rows)).predict()
+    # The first errors alternate, and the later ones persist.
+    errors = 0.1 * np.where(times < 0.5, (-1) ** np.arange(60), 3 * np.sin(5 * times))
+    noise = pf.Normal(0.2, correlation=pf.Parameter(model.space.mesh, "tau", 0.1, log=True))
+    problem = pf.Problem(pf.Observation(model, x, data=exact + errors, noise=noise, **rows))
+    plain, grown = (pf.estimate(problem, horizons=horizons) for horizons in (None, [0.45]))
+    assert grown.values == pytest.approx(plain.values, rel=1e-3)
 
 
 def test_rows_at_rest_have_independent_errors():

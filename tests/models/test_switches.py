@@ -10,7 +10,7 @@ from ufl import conditional, dx
 import pdeflow as pf
 from pdeflow.models.switches.roots import sign_changes
 
-from cases import MIDDLE, point_state, predict, state_and_test, switched, uniform, unit_mesh
+from cases import MIDDLE, WORLD, point_state, predict, state_and_test, switched, uniform, unit_mesh
 
 
 @pytest.fixture(params=["Transient", "ODE"])
@@ -215,3 +215,21 @@ def test_a_smooth_pulse_between_two_observations_is_seen():
 def test_a_pulse_is_seen_however_it_is_written():
     model, u = uniform(lambda u, t, a: ufl.conditional(abs(t - 3.7) < 1e-4, 5e3 * a, 0.0), 0.0)
     assert predict(model, u, MIDDLE, [10.0]) == pytest.approx(1.0)
+
+
+@pytest.mark.parametrize("kind", ["ode", "transient"])
+@pytest.mark.parametrize(
+    ("values", "threshold", "duration"),
+    [([0, 1, 0.3, 1], 0.3, 2.7), ([-1, 1, 0, 1], 0, 2.5), ([0, 0, 2, 0, 0, 1, 0], 0, 4)],
+)
+def test_a_control_may_touch_or_rest_on_the_threshold_of_a_condition(
+    kind, values, threshold, duration
+):
+    is_ode = kind == "ode"
+    domain = pf.point_mesh(WORLD) if is_ode else unit_mesh(1, 2)
+    u, v = state_and_test(domain, ("DG", 0))
+    control = pf.Input(domain, range(len(values)), pf.Parameter(domain, "control", values))
+    is_on = ufl.conditional(control > fem.Constant(domain, float(threshold)), 1, 0)
+    model = pf.ODE(is_on, u, 0.0) if is_ode else pf.Transient(-is_on * v * ufl.dx, u, 0.0)
+    seen = pf.Observation(model, u, None if is_ode else ufl.dx, times=len(values) - 1)
+    assert pf.Problem(seen).predict()[0] == pytest.approx([duration], abs=1e-5)

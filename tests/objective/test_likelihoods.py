@@ -201,6 +201,8 @@ def test_a_mean_of_zero_is_possible_only_for_a_count_of_zero():
         observe([2, 3]).value()
     with pytest.raises(pf.SolveError, match=r"is -0\.5, and it must be zero or more; see row 2"):
         observe([2, 0]).value({"offset": -0.5})
+    with pytest.raises(pf.SolveError, match="cannot be drawn in row 2"):
+        observe(None).simulate({"offset": -0.5})
 
 
 def test_a_level_that_the_state_makes_negative_is_named_by_its_row():
@@ -208,6 +210,8 @@ def test_a_level_that_the_state_makes_negative_is_named_by_its_row():
     seen = pf.Observation(model, u, pf.Points([0, 1]), data=[1, 1], noise=pf.Normal(1 - u))
     with pytest.raises(pf.SolveError, match=r"sigma must be positive, but row 2 has -0\.5"):
         pf.Problem(seen).value()
+    with pytest.raises(pf.SolveError, match="cannot be drawn in row 2"):
+        pf.Problem(seen).simulate()
 
 
 MISTAKES = {
@@ -228,6 +232,12 @@ MISTAKES = {
     },
     "needs times=": {"noise": pf.Normal(1, correlation=1)},
     "row 3 repeats the time 1 of row 1": {"noise": pf.Normal(1, correlation=1), "times": [1, 2, 1]},
+    "one weight at each place, but row 3 differs from row 2": {
+        "noise": pf.Normal(1, correlation=1),
+        "times": [1, 2, 3],
+        "weights": [2, 2, 1e-9],
+    },
+    "freedom must be finite": {"noise": pf.StudentT(1, np.inf)},
     "the correlation has no effect": {
         "noise": pf.Normal(1, correlation=1),
         "times": [1, 2, 3],

@@ -18,7 +18,7 @@ differences of F, each of which costs the sensitivities and no solve of a model.
 
 import numpy as np
 
-from pdeflow.core.arrays import Array, Indices, magnitudes
+from pdeflow.core.arrays import Array, magnitudes
 from pdeflow.objective.evaluation import Evaluation
 from pdeflow.results.statistics import Calibration
 
@@ -29,18 +29,6 @@ _STEP = 1e-4
 _ROUND_OFF = 1e-12
 
 
-def _correlation_slots(point: Evaluation) -> Indices:
-    """Where the noise parameters of the observations with an estimated correlation time stand."""
-    variables = point.objective.variables
-    unknowns = [
-        unknown
-        for observation in point.objective.observations
-        if observation.noise.correlation_time and not observation.noise.correlation_time.is_known
-        for unknown in observation.noise_unknowns
-    ]
-    return np.unique(variables.slots(unknowns))
-
-
 def allow_for_correlation(calibration: Calibration, point: Evaluation, inverse: Array) -> None:
     """Add these corrections to a calibration. Collective.
 
@@ -49,23 +37,39 @@ def allow_for_correlation(calibration: Calibration, point: Evaluation, inverse: 
         point: The estimate.
         inverse: The inverse of its information, with zeros for the variables that are held.
     """
+    objective = point.objective
+    variables = objective.variables
+    observations = [
+        observation
+        for observation in objective.observations
+        if observation.noise.correlation_time and not observation.noise.correlation_time.is_known
+    ]
     has_variance = inverse.diagonal() > 0
-    slots = _correlation_slots(point)
-    slots = slots[has_variance[slots]]
-    others = np.setdiff1d(np.flatnonzero(has_variance), slots)
-    if not (len(slots) and len(others)):
+    slots = np.unique(variables.slots(p for each in observations for p in each.noise_unknowns))
+    slots = slots[(has_variance & objective.in_noise_alone())[slots]]
+    if not len(slots):
         return
 
+    others = np.setdiff1d(np.flatnonzero(has_variance), slots)
     block = np.ix_(others, others)
     covariance = inverse[block]
     changes = [_information_slope(point, slot)[block] for slot in slots]
     of_variances = np.array([-(covariance @ change @ covariance).diagonal() for change in changes])
     log_slopes = of_variances / covariance.diagonal()
-    of_determinant = np.array([np.sum(covariance * change) for change in changes])
+    of_noise = inverse[np.ix_(slots, slots)]
+    shift = -of_noise @ [np.sum(covariance * change) for change in changes] / 2
+    calibration.inverse_freedom[others] += np.sum(log_slopes * (of_noise @ log_slopes), axis=0) / 2
+    calibration.inflation[others] += np.maximum(shift @ log_slopes, 0.0)
 
-    weighted = inverse[np.ix_(slots, slots)] @ log_slopes
-    calibration.inverse_freedom[others] += np.sum(log_slopes * weighted, axis=0) / 2
-    calibration.inflation[others] += np.maximum(-of_determinant @ weighted / 2, 0.0)
+    # The square of a noise level is such a variance too, and gets its interval from chi-square.
+    levels = (observation.noise.parameters[0].unknown for observation in observations)
+    level_slots = variables.slots(level for level in levels if level is not None)
+    log_slopes = 2 * variables.value_slopes(point.theta)[slots] / point.values[slots]
+    for index in np.flatnonzero(np.isin(slots, level_slots)):
+        slot = slots[index]
+        calibration.is_noise[slot] = 1.0
+        calibration.inverse_freedom[slot] = log_slopes[index] ** 2 * of_noise[index, index] / 2
+        calibration.inflation[slot] = 1 + max(log_slopes[index] * shift[index], 0.0)
 
 
 def _information_slope(point: Evaluation, slot: int) -> Array:

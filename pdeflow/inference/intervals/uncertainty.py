@@ -235,9 +235,7 @@ def _cause_of_redundancy(point: Evaluation, members: Indices, ways: int) -> str:
     """Why the data do not determine a set of variables, with {} for their labels."""
     if len(members) > 1:
         return f"the data do not determine {{}}, only combinations of them; fix {ways} of them"
-    objective = point.objective
-    of_noise = [unknown for each in objective.observations for unknown in each.noise_unknowns]
-    if members[0] in objective.variables.slots(of_noise):
+    if point.objective.in_noise_alone()[members].any():
         return (
             "the likelihood does not change with {} here, as with a correlation time far below the "
             "spacing of the data; unless it was started there, the noise law can do without it"

@@ -33,6 +33,8 @@ _TIE_FRACTION = 1 / 4
 _MARGIN_FRACTION = 1 / 8
 # Across a root, a function that changes by this many times its rate times the gap has jumped.
 _JUMP_FACTOR = 1e3
+# A nudge of many parameters may move a switch by this many gaps.
+_NUDGE_REACH = 1e4
 
 _EMPTY = np.zeros(0)
 
@@ -168,16 +170,36 @@ class Switches:
         if is_tied.any():
             # Towards the middle, so that a switch on the start or the end comes to lie inside.
             shifts = np.where(times < (start + end) / 2, gaps, -gaps)
-            values = values + separating_nudge(slopes, shifts, is_tied)
-            old_times = times
-            times, slopes, _ = self._moving_roots(values, start, end, experiment, events)
-            # New gaps would be a part of the nudge itself, so each switch keeps its old one.
-            gaps = gaps[np.abs(times[:, None] - old_times).argmin(axis=1)]
+            nudged = values + separating_nudge(values, slopes, shifts, is_tied)
+            new_times, new_slopes, _ = self._moving_roots(nudged, start, end, experiment, events)
+            edges = np.unique([*events, *times, *new_times])
+            if self._has_same_sides(values, nudged, edges, _NUDGE_REACH * gaps.max(), experiment):
+                # New gaps would be a part of the nudge itself, so each switch keeps its old one.
+                gaps = gaps[np.abs(new_times[:, None] - times).argmin(axis=1)]
+                values = nudged
+                times = new_times
+                slopes = new_slopes
+            else:
+                # The solution jumps at these very values, as where a control rests on a threshold.
+                # It has no derivative then, and must at least be that of the given values.
+                slopes[is_tied] = 0.0
 
         inside = (start < times) & (times < end)
         return MovingSwitches(
             values, times[inside], slopes[inside], _MARGIN_FRACTION * gaps[inside]
         )
+
+    def _has_same_sides(
+        self, values: Array, nudged: Array, edges: Array, reach: float, experiment: int
+    ) -> bool:
+        """Whether a nudge leaves the sign of each function between edges that exceed its reach."""
+        middles = ((edges[:-1] + edges[1:]) / 2)[np.diff(edges) > reach]
+        count = len(self._moving.outputs) // 2
+        before, after = (
+            _evaluator(self._moving, each[self._moving_slots], experiment)(middles).values[:count]
+            for each in (values, nudged)
+        )
+        return np.array_equal(np.sign(before), np.sign(after))
 
     def stops(self, values: Array, start: float, end: float, experiment: int = 0) -> Array:
         """Further times for steps to land on, lest they pass a pulse, a fast decay or a front."""

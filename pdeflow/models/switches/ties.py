@@ -9,7 +9,7 @@ parameters, of the shape (switches, parameters).
 
 import numpy as np
 
-from pdeflow.core.arrays import Array, Mask
+from pdeflow.core.arrays import Array, Mask, magnitudes
 from pdeflow.core.points.mesh import SAME_TIME
 
 # The gap, as a part of the time to the nearest other event. A step this short is still well posed,
@@ -21,6 +21,9 @@ _MIN_RELATIVE_GAP = 16 * SAME_TIME
 _MIN_TIME_SCALE = 1e-4
 # Switches whose slopes agree to this relative tolerance are one switch, which is written twice.
 _SLOPE_TOLERANCE = 1e-5
+# A parameter with less than this part of the largest effect on a switch would have to change much
+# to move it. On one of a control's times, the slope by the next value is even mere round-off.
+_MIN_EFFECT = 1e-3
 
 
 def least_gaps(times: Array, events: Array) -> Array:
@@ -61,14 +64,17 @@ def tied_switches(times: Array, slopes: Array, fixed: Array, tolerances: Array) 
     return np.asarray(is_tied & slopes.any(axis=1))
 
 
-def separating_nudge(slopes: Array, shifts: Array, is_tied: Mask) -> Array:
+def separating_nudge(values: Array, slopes: Array, shifts: Array, is_tied: Mask) -> Array:
     """A change of the parameters that moves the tied switches apart.
 
     Args:
-        slopes: The derivatives of the switches by the parameters.
+        values: The parameters.
+        slopes: The derivatives of the switches by them.
         shifts: For each switch, about how far and in which direction it should move.
         is_tied: Which of them must move.
     """
+    effects = np.abs(slopes) * magnitudes(values)
+    slopes = np.where(effects >= _MIN_EFFECT * effects.max(axis=1, keepdims=True), slopes, 0.0)
     nudge = np.zeros(slopes.shape[1])
     involved = np.flatnonzero(slopes[is_tied].any(axis=0))
     for multiple, parameter in enumerate(involved, start=1):

@@ -16,10 +16,12 @@ class Admissible:
         requirement: The words that complete "it must be ..." in an error message.
         contains: Tells which entries of an array belong to the set. NaN and the infinities
             never do. It must also take a single NumPy number.
+        advice: What to do about a prediction that does not belong to it, if there is any.
     """
 
     requirement: str
     contains: Callable[[Array], Mask]
+    advice: str = ""
 
 
 def _is_positive(values: Array) -> Mask:

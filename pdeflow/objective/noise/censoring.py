@@ -34,6 +34,7 @@ from pdeflow.objective.noise.law import (
     residual_draws,
     select,
 )
+from pdeflow.objective.noise.variant import Variant
 
 # The step of the differences, as a part of a typical change. Truncation and round-off then both
 # leave about 1e-12 of a slope.
@@ -57,27 +58,7 @@ def takes_censored_data(law: Noise) -> bool:
     return kind.log_tail is not Noise.log_tail and kind.quantile is not Noise.quantile
 
 
-class _Variant(Noise):
-    """A law that differs from another in what its data mean."""
-
-    def __init__(self, law: Noise) -> None:
-        super().__init__(*law.parameters)
-        self.name = law.name
-        self.admitted_predictions = law.admitted_predictions
-        self.is_relative = law.is_relative
-        self._law = law
-
-    def information(self, y: Array, phi: Sequence[Array]) -> Triangle:
-        return self._law.information(y, phi)
-
-    def draw(self, y: Array, phi: Sequence[Array], rng: np.random.Generator) -> Array:
-        return self._law.draw(y, phi, rng)
-
-    def spread(self, y: Array, phi: Sequence[Array]) -> Array:
-        return self._law.spread(y, phi)
-
-
-class Censored(_Variant):
+class Censored(Variant):
     """A law for certain data, of which some are limits.
 
     Args:
@@ -139,7 +120,7 @@ class Censored(_Variant):
         return np.where(self._sides == 0, self._law.saturated_loss(phi, data), 0.0)
 
 
-class _Tail(_Variant):
+class _Tail(Variant):
     """The law of data that are all limits on one side."""
 
     def __init__(self, law: Noise, side: int, is_stand_in: bool) -> None:

@@ -13,7 +13,6 @@ A count has a whole range of quantiles, from P(X < data) to P(X <= data). Its re
 that range, which makes it exactly normal (Dunn and Smyth, 1996).
 """
 
-import copy
 from abc import abstractmethod
 from collections.abc import Sequence
 
@@ -30,9 +29,9 @@ from pdeflow.objective.noise.law import (
     Triangle,
     normal_scores,
     residual_draws,
-    with_curvature_at_infinity,
 )
 from pdeflow.objective.noise.parameter import NoiseParameter, NoiseValue
+from pdeflow.objective.noise.variant import Tethered
 
 # A mean this close to zero is zero to within the errors of a solve, whatever its sign. Its
 # information is taken at this value, since 1 / y would multiply those errors without bound.
@@ -48,6 +47,11 @@ _MAX_ENTRIES = 10**6
 
 # Below this x, two terms of the series of -log(1 - x) - x have more digits than the formula.
 _SMALL = 1e-4
+
+_IF_NEGATIVE = (
+    "where a front undershoots, refine the mesh, or observe a background rate plus "
+    "ufl.max_value(u, 0)"
+)
 
 
 def _is_count(values: Array) -> Mask:
@@ -67,7 +71,7 @@ class _Counts(Noise):
     """What the laws for counts share."""
 
     admitted_data = Admissible("counts (whole numbers from zero)", _is_count)
-    admitted_predictions = Admissible("zero or more", _is_mean)
+    admitted_predictions = Admissible("zero or more", _is_mean, _IF_NEGATIVE)
     is_relative = True
     has_chi_square_test = True
     has_discrepancy_principle = True
@@ -185,18 +189,9 @@ class NegativeBinomial(_Counts):
 
     def __init__(self, dispersion: NoiseValue) -> None:
         super().__init__(NoiseParameter("dispersion", dispersion, noun="dispersion"))
-        self._is_stand_in = False
 
-    def stand_in(self, width: float) -> "NegativeBinomial":
-        law = copy.copy(self)
-        law._is_stand_in = True
-        return law
-
-    def gauss_newton(self, y: Array, phi: Sequence[Array], data: Array) -> Triangle:
-        information = self.information(y, phi)
-        if not self._is_stand_in:
-            return information
-        return with_curvature_at_infinity(information, self.slopes(y, phi, data)[-1], phi[-1])
+    def stand_in(self, width: float) -> Noise:
+        return self if self.parameters[-1].is_known else Tethered(self, width)
 
     def loss(self, y: Array, phi: Sequence[Array], data: Array) -> Array:
         [k] = phi

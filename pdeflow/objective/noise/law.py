@@ -31,8 +31,6 @@ type Triangle = Sequence[Sequence[Array | float]]
 # The relative step of a central difference that balances truncation against round-off.
 _DIFFERENCE_STEP = float(np.finfo(float).eps) ** (1 / 3)
 
-# So small a part does not slow the steps towards a finite estimate; see its function.
-_CURVATURE_AT_INFINITY = 0.01
 # The seed of randomized residuals. A user's own seed is unlikely to be this one, with which the
 # residuals would depend on the draws that made the data.
 _RESIDUAL_SEED = 0x5EED_C0DE
@@ -265,22 +263,6 @@ class Noise(FixedAttributes, ABC):
 def select(phi: Sequence[Array], which: Mask) -> list[Array]:
     """The values of a law's parameters for some of the data."""
     return [np.broadcast_to(values, which.shape)[which] for values in phi]
-
-
-def with_curvature_at_infinity(triangle: Triangle, slope: Array, last: Array) -> Triangle:
-    """A stand-in's matrix, for a last parameter whose best value may be infinite.
-
-    As such a parameter x grows, the loss nears its limit like 1 / x, but the information about
-    log(x) fades like 1 / x**2. So Fisher's steps would promise the same gain for ever. A part of
-    the size of the loss's own curvature, |slope| / x, lets them end.
-
-    Args:
-        triangle: The matrix without it.
-        slope: The derivative of the loss by that parameter.
-        last: Its value.
-    """
-    *rows, (*mixed, diagonal) = triangle
-    return [*rows, [*mixed, diagonal + _CURVATURE_AT_INFINITY * np.abs(slope) / last]]
 
 
 def normal_scores(log_below: Array, log_above: Array) -> Array:

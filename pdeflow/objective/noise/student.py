@@ -26,9 +26,9 @@ from pdeflow.objective.noise.law import (
     Noise,
     Triangle,
     normal_scores,
-    with_curvature_at_infinity,
 )
 from pdeflow.objective.noise.parameter import NoiseParameter, NoiseValue
+from pdeflow.objective.noise.variant import Tethered
 
 # Beyond this many degrees of freedom, the formula for their information cancels to few digits, and
 # two terms of its series have five.
@@ -100,13 +100,12 @@ class StudentT(Noise):
         if not self._is_reweighted:
             return information
         sigma, nu = phi
-        reweighted = [[(nu + 1) / (nu * sigma**2 + (y - data) ** 2)], *information[1:]]
-        return with_curvature_at_infinity(reweighted, self.slopes(y, phi, data)[-1], nu)
+        return [[(nu + 1) / (nu * sigma**2 + (y - data) ** 2)], *information[1:]]
 
-    def stand_in(self, width: float) -> "StudentT":
+    def stand_in(self, width: float) -> Noise:
         law = copy.copy(self)
         law._is_reweighted = True
-        return law
+        return law if self.parameters[-1].is_known else Tethered(law, width)
 
     def draw(self, y: Array, phi: Sequence[Array], rng: np.random.Generator) -> Array:
         sigma, nu = phi

@@ -84,9 +84,10 @@ class Comparison:
         admitted = self.law.admitted_predictions
         is_admitted = admitted.contains(z[0])
         if not is_admitted.all():
+            advice = f"; {admitted.advice}" if admitted.advice else ""
             raise SolveError(
                 f"the objective is undefined: a prediction is {z[0][~is_admitted][0]:.3g}, and it "
-                f"must be {admitted.requirement}; see {name_rows(self.rows[~is_admitted])}"
+                f"must be {admitted.requirement}; see {name_rows(self.rows[~is_admitted])}{advice}"
             )
         for index in varied[1:]:
             parameter = parameters[index - 1]
@@ -156,8 +157,8 @@ def series_in(cells: Mask, coordinates: Array, times: Array | None) -> Series:
     return Series.of(np.column_stack((coordinates[rows], components)), own_times)
 
 
-def check_series(cells: Mask, coordinates: Array, times: Array) -> None:
-    """Refuse series that have a time twice, or that all have one datum; see `series_in`."""
+def check_series(cells: Mask, coordinates: Array, times: Array, weights: Array) -> None:
+    """Refuse series that repeat a time, have unequal weights, or all have one datum."""
     series = series_in(cells, coordinates, times)
     rows, _ = np.nonzero(cells)
     repeats = series.repeats(times[rows])
@@ -168,6 +169,14 @@ def check_series(cells: Mask, coordinates: Array, times: Array) -> None:
             f"{name_rows(np.unique(rows[repeats]))} repeats the time {times[rows[first]]:g} of row "
             f"{rows[series.before[first]] + 1}; average such rows, or give each sensor an "
             "Observation of its own"
+        )
+    # A datum acts through the next one's innovation too, which its own weight would not reach.
+    unequal = np.flatnonzero(weights[cells] != weights[cells][series.before])
+    if len(unequal):
+        raise InputError(
+            f"correlated errors need one weight at each place, but {name_rows(rows[unequal])} "
+            f"differs from row {rows[series.before[unequal[0]]] + 1}; give the rows a sigma each, "
+            "or leave one out by the weight 0"
         )
     if len(rows) > 1 and np.isinf(series.lags).all():
         raise InputError(

@@ -159,6 +159,7 @@ def _known_values(parameter: NoiseParameter, needed: Mask) -> Array:
     if not parameter.is_known:
         return np.full(needed.shape, np.nan)
     values = _per_datum(parameter.value, parameter.name, needed.shape)
+    _require(~needed | ~np.isinf(values), values, f"{parameter.name} must be finite")
     admitted = parameter.admitted
     rule = f"{parameter.name} must be {admitted.requirement}"
     _require(~needed | admitted.contains(values), values, rule)

@@ -19,14 +19,14 @@ import numpy as np
 import numpy.typing as npt
 import ufl
 
-from pdeflow.core.arrays import Array, Indices, Mask, as_floats
+from pdeflow.core.arrays import Array, Indices, Mask, as_floats, name_rows
 from pdeflow.core.parallel.cautions import announce
 from pdeflow.core.points.input import refuse_inputs
 from pdeflow.core.points.mesh import experiments_of, is_point_mesh
 from pdeflow.core.symbolic.expressions import Expr, as_expression, components, nodes
-from pdeflow.core.unknowns.parameter import Parameter, values_of
+from pdeflow.core.unknowns.parameter import values_of
 from pdeflow.core.watch import Watch
-from pdeflow.errors import InputError
+from pdeflow.errors import InputError, SolveError
 from pdeflow.models.base import Model
 from pdeflow.models.snapshot import Snapshot
 from pdeflow.models.solution import Solution
@@ -87,6 +87,8 @@ class Observation(Term):
         measurements: The table of data and weights.
         comparison: The data that are used, under their law.
         noise: The noise law, or a stand-in for plain least squares.
+        observable_unknowns: The unknowns in the observable.
+        noise_unknowns: Those that can adapt the noise to the residuals.
         has_data: Whether data were given.
         has_noise_model: Whether a noise law was given.
 
@@ -148,6 +150,8 @@ class Observation(Term):
         )
         self._arguments = self._compile(model)
         self.parameters = self._arguments.parameters
+        self.observable_unknowns = self._arguments.observables[0].parameters
+        self.noise_unknowns = self._arguments.noise_unknowns
         self._watch = Watch(self.mesh.comm, self._arguments.data)
         self._mesh_watch = Watch(self.mesh.comm, [self.mesh])
 
@@ -209,7 +213,7 @@ class Observation(Term):
                 part._arguments.check_starts(block, needed, part._row_numbers[block.rows])
 
         if self.is_correlated and self.times is not None:
-            check_series(self._needed, self.coordinates, self.times)
+            check_series(self._needed, self.coordinates, self.times, self.measurements.weights)
 
     @property
     def _needed(self) -> Mask:
@@ -376,11 +380,6 @@ class Observation(Term):
         """Whether there is a noise model, and all its parameters are given as numbers."""
         return self.has_noise_model and self._arguments.varied == [0]
 
-    @property
-    def noise_unknowns(self) -> list[Parameter]:
-        """The unknowns that can adapt the noise to the residuals."""
-        return self._arguments.noise_unknowns
-
     def fingerprint_arrays(self) -> list[Array]:
         """The arrays that identify this observation's data in the fingerprint of a run.
 
@@ -437,10 +436,23 @@ class Observation(Term):
         return [values[self.measurements.used] for values in z]
 
     def simulate(self, z: list[Array], rng: np.random.Generator) -> Array:
-        """Random data in every row, none of them censored, from the `arguments`."""
+        """Random data in every row, none of them censored, from the `arguments`.
+
+        Raises:
+            SolveError: If the law does not admit a prediction, or an expression is negative.
+        """
         series = None
         if self.is_correlated:
             # Rows without data may repeat a time, and then get the same error.
             series = series_in(np.ones(z[0].shape, dtype=bool), self.coordinates, self.times)
         data = simulated(self.noise, [values.ravel() for values in z], series, rng)
+        is_undefined = np.isnan(data).reshape(z[0].shape) & np.isfinite(z[0])
+        for index in self._arguments.observables.keys() - {0}:
+            is_undefined |= z[index] < 0
+        rows = np.flatnonzero((is_undefined & self._needed).any(axis=1))
+        if len(rows):
+            raise SolveError(
+                f"{self.noise.name} noise cannot be drawn in {name_rows(rows)}, since it does not "
+                "admit the prediction or the noise level there"
+            )
         return data.reshape(-1, *self.shape)
