@@ -24,6 +24,8 @@ def test_one_two_and_three_ranks_agree():
             for name, values in numbers.items():
                 expected = np.array(serial[case][name])
                 tolerance = 1e-7 if name == "estimates" else 1e-9
+                if name == "hessian" and "censored" in case:
+                    tolerance = 1e-6  # a tail's curvature is a difference of differences
                 floor = 1e-12 * np.abs(expected).max()
                 np.testing.assert_allclose(values, expected, tolerance, floor, err_msg=case + name)
 

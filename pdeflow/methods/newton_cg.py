@@ -115,13 +115,14 @@ class NewtonCG(Method):
 def _limited(variables: Variables, model: KrylovModel, step: Array, accuracy: float) -> Array:
     """Return a step, shortened if need be so that it changes no logarithm by more than 1."""
     # A parameter on its way to zero or infinity asks for a huge step, and shortening that would
-    # stop all others. So it moves by itself, and they get their step with it held.
-    is_runaway = variables.log & (-step * np.sign(model.gradient) > _RUNAWAY_STEP)
+    # stop all others. So they get their step with it held, and it moves only if that is downhill.
+    is_runaway = variables.log & (np.abs(step) > _RUNAWAY_STEP)
     if variables.anywhere(is_runaway.any()):
         held = copy.copy(model)
         held.free = model.free & ~is_runaway
         of_others, _ = held.solve(-model.gradient, accuracy=accuracy)
-        step = np.where(is_runaway, np.sign(step), of_others)
+        is_downhill = step * model.gradient < 0
+        step = np.where(is_runaway, np.sign(step) * is_downhill, of_others)
 
     # Only scalars can be logarithms, and all ranks have them, so this needs no reduction.
     scalars = slice(variables.scalar_count)

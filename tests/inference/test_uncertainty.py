@@ -130,7 +130,7 @@ def test_ccl21_with_the_papers_redundant_scale_factor():
 
 
 def test_separate_redundancies_are_named_apart_even_on_a_bound():
-    model, u = cases.line(offset=0.0, offset_options={"bounds": (0, 0.1)})
+    model, u = cases.line(offset=0.099, offset_options={"bounds": (0, 0.1)})
     domain = model.space.mesh
     extra, tilt = pf.Parameter(domain, "extra", 0.0), pf.Parameter(domain, "tilt", 0.0)
     seen = u + extra + tilt * ufl.SpatialCoordinate(domain)[0]

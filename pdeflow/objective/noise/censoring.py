@@ -4,7 +4,7 @@ A censored datum says that the value lies in a tail of its law, which has the pr
 
     l = -log P.
 
-Its slopes s are differences of the law's `log_tail`, of fourth order.
+Its slopes s and its curvatures are differences of the law's `log_tail`, of fourth order.
 
 By the principle of missing information (Orchard and Woodbury, 1972), such a datum lacks what the
 value within the tail would have told. That is the variance there of the law's own slopes:
@@ -49,6 +49,7 @@ _WEIGHTS = 1.5 * _LEGENDRE_WEIGHTS * _SHARES ** (2 / 3)
 # A side with less probability than this counts as having this much, since 1 - P has no more digits.
 _MIN_PROBABILITY = 1e-10
 
+type _Function = Callable[[Array, Sequence[Array], Array], Array | Sequence[Array]]
 type _Method = Callable[[Noise, Array, Sequence[Array], Array], Sequence[Array | float]]
 
 
@@ -132,23 +133,22 @@ class _Tail(Variant):
         return -self._law.log_tail(y, phi, data, self._side)
 
     def slopes(self, y: Array, phi: Sequence[Array], data: Array) -> Sequence[Array]:
+        return self._differences(self.loss, y, phi, data)
+
+    def curvatures(self, y: Array, phi: Sequence[Array], data: Array) -> Triangle:
+        # The default's short steps would magnify the round-off of the slopes.
+        rows = self._differences(self.slopes, y, phi, data)
+        return [list(row[: index + 1]) for index, row in enumerate(rows)]
+
+    def _differences(
+        self, function: _Function, y: Array, phi: Sequence[Array], data: Array
+    ) -> list[Array]:
+        """The derivatives of a function by y and by each parameter; zero for a known one."""
         z = [y, *phi]
-        is_known = [False, *(parameter.is_known for parameter in self.parameters)]
         changes = self.typical_changes(y, phi)
-        return [
-            np.zeros(len(y)) if is_known[index] else self._slope(z, index, changes[index], data)
-            for index in range(len(z))
-        ]
-
-    def _slope(self, z: list[Array], index: int, change: Array, data: Array) -> Array:
-        # A power of two adds to a value without rounding.
-        step = _DIFFERENCE_STEP * 2.0 ** np.floor(np.log2(change))
-
-        def loss_at(steps: int) -> Array:
-            moved = [*z[:index], z[index] + steps * step, *z[index + 1 :]]
-            return self.loss(moved[0], moved[1:], data)
-
-        return (8 * (loss_at(1) - loss_at(-1)) - (loss_at(2) - loss_at(-2))) / (12 * step)
+        varied = [0, *(1 + i for i, each in enumerate(self.parameters) if not each.is_known)]
+        found = {i: _difference(function, z, data, i, changes[i]) for i in varied}
+        return [found.get(index, np.zeros_like(found[0])) for index in range(len(z))]
 
     def gauss_newton(self, y: Array, phi: Sequence[Array], data: Array) -> Triangle:
         loss = self.loss(y, phi, data)
@@ -188,6 +188,20 @@ class _Tail(Variant):
         """Residuals at these shares of the tail, which are normal if the shares are uniform."""
         beyond = np.log(shares) - self.loss(y, phi, data)
         return -self._side * normal_scores(beyond, np.log(-np.expm1(beyond)))
+
+
+def _difference(
+    function: _Function, z: list[Array], data: Array, index: int, change: Array
+) -> Array:
+    """The derivative of a function by one entry of z, of which `change` is a typical change."""
+    # A power of two adds to a value without rounding.
+    step: Array = _DIFFERENCE_STEP * 2.0 ** np.floor(np.log2(change))
+
+    def at(steps: int) -> Array:
+        moved = [*z[:index], z[index] + steps * step, *z[index + 1 :]]
+        return np.asarray(function(moved[0], moved[1:], data))
+
+    return (8 * (at(1) - at(-1)) - (at(2) - at(-2))) / (12 * step)
 
 
 def _entries(triangle: Triangle) -> list[Array | float]:
