@@ -12,8 +12,8 @@
 #
 #     python demos/soil_heat.py [--data FILE] [--small] [--out FOLDER]
 #
-# The file has the hours in its first column, and then columns such as `T_10cm`. Without `--data`,
-# the record is simulated.
+# The file has a column `hours`, and columns such as `T_10cm`. Without `--data`, the record is
+# simulated.
 
 # %%
 import matplotlib.pyplot as plt

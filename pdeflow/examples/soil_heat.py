@@ -35,9 +35,10 @@ def problem(
 
     Args:
         comm: The MPI ranks that share the mesh.
-        data: A table whose first column is the time in hours. Each further column is a temperature,
-            and has its depth in centimetres as the last number of its name, as in T_10cm. Values
-            may be missing. By default five sensors are simulated at the values `SIMULATED`.
+        data: A table with the time in the column hours, or else in its first. Each other column
+            with a number in its name is a temperature, and the last number is its depth in
+            centimetres, as in T_10cm. Values may be missing. By default five sensors are simulated
+            at the values `SIMULATED`.
         correlated: Whether the errors of a sensor are correlated in time, or independent.
         days: The length of the simulated record.
 
@@ -90,15 +91,17 @@ def problem(
 def _read(path: str) -> tuple[Numbers, Numbers, Numbers]:
     """The hours, the increasing depths, and the temperatures of shape (hours, depths)."""
     table = pf.read_table(path)
-    time, *sensors = table.columns
+    time = "hours" if "hours" in table.columns else table.columns[0]
     name_at = {}
-    for name in sensors:
+    for name in table.columns:
         numbers = re.findall(r"\d+(?:\.\d+)?", name)
-        if not numbers or float(numbers[-1]) in name_at:
+        if name == time or not numbers:
+            continue
+        if float(numbers[-1]) in name_at:
             raise pf.InputError(f"the column {name!r} needs a depth of its own, as in T_10cm")
         name_at[float(numbers[-1])] = name
     if len(name_at) < 3:
-        raise pf.InputError(f"{path} has {len(name_at)} depth(s), and the fit needs three or more")
+        raise pf.InputError(f"{path} needs three columns named like T_10cm, and has {len(name_at)}")
     depths = sorted(name_at)
     temperatures = np.column_stack([table[name_at[depth]] for depth in depths])
     if len(temperatures) < 2 or np.isnan(temperatures[0]).all():

@@ -107,9 +107,10 @@ def test_soil_heat_finds_the_diffusivity_of_a_closed_form_in_a_file_with_gaps(tm
     table = 8 + 6 * np.exp(-damping) * np.sin(2 * np.pi * (hours[:, None] - 100) / 24 - damping)
     table += np.random.default_rng(0).normal(0, 0.02, table.shape)
     table[7, 1] = table[30, 0] = np.nan
-    header = ",".join(["hours", *(f"T_{depth}cm" for depth in depths)])
+    header = ",".join([*(f"T_{depth}cm" for depth in depths), "hours", "battery"])
     file = tmp_path / "logger.csv"
-    np.savetxt(file, np.column_stack((hours, table)), delimiter=",", header=header, comments="")
+    columns = np.column_stack((table, hours, np.full(len(hours), 12.6)))
+    np.savetxt(file, columns, delimiter=",", header=header, comments="")
     with pytest.warns(UserWarning, match="bridges 1 missing value"):
         result = fit(tmp_path / "run", "soil-heat", "--set", f"data={file}")
     assert result.values["D"] == pytest.approx(15, rel=0.03)
