@@ -1,11 +1,13 @@
 """The time and the memory of a gradient, for a month and for a year of hourly boundary data.
 
-    python benchmarks/long_record.py
+    python benchmarks/long_record.py [--only KIND ...]
 
 A soil column of 41 nodes is driven by a noisy hourly temperature at its top, and is observed each
-hour. Every case runs in a process of its own, on a warm cache of compiled code.
+hour. Every case runs in a process of its own, on a warm cache of compiled code. The month is timed
+twelve times over, since one short run would mostly show the drift of the machine.
 """
 
+import argparse
 import json
 import subprocess
 import sys
@@ -22,6 +24,7 @@ import pdeflow as pf
 from memory import peak_mib
 
 HOURS = {"month": 730, "year": 8760}
+KINDS = ("hourly steps", "irregular times", "a control", "correlated noise", "chosen steps")
 REPEATS = 3
 
 
@@ -49,35 +52,36 @@ def problem(hours: int, kind: str) -> pf.Problem:
     )
 
 
-def measure(hours: int, kind: str) -> dict[str, float]:
+def seconds(hours: int, kind: str) -> tuple[float, float]:
     """Build the problem and take its first gradient, which chooses the steps; then take another."""
-    problem(24, kind).gradient()
-    memory_before = peak_mib()
     began = time.process_time()
     fitted = problem(hours, kind)
     fitted.gradient()
-    first = time.process_time() - began
-    began = time.process_time()
+    between = time.process_time()
     fitted.gradient({"D": 0.051})
-    later = time.process_time() - began
-    return {"first": first, "later": later, "memory": peak_mib() - memory_before}
+    return between - began, time.process_time() - between
+
+
+def measure(hours: int, kind: str) -> dict[str, float]:
+    """The added memory, and the mean times over as many rounds as make up a year."""
+    problem(24, kind).gradient()
+    memory_before = peak_mib()
+    rounds = [seconds(hours, kind)]
+    memory = peak_mib() - memory_before
+    rounds += [seconds(hours, kind) for _ in range(HOURS["year"] // hours - 1)]
+    first, later = np.mean(rounds, axis=0)
+    return {"first": first, "later": later, "memory": memory}
 
 
 def in_own_process(hours: int, kind: str) -> dict[str, float]:
-    command = [sys.executable, __file__, str(hours), kind]
+    command = [sys.executable, __file__, "--measure", str(hours), kind]
     return json.loads(subprocess.run(command, check=True, capture_output=True).stdout)
 
 
-def main() -> None:
+def print_table(kinds: list[str]) -> None:
     print(f"{'':18}{'first gradient, s':>26}{'a later one, s':>26}{'added memory, MiB':>26}")
     print(f"{'':18}" + f"{'month':>10}{'year':>9}{'ratio':>7}" * 3)
-    for kind in (
-        "chosen steps",
-        "hourly steps",
-        "irregular times",
-        "a control",
-        "correlated noise",
-    ):
+    for kind in kinds:
         # The lengths take turns, so that a drift of the machine's speed touches both alike.
         runs = [{name: in_own_process(HOURS[name], kind) for name in HOURS} for _ in range(REPEATS)]
         cells = []
@@ -87,8 +91,17 @@ def main() -> None:
         print(f"{kind:18}{''.join(cells)}", flush=True)
 
 
-if __name__ == "__main__":
-    if len(sys.argv) > 1:
-        print(json.dumps(measure(int(sys.argv[1]), sys.argv[2])))
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--only", nargs="+", choices=KINDS, default=KINDS)
+    parser.add_argument("--measure", nargs=2, help=argparse.SUPPRESS)
+    options = parser.parse_args()
+    if options.measure:
+        hours, kind = options.measure
+        print(json.dumps(measure(int(hours), kind)))
     else:
-        main()
+        print_table(options.only)
+
+
+if __name__ == "__main__":
+    main()

@@ -86,6 +86,8 @@ class TransientSolution(Solution):
             values = parameters[model.switch_slots]
             self._moving = model.switches.moving(values, start, end, grid=grid.times).merged()
             self.parameters[model.switch_slots] = self._moving.values
+        # A control has as many values as there are steps, so the slots are not indexed in each.
+        self._equation_parameters = self.parameters[model.equation_slots]
         # A `SplitStep` has no second derivatives.
         self.has_second_adjoint = self._moving is None and allows_second_adjoint(steady)
 
@@ -117,7 +119,7 @@ class TransientSolution(Solution):
         """
         model = self.model
         equation = model.equation
-        parameters = self.parameters[model.equation_slots]
+        parameters = self._equation_parameters
         switch = end if end in self.grid.switches else None
         ladder = self.grid.ladder
         tableau = two_stages(size) if ladder is None else on_ladder(size, ladder)
@@ -249,16 +251,22 @@ class TransientSolution(Solution):
     def _pull(self, backward: Iterator[tuple[int, Stages]], seed: Seed) -> Array:
         """Solve the adjoint equations along some steps, which come from the last to the first."""
         model = self.model
-        gradient = np.zeros(len(self.parameters))
+        through_steps = np.zeros(len(self._equation_parameters))
         dual = np.zeros(model.space.size)
         for index, stages in backward:
             dual = dual + seed(self.grid.snapshot(index + 1, stages.after))
             by_parameters, dual = self._grid_step(index).pull(stages, dual)
-            gradient[model.equation_slots] += by_parameters
+            through_steps += by_parameters
 
         dual = dual + seed(self.grid.snapshot(0, self.initial_state))
         through_initial_state = model.initial.pull(self._initial_parameters, self._steady, dual)
-        gradient[model.initial_slots] += through_initial_state
+        return self._gradient_from(through_steps, through_initial_state)
+
+    def _gradient_from(self, through_steps: Array, through_initial_state: Array) -> Array:
+        """Add the derivatives by the equation's parameters and by the initial state's."""
+        gradient = np.zeros(len(self.parameters))
+        gradient[self.model.equation_slots] = through_steps
+        gradient[self.model.initial_slots] += through_initial_state
         return gradient
 
     def push_and_pull(self, change: Array, second_seed: SecondSeed) -> Array:
@@ -290,7 +298,7 @@ class TransientSolution(Solution):
         equation_change = change[model.equation_slots]
         initial_change = self._initial_changes(change[:, None])[:, 0]
 
-        gradient_change = np.zeros(len(self.parameters))
+        through_steps = np.zeros(len(self._equation_parameters))
         dual = np.zeros(model.space.size)
         dual_change = np.zeros(model.space.size)
         for index, (stages, stage_changes) in self._backward_with_changes(change, initial_change):
@@ -302,19 +310,19 @@ class TransientSolution(Solution):
             dual, by_parameters_change, dual_change = step.second_pull(
                 stages, stage_changes, equation_change, seed=dual, seed_change=dual_change
             )
-            gradient_change[model.equation_slots] += by_parameters_change
+            through_steps += by_parameters_change
 
         snapshot = self.grid.snapshot(0, self.initial_state)
         dual = dual + seed(snapshot)
         dual_change = dual_change + second_seed(snapshot, initial_change)
-        gradient_change[model.initial_slots] += model.initial.second_pull(
+        through_initial_state = model.initial.second_pull(
             self._initial_parameters,
             self._steady,
             change=change[model.initial_slots],
             seed=dual,
             seed_change=dual_change,
         )
-        return gradient_change
+        return self._gradient_from(through_steps, through_initial_state)
 
     # Checks
 
@@ -352,7 +360,7 @@ class TransientSolution(Solution):
         model = self.model
         space = model.space
         equation = model.equation
-        constants = constants_at(self.parameters[model.equation_slots], model.start)
+        constants = constants_at(self._equation_parameters, model.start)
 
         evolving_state = self.initial_state * is_evolving[space.field_of_entry]
         residual = equation.form.value(self.initial_state, constants)
