@@ -3,15 +3,19 @@
     python benchmarks/long_record.py [--only KIND ...]
 
 A soil column of 41 nodes is driven by a noisy hourly temperature at its top, and is observed each
-hour. Every case runs in a process of its own, on a warm cache of compiled code. The month is timed
-twelve times over, since one short run would mostly show the drift of the machine.
+hour. Every case runs in a process of its own, on a warm cache of compiled code. The speed of a
+shared machine drifts by a tenth within seconds, which would hide the growth that is to be measured.
+So twelve months and one year run at once on one core, and their processor times are compared. That
+needs Linux.
 """
 
 import argparse
 import json
+import os
 import subprocess
 import sys
 import time
+from concurrent.futures import ThreadPoolExecutor
 
 from mpi4py import MPI
 
@@ -52,42 +56,52 @@ def problem(hours: int, kind: str) -> pf.Problem:
     )
 
 
-def seconds(hours: int, kind: str) -> tuple[float, float]:
-    """Build the problem and take its first gradient, which chooses the steps; then take another."""
-    began = time.process_time()
-    fitted = problem(hours, kind)
-    fitted.gradient()
-    between = time.process_time()
-    fitted.gradient({"D": 0.051})
-    return between - began, time.process_time() - between
-
-
 def measure(hours: int, kind: str) -> dict[str, float]:
-    """The added memory, and the mean times over as many rounds as make up a year."""
+    """Time the building of the problem with its first gradient, and then a later gradient.
+
+    Each is done as often as makes up a year. The memory is that of the first round.
+    """
+    rounds = HOURS["year"] // hours
     problem(24, kind).gradient()
     memory_before = peak_mib()
-    rounds = [seconds(hours, kind)]
-    memory = peak_mib() - memory_before
-    rounds += [seconds(hours, kind) for _ in range(HOURS["year"] // hours - 1)]
-    first, later = np.mean(rounds, axis=0)
-    return {"first": first, "later": later, "memory": memory}
+    peaks = []
+    began = time.process_time()
+    for _ in range(rounds):
+        fitted = problem(hours, kind)
+        fitted.gradient()
+        peaks.append(peak_mib())
+    between = time.process_time()
+    for diffusivity in np.linspace(0.051, 0.052, rounds):
+        fitted.gradient({"D": diffusivity})
+    return {
+        "first": (between - began) / rounds,
+        "later": (time.process_time() - between) / rounds,
+        "memory": peaks[0] - memory_before,
+    }
 
 
-def in_own_process(hours: int, kind: str) -> dict[str, float]:
-    command = [sys.executable, __file__, "--measure", str(hours), kind]
-    return json.loads(subprocess.run(command, check=True, capture_output=True).stdout)
+def on_one_core(kind: str) -> dict[str, dict[str, float]]:
+    """Measure the lengths at once, in processes that share a core, so that both see its drift."""
+    os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
+
+    def in_own_process(hours: int) -> dict[str, float]:
+        command = [sys.executable, __file__, "--measure", str(hours), kind]
+        return json.loads(subprocess.run(command, check=True, capture_output=True).stdout)
+
+    with ThreadPoolExecutor(len(HOURS)) as pool:
+        return dict(zip(HOURS, pool.map(in_own_process, HOURS.values()), strict=True))
 
 
 def print_table(kinds: list[str]) -> None:
     print(f"{'':18}{'first gradient, s':>26}{'a later one, s':>26}{'added memory, MiB':>26}")
     print(f"{'':18}" + f"{'month':>10}{'year':>9}{'ratio':>7}" * 3)
     for kind in kinds:
-        # The lengths take turns, so that a drift of the machine's speed touches both alike.
-        runs = [{name: in_own_process(HOURS[name], kind) for name in HOURS} for _ in range(REPEATS)]
+        runs = [on_one_core(kind) for _ in range(REPEATS)]
         cells = []
         for quantity in ("first", "later", "memory"):
-            month, year = (np.median([run[name][quantity] for run in runs]) for name in HOURS)
-            cells.append(f"{month:10.2f}{year:9.1f}{year / month:7.1f}")
+            month, year = (np.array([run[name][quantity] for run in runs]) for name in HOURS)
+            ratio = np.median(year / month)
+            cells.append(f"{np.median(month):10.2f}{np.median(year):9.1f}{ratio:7.1f}")
         print(f"{kind:18}{''.join(cells)}", flush=True)
 
 
