@@ -39,7 +39,7 @@ class Normal(Noise):
             expression of parameters and the state, which is sampled like the observable.
         correlation: The correlation time tau, in the unit of the observation's `times`, and in any
             of the forms of `sigma`. Errors at one place, in one experiment and component, then have
-            the correlation exp(-|t1 - t2| / tau). By default all errors are independent.
+            the correlation `exp(-|t1 - t2| / tau)`. By default all errors are independent.
 
     Attributes:
         sigma: The `Parameter`, the expression, or the known values as an array.
