@@ -34,6 +34,7 @@ requirements:
     - numpy >=2
     - openpyxl >=3.1,<3.2
     - psutil >=5.9
+    - pyarrow >=17
     - scipy >=1.15
     - threadpoolctl >=3.5
     - tifffile >=2024.8.30

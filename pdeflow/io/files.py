@@ -2,15 +2,19 @@
 
 import contextlib
 import os
+import warnings
 from collections.abc import Iterator
 from pathlib import Path
 
-from pdeflow.errors import InputError, unknown_name
+from pdeflow.errors import InputError, ProblemWarning, unknown_name
 
 type PathLike = str | os.PathLike[str]
 
 # An error lists no more files than this, so that a full folder does not bury the message.
 _MAX_NEIGHBOURS = 12
+
+# A warning skips the frames under this folder, and so points at the user's line.
+_PACKAGE_FOLDER = str(Path(__file__).parents[1])
 
 
 def existing_file(name: PathLike, kind: str) -> Path:
@@ -41,6 +45,14 @@ def first_bytes(path: Path, count: int = 4096) -> bytes:
     """Return the beginning of a file, which tells its format better than its name does."""
     with path.open("rb") as file:
         return file.read(count)
+
+
+def warn(doubt: str) -> None:
+    """Issue a doubt about how a file was read, as a `ProblemWarning` at the user's line.
+
+    Call it outside `reading`, which would reword a warning that the user has made an error.
+    """
+    warnings.warn(doubt, ProblemWarning, skip_file_prefixes=(_PACKAGE_FOLDER,))
 
 
 @contextlib.contextmanager
