@@ -3,14 +3,14 @@
 import os
 from functools import cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 import numpy.typing as npt
 
 from pdeflow.errors import InputError
-from pdeflow.io.files import PathLike, existing_file
-from pdeflow.io.images.formats import read_plane
+from pdeflow.io.files import PathLike, existing_file, warn
+from pdeflow.io.images.planes import Plane, is_nonzero, read_plane
 
 if TYPE_CHECKING:  # Importing anything from core loads DOLFINx.
     from dolfinx import fem
@@ -34,14 +34,14 @@ class Image:
     def __init__(
         self,
         path: Path,
-        plane: np.ndarray,
+        plane: Plane,
         kept: "Mask",
         size: "Array",
         origin: "Array",
         upward: bool,
     ) -> None:
         self.size = size
-        self.shape = plane.shape
+        self.shape = plane.values.shape
         self._path = path
         self._plane = plane
         self._kept = kept
@@ -54,11 +54,12 @@ class Image:
 
     @cached_property
     def values(self) -> "Array":
-        """The stored numbers of the kept pixels, as floats of shape (pixels,).
+        """The values of the kept pixels, as floats of shape (pixels,). A missing one is NaN.
 
-        They are not scaled, so white is 255 in an 8-bit file and 65535 in a 16-bit file.
+        Unless the file has a calibration they are the stored numbers, so white is 255 in an 8-bit
+        file and 65535 in a 16-bit file.
         """
-        return np.asarray(self._plane[self._kept], dtype=np.float64)
+        return np.asarray(self._plane.values[self._kept], dtype=np.float64)
 
     @cached_property
     def centres(self) -> "Array":
@@ -72,8 +73,9 @@ class Image:
         """Return the fraction of each cell that nonzero pixels cover. Collective.
 
         The result stands in forms as the indicator of a region, whose outline the mesh need not
-        follow. Whatever is masked, NaN or beyond the picture counts as zero. The fractions are
-        exact on straight cells, and a curved edge counts as 16 chords.
+        follow. Whatever is masked, missing or beyond the picture counts as zero, and so do the
+        darker pixels of a JPEG. The fractions are exact on straight cells, and a curved edge
+        counts as 16 chords.
 
         Args:
             mesh: A flat, two-dimensional DOLFINx mesh of triangles or quadrilaterals.
@@ -94,7 +96,10 @@ class Image:
         # This imports DOLFINx, which reading an image does without.
         from pdeflow.io.images.region import covered_fractions
 
-        marked = _is_nonzero(self._plane) & self._kept
+        marked, doubts = self._plane.marked()
+        for doubt in doubts:
+            warn(f"{self._path} {doubt}")
+        marked = marked & self._kept
         if self._upward:
             marked = marked[::-1]
         return covered_fractions(
@@ -112,10 +117,13 @@ def read_image(
     channel: int | None = None,
     frame: int | None = None,
 ) -> Image:
-    """Read one plane of a TIFF, PNG or .npy image, and place it in the mesh's coordinates.
+    """Read one plane of a TIFF, PNG, JPEG or .npy image, and place it in the mesh's coordinates.
 
-    The file may hold any type of real number, and its values are not scaled. The axes of a .npy
-    file are (frames, rows, columns, channels), of which the first and the last may be absent.
+    The file may hold any type of real number. The values are the stored numbers, unless the file
+    has a calibration, such as ImageJ's or GDAL's scale and offset. Pixels that it marks as missing
+    are NaN. A `ProblemWarning` tells of a calibration, of lossy compression, and of whatever leaves
+    the meaning of the numbers in doubt. The axes of a .npy file are (frames, rows, columns,
+    channels), of which the first and the last may be absent.
 
     This function is not collective, and needs no DOLFINx. Each rank that calls it reads the whole
     plane.
@@ -128,7 +136,7 @@ def read_image(
         y_axis: "up", the default, if y grows toward the first row, which is the picture's top.
             "down" if y grows away from it, as in ImageJ.
         mask: An image file, or an array of shape (rows, columns), that is nonzero at the pixels
-            to keep. NaN counts as zero. By default all pixels are kept.
+            to keep. A missing pixel counts as zero. By default all pixels are kept.
         channel: The channel of a colour image, counted from 0. It may be left out if there is
             only one, or if the colours are equal and no pixel is transparent.
         frame: The frame of a stack, counted from 0 in the file's order over time and depth. It
@@ -161,9 +169,13 @@ def read_image(
 
     file = existing_file(path, "image")
     plane = read_plane(file, channel, frame)
-    kept = np.ones(plane.shape, dtype=bool) if mask is None else _read_mask(mask)
-    if kept.shape != plane.shape:
-        raise InputError(f"the mask has the shape {kept.shape}, but {file} has {plane.shape}")
+    for doubt in (*plane.doubts, *plane.calibration_doubts()):
+        warn(f"{file} {doubt}")
+
+    shape = plane.values.shape
+    kept = np.ones(shape, dtype=bool) if mask is None else _read_mask(mask)
+    if kept.shape != shape:
+        raise InputError(f"the mask has the shape {kept.shape}, but {file} has {shape}")
     if not kept.any():
         raise InputError(f"the mask keeps no pixel of {file}: it is nonzero at those to keep")
     return Image(file, plane, kept, size=np.full(2, size), origin=corner, upward=y_axis == "up")
@@ -177,25 +189,28 @@ def _check_index(name: str, index: int | None) -> None:
 def _read_mask(mask: PathLike | npt.ArrayLike) -> "Mask":
     """Return which pixels a mask keeps, whether it is a file or an array."""
     if not isinstance(mask, str | os.PathLike):
-        return _is_nonzero(_as_floats(mask, "the mask"))
+        return is_nonzero(_as_floats(mask, "the mask"))
     file = existing_file(mask, "mask image")
     try:
-        return _is_nonzero(read_plane(file, channel=None, frame=None))
+        plane = read_plane(file, channel=None, frame=None)
     except InputError as error:
         # channel= and frame= apply to the image, so the advice to pass them would mislead.
         cause, _, advice = str(error).partition("; ")
         if "channel=" in advice or "frame=" in advice:
             raise InputError(f"the mask {cause}; save it as one grey picture") from None
         raise
+    marked, doubts = plane.marked()
+    for doubt in (*plane.doubts, *doubts):
+        warn(f"the mask {file} {doubt}")
+    return marked
 
 
-def _is_nonzero(plane: np.ndarray) -> "Mask":
-    """Return which pixels are neither zero nor NaN."""
-    return np.asarray((plane != 0) & ~np.isnan(plane))
-
-
-def _as_floats(argument: npt.ArrayLike, name: str) -> "Array":
+def _as_floats(argument: Any, name: str) -> "Array":
+    """Convert an argument without `core.arrays`, which would load DOLFINx."""
     try:
-        return np.array(argument, dtype=np.float64)
+        # NumPy cannot convert the missing values of pandas.
+        if hasattr(argument, "isna"):
+            argument = argument.astype(np.float64)
+        return np.array(np.ma.filled(np.ma.asarray(argument, dtype=np.float64), np.nan))
     except (TypeError, ValueError):
         raise InputError(f"{name} must be numbers, not {type(argument).__name__}") from None

@@ -1,11 +1,14 @@
-"""Reads one plane of a TIFF file, and decodes only the pages that hold it.
+"""Opens one frame of a TIFF file, and decodes only the pages that are asked for.
 
 tifffile groups the pages of a file into series. A series is an array whose axes are named by
 letters: Y and X span the picture, C and S are channels, and any other axis, such as time or depth,
 counts frames. The leading axes of a series number its pages, and the others lie within a page.
 """
 
+import contextlib
+import functools
 import math
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -13,20 +16,22 @@ import numpy as np
 
 from pdeflow.errors import InputError
 from pdeflow.io import limits
-from pdeflow.io.images.planes import REAL_KINDS, check_frame_size, choose_channel, choose_index
+from pdeflow.io.images.frame import REAL_KINDS, Frame, check_frame_size, choose_index
+from pdeflow.io.images.tiff_tags import read_tags
 
 if TYPE_CHECKING:
     from tifffile import TiffPage, TiffPageSeries
 
+# These are classic TIFF and BigTIFF, each in both byte orders.
+SIGNATURES = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
+
 _PICTURE_AXES = "YX"
 _CHANNEL_AXES = "CS"
 
-# This value of the Orientation tag puts the first row at the top and the first column at the left.
-_UPRIGHT = 1
 
-
-def read_tiff(file: Path, channel: int | None, frame: int | None) -> np.ndarray:
-    """Return one channel of one frame, where the frames are counted through all series."""
+@contextlib.contextmanager
+def open_tiff(file: Path, frame: int) -> Iterator[Frame]:
+    """Open one frame, where the frames are counted through all series."""
     import tifffile
 
     with tifffile.TiffFile(file) as tiff:
@@ -38,13 +43,24 @@ def read_tiff(file: Path, channel: int | None, frame: int | None) -> np.ndarray:
         all_series = [series for series in tiff.series if not series.keyframe.is_reduced]
         if not all_series:
             all_series = tiff.series
-        frame_counts = [math.prod(_frame_shape(series)) for series in all_series]
-        index = choose_index(file, "frame", frame, sum(frame_counts))
-        for series, frame_count in zip(all_series, frame_counts, strict=True):
-            if index < frame_count:
-                return _read_frame(file, series, index, channel)
-            index -= frame_count
+        # A mask belongs to a frame, and does not count as one. It can still be read after them.
+        masks = [series for series in all_series if series.keyframe.is_mask]
+        pictures = [series for series in all_series if not series.keyframe.is_mask]
+        frame_count = sum(map(_frame_count, pictures or masks))
+        limits.IMAGE_PLANES.check(frame_count, file)
+
+        index = frame
+        for series in (*pictures, *masks):
+            if 0 <= index < _frame_count(series):
+                yield _open_frame(file, series, index, frame_count)
+                return
+            index -= _frame_count(series)
+        choose_index(file, "frame", frame, frame_count)
     raise ValueError("it has no frames")
+
+
+def _frame_count(series: "TiffPageSeries") -> int:
+    return math.prod(_frame_shape(series))
 
 
 def _frame_shape(series: "TiffPageSeries") -> list[int]:
@@ -67,26 +83,61 @@ def _check_page_size(file: Path, page: "TiffPage") -> None:
     limits.IMAGE_BYTES.check(tile_pixels * bytes_per_pixel, file)
 
 
-def _read_frame(
-    file: Path, series: "TiffPageSeries", frame: int, channel: int | None
-) -> np.ndarray:
-    keyframe = series.keyframe  # This page describes all pages of its series.
+def _open_frame(file: Path, series: "TiffPageSeries", frame: int, frame_count: int) -> Frame:
+    keyframe = series.keyframe  # This page describes the layout of all pages of its series.
     _check_page_size(file, keyframe)
     if keyframe.dtype is None or keyframe.dtype.kind not in REAL_KINDS:
         raise InputError(f"{file} holds {keyframe.dtype} values, not real numbers")
-    if keyframe.tags.valueof("Orientation", _UPRIGHT) != _UPRIGHT:
-        raise InputError(f"{file} is marked as turned or mirrored; save it upright")
-    return choose_channel(
-        file,
-        lambda index: _read_channel(file, series, frame, index),
-        chosen=channel,
-        count=math.prod(_channel_shape(series)),
+    channel_count = math.prod(_channel_shape(series))
+    limits.IMAGE_PLANES.check(channel_count, file)
+
+    # One page often holds all channels, and is then decoded only once.
+    read_page = functools.lru_cache(maxsize=1)(functools.partial(_read_page, file, series))
+    opened = Frame(
+        "TIFF",
+        functools.partial(_read_channel, read_page, series, frame),
+        channel_count,
+        frame_count,
         has_alpha=keyframe.samplesperpixel in (2, 4) and any(keyframe.extrasamples),
     )
 
+    # The metadata may differ from page to page.
+    page_number, _ = _locate(series, frame, channel=0)
+    page = None if series.is_truncated else series[page_number]
+    if page is None or page.parent is not keyframe.parent:
+        page = keyframe
+    read_tags(opened, page.aspage())
+    mask = _mask_page(page.aspage())
+    if mask is not None:
+        _check_page_size(file, mask)
+        opened.validity_masks.append(functools.partial(_read_mask, mask))
+    return opened
 
-def _read_channel(file: Path, series: "TiffPageSeries", frame: int, channel: int) -> np.ndarray:
-    keyframe = series.keyframe
+
+def _mask_page(page: "TiffPage") -> "TiffPage | None":
+    """Return the mask that follows a page before the next picture, if there is one."""
+    if page.is_mask or page.is_subifd:
+        return None
+    pages = page.parent.pages
+    for index in range(page.index + 1, len(pages)):
+        later = pages.get(index)
+        if not later.is_reduced:
+            return later if later.is_mask else None
+    return None
+
+
+def _read_mask(mask: "TiffPage", channel: int) -> np.ndarray:
+    """Return the mask of a channel, from a page with one mask for all or one for each."""
+    planes = _decode(mask, mask).reshape(mask.shaped)
+    # The axes are separate samples, depth, rows, columns and interleaved samples.
+    samples = np.moveaxis(planes[:, 0], -1, 0).reshape(-1, mask.imagelength, mask.imagewidth)
+    return np.asarray(samples[channel if len(samples) > 1 else 0])
+
+
+def _locate(
+    series: "TiffPageSeries", frame: int, channel: int
+) -> tuple[int, tuple[slice | int, ...]]:
+    """Return the number of the page that holds a plane, and the plane's index within that page."""
     # Each of the two indices is zero along the axes of the other, so their sum has both.
     position = np.add(
         np.unravel_index(frame, _frame_shape(series)),
@@ -97,13 +148,20 @@ def _read_channel(file: Path, series: "TiffPageSeries", frame: int, channel: int
         for axis, index in zip(series.axes, position, strict=True)
     )
 
-    leading = series.ndim - keyframe.ndim
+    leading = series.ndim - series.keyframe.ndim
     page_number = 0
     if leading:
         page_number = int(np.ravel_multi_index(tuple(position[:leading]), series.shape[:leading]))
-    page = _read_page(file, series, page_number).reshape(series.shape[leading:])
-    plane = np.asarray(page[selection[leading:]])
-    return plane.reshape(keyframe.imagelength, keyframe.imagewidth)
+    return page_number, selection[leading:]
+
+
+def _read_channel(
+    read_page: Callable[[int], np.ndarray], series: "TiffPageSeries", frame: int, channel: int
+) -> np.ndarray:
+    keyframe = series.keyframe
+    page_number, selection = _locate(series, frame, channel)
+    page = read_page(page_number).reshape(series.shape[-len(selection) :])
+    return np.asarray(page[selection]).reshape(keyframe.imagelength, keyframe.imagewidth)
 
 
 def _read_page(file: Path, series: "TiffPageSeries", number: int) -> np.ndarray:
@@ -113,8 +171,10 @@ def _read_page(file: Path, series: "TiffPageSeries", number: int) -> np.ndarray:
         offset = series.dataoffset + number * keyframe.nbytes
         dtype = keyframe.dtype.newbyteorder(keyframe.parent.byteorder)
         return np.fromfile(file, dtype, count=keyframe.size, offset=offset)
+    return _decode(series[number], keyframe)
 
-    page = series[number]
+
+def _decode(page: "TiffPage", keyframe: "TiffPage") -> np.ndarray:
     # tifffile would give zeros for the strips or tiles that are absent.
     byte_counts = () if page is None else page.databytecounts
     if len(byte_counts) < math.prod(keyframe.chunked) or not all(byte_counts):
