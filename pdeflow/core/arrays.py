@@ -1,12 +1,13 @@
 """Array types, and the conversion to arrays of what users pass."""
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 
 import numpy as np
 import numpy.typing as npt
 
+from pdeflow.core.frames import TIME_KINDS, columns_of, is_frame, is_frame_type, is_table
 from pdeflow.errors import InputError, ProblemWarning
 
 type Array = npt.NDArray[np.float64]
@@ -19,9 +20,6 @@ type Operator = Callable[[Array], Array]
 # A warning skips the frames under this folder, and so points at the user's line.
 _PACKAGE_FOLDER = str(Path(__file__).parents[1])
 
-# NumPy's codes for the kinds timedelta64 and datetime64.
-_TIME_KINDS = "mM"
-
 
 def holds_ufl(values: object) -> bool:
     """Return whether something is a UFL term, or a nested list or tuple with one in it."""
@@ -31,12 +29,13 @@ def holds_ufl(values: object) -> bool:
 
 
 def as_floats(values: object, what: str) -> Array:
-    """Copy a user's numbers into an array of floats, in which masked entries are NaN.
+    """Copy a user's numbers into an array of floats, in which masked or missing entries are NaN.
 
     Dates and durations count in their own unit, with a warning.
 
     Args:
-        values: A number, or anything that NumPy makes an array of.
+        values: A number, anything that NumPy makes an array of, or a column or a frame of pandas
+            or Polars, whose rows are taken by position.
         what: What messages call the values, such as "the data".
 
     Raises:
@@ -47,22 +46,57 @@ def as_floats(values: object, what: str) -> Array:
         raise InputError(f"{what} must be numbers, not UFL terms")
 
     try:
-        if isinstance(values, np.ma.MaskedArray):
-            return np.array(np.ma.filled(values.astype(float), np.nan))
-        given = np.asarray(values)
-        if given.dtype.kind in _TIME_KINDS:
-            warnings.warn(
-                f"{what} are of the type {given.dtype}, and are taken as numbers in that unit; "
-                "divide a duration by one such as np.timedelta64(1, 's') to choose the unit",
-                ProblemWarning,
-                skip_file_prefixes=(_PACKAGE_FOLDER,),
-            )
-        # NumPy would convert complex numbers too, by dropping their imaginary parts.
-        if not np.iscomplexobj(given):
-            return np.array(values, dtype=np.float64)
+        return _converted(values, what)
+    except InputError:
+        raise
     except (TypeError, ValueError) as error:
         raise InputError(f"{what} must be numbers: {error}") from None
-    raise InputError(f"{what} must be real numbers, not complex ones")
+
+
+def as_column(values: object, what: str) -> Array:
+    """Convert as `as_floats` does, where a list is expected: a frame of one column serves too."""
+    numbers = as_floats(values, what)
+    if is_table(values) and numbers.shape[1] == 1:
+        return numbers[:, 0]
+    return numbers
+
+
+def _converted(values: object, what: str) -> Array:
+    if isinstance(values, np.ma.MaskedArray):
+        return np.array(np.ma.filled(values.astype(float), np.nan))
+    if is_frame(values):
+        columns = [_converted(column, what) for column in columns_of(values, what)]
+        return np.stack(columns, axis=1) if is_table(values) else columns[0]
+    if isinstance(values, list | tuple) and _holds_frames(values):
+        return np.array([_converted(entry, what) for entry in values])
+
+    given = np.asarray(values)
+    # NumPy would convert complex numbers too, by dropping their imaginary parts.
+    if np.iscomplexobj(given):
+        raise InputError(f"{what} must be real numbers, not complex ones")
+    numbers = np.array(values, dtype=np.float64)
+    if given.dtype.kind in TIME_KINDS:
+        warnings.warn(
+            f"{what} are of the type {given.dtype}, and are taken as numbers in that unit"
+            f"{' since 1970' if given.dtype.kind == 'M' else ''}; divide a duration by one such as "
+            "np.timedelta64(1, 's') to choose the unit, or use .dt.total_seconds() of a column",
+            ProblemWarning,
+            skip_file_prefixes=(_PACKAGE_FOLDER,),
+        )
+        # A missing time would otherwise count as the most negative integer.
+        numbers[np.isnat(given)] = np.nan
+    return numbers
+
+
+def _holds_frames(values: Sequence[object]) -> bool:
+    """Return whether a nested list has a column or a missing value of pandas or Polars in it."""
+    entries = values
+    while entries:
+        # A long list has few types, so each type is examined only once.
+        if any(map(is_frame_type, set(map(type, entries)))):
+            return True
+        entries = [each for entry in entries if isinstance(entry, list | tuple) for each in entry]
+    return False
 
 
 def magnitudes(values: Array) -> Array:

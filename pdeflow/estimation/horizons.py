@@ -14,7 +14,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from pdeflow.core.arrays import Array, as_floats
+from pdeflow.core.arrays import Array, as_column
 from pdeflow.errors import InputError
 from pdeflow.objective.objective import Objective
 
@@ -48,7 +48,7 @@ def shortened(objective: Objective, horizons: Horizons) -> list[Objective]:
             raise InputError(f"horizons must be 'auto' or a list of times, not {horizons!r}")
         times = _doubling_horizons(objective, start, end)
     else:
-        times = np.atleast_1d(as_floats(horizons, "horizons"))
+        times = np.atleast_1d(as_column(horizons, "horizons"))
         if times.ndim > 1 or not np.all(np.diff(times, prepend=start) > 0):
             raise InputError(f"horizons must be increasing times after {start:g}, not {horizons!r}")
     views = [objective.until(time) for time in times[times < end].tolist()]

@@ -20,7 +20,7 @@ import numpy.typing as npt
 import ufl
 from dolfinx import fem
 
-from pdeflow.core.arrays import Array, as_floats, name_rows
+from pdeflow.core.arrays import Array, as_column, name_rows
 from pdeflow.core.compile.jit import numbers_as_data
 from pdeflow.core.parallel.collective import anywhere
 from pdeflow.core.symbolic.conversions import callers_names_for
@@ -230,7 +230,7 @@ class Evolution(Model):
     def checked_times(self, times: npt.ArrayLike | None, name: str) -> Array:
         if times is None:
             raise InputError(f"a term on a time-dependent model needs {name}=")
-        values = np.atleast_1d(as_floats(times, name))
+        values = np.atleast_1d(as_column(times, name))
         if values.ndim > 1 or not values.size:
             raise InputError(
                 f"{name} must be a number or a list of them, not of shape {values.shape}"

@@ -27,6 +27,9 @@ _SIGNS_OF_DAMAGE = (OSError, EOFError, ValueError, LookupError, TypeError, zipfi
 
 def plain(value: object) -> Any:
     """A value in JSON's types. A number that is not finite becomes None, and an object its text."""
+    # The text of a column or a frame shows only its first and last rows.
+    if hasattr(type(value), "to_numpy"):
+        value = np.asarray(value)
     if isinstance(value, np.ndarray | np.generic):
         value = value.tolist()
     if is_dataclass(value):

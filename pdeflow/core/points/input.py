@@ -13,7 +13,7 @@ import numpy.typing as npt
 import ufl
 from dolfinx.mesh import Mesh
 
-from pdeflow.core.arrays import Array, Indices, as_floats, name_rows
+from pdeflow.core.arrays import Array, Indices, as_column, name_rows
 from pdeflow.core.fixed_attributes import FixedAttributes, true_with_warning
 from pdeflow.core.parallel.cautions import announce
 from pdeflow.core.points.mesh import SAME_TIME, experiments_of, is_point_mesh
@@ -209,7 +209,7 @@ def _experiment_count(mesh: Mesh) -> int:
 
 
 def _checked_times(given: npt.ArrayLike) -> Array:
-    times = as_floats(given, "an Input's times")
+    times = as_column(given, "an Input's times")
     rule = "an Input's times must be a list of increasing numbers"
     if times.ndim != 1 or times.size == 0:
         raise InputError(f"{rule}, not of the shape {times.shape}")
@@ -225,7 +225,7 @@ def _checked_times(given: npt.ArrayLike) -> Array:
 
 def _checked_records(given: object, time_count: int, mesh: Mesh) -> Array:
     """The values in the shape (records, times), with one record for all or for each experiment."""
-    values = as_floats(given, "an Input's values, unless they are one Parameter,")
+    values = as_column(given, "an Input's values, unless they are one Parameter,")
     count = _experiment_count(mesh)
     if values.shape not in ((time_count,), (count, time_count)):
         raise InputError(

@@ -16,6 +16,8 @@ from ufl.corealg.map_dag import map_expr_dag
 from ufl.corealg.multifunction import MultiFunction
 from ufl.corealg.traversal import traverse_unique_terminals, unique_pre_traversal
 
+from pdeflow.core.arrays import as_floats
+from pdeflow.core.frames import is_frame
 from pdeflow.errors import InputError
 
 type Expr = ufl.core.expr.Expr
@@ -53,13 +55,15 @@ def as_expression(value: object, what: str) -> Expr:
     """Convert what a user passed to a UFL expression.
 
     Args:
-        value: An expression, a number, or an array or a nested sequence of either.
+        value: An expression, a number, or an array, a frame or a nested sequence of either.
         what: What messages call the value, such as "the initial state".
 
     Raises:
         InputError: If the value is of another type, is ragged or empty, or holds a number that is
             not finite, a test function or a trial function.
     """
+    if is_frame(value):
+        value = as_floats(value, what)
     if isinstance(value, np.ndarray | np.generic):
         value = value.tolist()
 

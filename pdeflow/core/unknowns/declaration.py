@@ -6,6 +6,7 @@ import numpy as np
 import numpy.typing as npt
 
 from pdeflow.core.arrays import Array, as_floats
+from pdeflow.core.frames import is_table
 from pdeflow.errors import InputError
 
 # (lower, upper) or (mean, sd), as the user gives them.
@@ -103,9 +104,10 @@ def _broadcast_pair(
         shape: The shape of the parameter.
         what: What the message calls the pair.
     """
+    given_members = _members_of_table(pair, what) if is_table(pair) else pair
     members = []
     try:
-        for given, default in zip(pair, defaults, strict=True):
+        for given, default in zip(given_members, defaults, strict=True):
             numbers = as_floats(default if given is None else given, what)
             members.append(np.broadcast_to(numbers, shape).ravel())
     except (TypeError, ValueError):
@@ -113,3 +115,17 @@ def _broadcast_pair(
             f"{what} must be a pair of numbers, or of arrays of shape {shape}, not {pair!r}"
         ) from None
     return members
+
+
+def _members_of_table(frame: object, what: str) -> list[Array]:
+    """Return the two rows of a frame, as an array gives them, or else its columns."""
+    table = as_floats(frame, what)
+    if table.shape == (2, 2):
+        raise InputError(
+            f"{what} could be the two rows of this frame or its two columns; pass a pair, such as "
+            "(frame['a'], frame['b'])"
+        )
+    if len(table) != 2:
+        table = table.T
+    # The members of a single row or column are numbers.
+    return [member[0] if len(member) == 1 else member for member in table]

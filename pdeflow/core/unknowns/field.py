@@ -6,9 +6,10 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from pdeflow.core.arrays import Array, as_floats, holds_ufl
+from pdeflow.core.arrays import Array, as_column, holds_ufl
 from pdeflow.core.compile.jit import compile_interpolation
 from pdeflow.core.fixed_attributes import FixedAttributes
+from pdeflow.core.frames import is_frame
 from pdeflow.core.parallel.collective import anywhere, together
 from pdeflow.core.space import Space
 from pdeflow.core.symbolic.expressions import Expr, as_expression, broadcast, terminals
@@ -128,6 +129,9 @@ class Field(fem.Function, FixedAttributes):  # type: ignore[misc]
         V = self.space.V
         what = f"{what} of the field {self.name!r}"
 
+        # A frame has an attribute for each of its labels, which would mislead the tests below.
+        if is_frame(given):
+            return self._entries_of_numbers(given, what)
         # The values from a fit know how to become a function.
         if hasattr(given, "function"):
             given = given.function(V)
@@ -170,7 +174,7 @@ class Field(fem.Function, FixedAttributes):  # type: ignore[misc]
 
     def _entries_of_numbers(self, given: object, what: str) -> Array:
         """Return the owned entries for plain numbers. Collective."""
-        numbers = as_floats(given, what)
+        numbers = as_column(given, what)
         allowed_shapes = ((), self.ufl_shape, (self.size,), (self.space.ghosted_size,))
         if anywhere(self.mesh.comm, numbers.shape not in allowed_shapes):
             raise InputError(f"{what} has the shape {numbers.shape}, not {self.ufl_shape}")

@@ -153,6 +153,8 @@ def _chosen_components(fit: Fit, parameters: Sequence[str] | None) -> list[int]:
         parameters = [label for label in labels if label not in fixed]
     elif isinstance(parameters, str):
         parameters = [parameters]
+    # An array or a column has no truth value, and `in` would search the index of a column.
+    parameters = list(parameters)
     for asked in parameters:
         if asked not in labels and asked not in names:
             raise unknown_name("scalar parameter", asked, labels, "this fit")

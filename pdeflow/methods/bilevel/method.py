@@ -98,7 +98,7 @@ class BiLevel(Method):
         self._require_flags("smoothing", "shooting")
         self._require_positive("tolerance", "max_iterations")
         whole_number("tries", self.tries, least=1)
-        names = self.linear or ()
+        names = () if self.linear is None else self.linear
         if not isinstance(names, tuple | list) or not all(isinstance(name, str) for name in names):
             raise InputError(f"linear must be a list of parameters' names, not {names!r}")
 

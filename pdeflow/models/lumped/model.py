@@ -16,7 +16,8 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from pdeflow.core.arrays import Array, Indices, as_floats, holds_ufl
+from pdeflow.core.arrays import Array, Indices, as_column, as_floats, holds_ufl
+from pdeflow.core.frames import is_frame
 from pdeflow.core.points.expressions import PointExpressions
 from pdeflow.core.points.mesh import experiments_of, is_point_mesh, per_experiment
 from pdeflow.core.space import Space
@@ -223,6 +224,10 @@ def by_experiment(given: object, state: fem.Function) -> object:
         given: An initial state or a history. Anything but such a table is returned as it is.
         state: The model's state, whose shape tells a table from a single state.
     """
+    if is_frame(given):
+        # Scalar states make a list, for which a frame of one column may stand.
+        convert = as_floats if state.ufl_shape else as_column
+        given = convert(given, "the initial state")
     if isinstance(given, list | tuple | np.ndarray) and not holds_ufl(given):
         table = as_floats(given, "the initial state")
         if table.ndim == len(state.ufl_shape) + 1:

@@ -6,6 +6,7 @@ import numpy as np
 import numpy.typing as npt
 
 from pdeflow.core.arrays import Array, Indices, Mask, as_floats, name_rows
+from pdeflow.core.frames import holds_booleans
 from pdeflow.errors import InputError
 from pdeflow.objective.noise.censoring import takes_censored_data
 from pdeflow.objective.noise.law import ABOVE, BELOW, Noise
@@ -97,7 +98,7 @@ def _checked_sides(censored: npt.ArrayLike | None, noise: Noise, used: Mask) -> 
     """The argument `censored` for each datum, with zeros for those that are not used."""
     if censored is None:
         return np.broadcast_to(np.int8(0), used.shape)
-    if np.asarray(censored).dtype == bool:
+    if holds_booleans(censored):
         raise InputError(
             "censored must say on which side each limit lies, which True does not: -1 for a value "
             "that is at most `data`, 1 for one that is at least `data`, and 0 for a measured one"

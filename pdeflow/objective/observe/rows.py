@@ -3,7 +3,7 @@
 import numpy as np
 import numpy.typing as npt
 
-from pdeflow.core.arrays import Array, as_floats, name_rows
+from pdeflow.core.arrays import Array, as_column, name_rows
 from pdeflow.errors import InputError
 from pdeflow.models.base import Model, refuse_times
 
@@ -19,7 +19,7 @@ def checked_times(
     if model is not None and model.is_time_dependent:
         if times is None:
             return model.checked_times(times, "times")
-        values = np.atleast_1d(as_floats(times, "times"))
+        values = np.atleast_1d(as_column(times, "times"))
         is_at_rest = values == np.inf
         checked = model.checked_times(np.where(is_at_rest, model.start, values), "times")
         return np.where(is_at_rest, np.inf, np.asarray(checked))
@@ -30,7 +30,7 @@ def checked_times(
         return None
     if model is not None and not is_correlated:
         refuse_times(times, "times")
-    values = np.atleast_1d(as_floats(times, "times"))
+    values = np.atleast_1d(as_column(times, "times"))
     if values.ndim > 1 or not values.size:
         raise InputError(f"times must be a number or a list of them, not of shape {values.shape}")
     rows = np.flatnonzero(~np.isfinite(values))

@@ -12,7 +12,8 @@ import numpy.typing as npt
 from dolfinx import fem
 from dolfinx.mesh import Mesh
 
-from pdeflow.core.arrays import Array, Indices, as_floats, name_rows
+from pdeflow.core.arrays import Array, Indices, as_column, as_floats, name_rows
+from pdeflow.core.frames import is_frame
 from pdeflow.core.points.input import Input
 from pdeflow.core.symbolic.expressions import Expr, tensor
 from pdeflow.core.unknowns.parameter import Parameter
@@ -75,13 +76,17 @@ def checked_signal(symbol: object, values: npt.ArrayLike, experiment_count: int)
 
 def _split_records(values: npt.ArrayLike, shape: tuple[int, ...]) -> tuple[list[Array], bool]:
     """The records in some values, and whether they were given as a list of records."""
+    # The record of a scalar signal is a list, for which a frame of one column may stand.
+    convert = as_floats if shape else as_column
+    if is_frame(values):
+        values = convert(values, "an input")
     items: list[npt.ArrayLike] = []
     if isinstance(values, list | tuple) or (isinstance(values, np.ndarray) and values.ndim):
         items = values  # type: ignore[assignment]
     # Records of different lengths make no array, so the first item decides: it is either one
     # value, or a record with an axis more.
     if len(items) and as_floats(items[0], "an input").ndim > len(shape):
-        return [as_floats(record, "an input") for record in items], True
+        return [convert(record, "an input") for record in items], True
     return [as_floats(values, "an input")], False
 
 
