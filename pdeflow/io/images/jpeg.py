@@ -7,6 +7,7 @@ decoder makes up whatever pixels are absent without a word, so the checks are ma
 import math
 import re
 import struct
+import zlib
 from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
@@ -70,6 +71,11 @@ def read_jpeg(file: Path, frame: int) -> Frame:
     opened = Frame(name, lambda index: pixels[..., index], channel_count=pixels.shape[2])
     if header.marker != _LOSSLESS_HEADER:
         opened.note_jpeg_compression()
+    picture_length = segments[-1].start + 2
+    trailer = data[picture_length:]
+    # GDAL appends a mask, and then the length of the picture in four bytes.
+    if trailer[-4:] == picture_length.to_bytes(4, "little"):
+        opened.validity_masks.append(lambda _: _unpack_mask(trailer[:-4], pixels.shape[:2]))
     if _application_data(segments, _EXIF, b"FLIR\0"):
         opened.doubts.append(
             "comes from a thermal camera, but its pixels are the colours of the display, not "
@@ -126,6 +132,17 @@ def _decode(data: bytes, header_marker: int) -> np.ndarray:
         if not np.array_equal(pixels, padded):
             raise ValueError("some of its pixels are absent, so it is damaged or cut short")
     return np.atleast_3d(np.asarray(pixels))
+
+
+def _unpack_mask(packed: bytes, shape: tuple[int, ...]) -> np.ndarray:
+    """Return GDAL's mask, which has a bit for each pixel and is compressed with zlib."""
+    pixel_count = math.prod(shape)
+    byte_count = math.ceil(pixel_count / 8)
+    bits = zlib.decompressobj().decompress(packed, byte_count)
+    if len(bits) < byte_count:
+        raise ValueError("its mask of missing pixels is cut short")
+    mask = np.unpackbits(np.frombuffer(bits, np.uint8), count=pixel_count, bitorder="little")
+    return mask.reshape(shape)
 
 
 def _application_data(segments: list[_Segment], marker: int, name: bytes) -> bytes:

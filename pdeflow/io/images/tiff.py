@@ -28,6 +28,9 @@ SIGNATURES = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
 _PICTURE_AXES = "YX"
 _CHANNEL_AXES = "CS"
 
+# This is a value of the tag Compression.
+_LERC = 34887
+
 
 @contextlib.contextmanager
 def open_tiff(file: Path, frame: int) -> Iterator[Frame]:
@@ -104,19 +107,22 @@ def _open_frame(file: Path, series: "TiffPageSeries", frame: int, frame_count: i
     # The metadata may differ from page to page.
     page_number, _ = _locate(series, frame, channel=0)
     page = None if series.is_truncated else series[page_number]
-    if page is None or page.parent is not keyframe.parent:
-        page = keyframe
-    read_tags(opened, page.aspage())
-    mask = _mask_page(page.aspage())
+    has_own_tags = page is not None and not page.is_virtual and page.parent is keyframe.parent
+    page = page.aspage() if has_own_tags else keyframe
+    read_tags(opened, page)
+    mask = _mask_page(page)
     if mask is not None:
         _check_page_size(file, mask)
         opened.validity_masks.append(functools.partial(_read_mask, mask))
+    if keyframe.compression == _LERC:
+        opened.validity_masks.append(functools.partial(_read_lerc_mask, series, frame))
     return opened
 
 
 def _mask_page(page: "TiffPage") -> "TiffPage | None":
     """Return the mask that follows a page before the next picture, if there is one."""
-    if page.is_mask or page.is_subifd:
+    # The other files of a series that spans several are closed, and those formats have no masks.
+    if page.is_mask or page.is_subifd or page.parent.filehandle.closed:
         return None
     pages = page.parent.pages
     for index in range(page.index + 1, len(pages)):
@@ -132,6 +138,26 @@ def _read_mask(mask: "TiffPage", channel: int) -> np.ndarray:
     # The axes are separate samples, depth, rows, columns and interleaved samples.
     samples = np.moveaxis(planes[:, 0], -1, 0).reshape(-1, mask.imagelength, mask.imagewidth)
     return np.asarray(samples[channel if len(samples) > 1 else 0])
+
+
+def _read_lerc_mask(series: "TiffPageSeries", frame: int, channel: int) -> np.ndarray:
+    """Return which pixels are valid under LERC compression, which decodes the others as zeros."""
+    import imagecodecs
+
+    keyframe = series.keyframe
+    page_number, selection = _locate(series, frame, channel)
+    page = series[page_number]
+    is_valid = np.ones(keyframe.shaped, dtype=bool)
+    segments = page.parent.filehandle.read_segments(page.dataoffsets, page.databytecounts)
+    for data, index in segments:
+        _, mask = imagecodecs.lerc_decode(data, masks=True)
+        if mask is not None:
+            _, (sample, depth, top, left, _), _ = keyframe.decode(None, index)
+            rows, columns = mask.shape[-2:]
+            # A tile may reach beyond the picture.
+            part = is_valid[sample, depth, top : top + rows, left : left + columns]
+            part[...] = mask.reshape(rows, columns, 1)[: part.shape[0], : part.shape[1]]
+    return _select(is_valid, series, selection)
 
 
 def _locate(
@@ -158,10 +184,16 @@ def _locate(
 def _read_channel(
     read_page: Callable[[int], np.ndarray], series: "TiffPageSeries", frame: int, channel: int
 ) -> np.ndarray:
-    keyframe = series.keyframe
     page_number, selection = _locate(series, frame, channel)
-    page = read_page(page_number).reshape(series.shape[-len(selection) :])
-    return np.asarray(page[selection]).reshape(keyframe.imagelength, keyframe.imagewidth)
+    return _select(read_page(page_number), series, selection)
+
+
+def _select(
+    page: np.ndarray, series: "TiffPageSeries", selection: tuple[slice | int, ...]
+) -> np.ndarray:
+    """Return one plane of a decoded page."""
+    plane = page.reshape(series.shape[-len(selection) :])[selection]
+    return np.asarray(plane).reshape(series.keyframe.imagelength, series.keyframe.imagewidth)
 
 
 def _read_page(file: Path, series: "TiffPageSeries", number: int) -> np.ndarray:
