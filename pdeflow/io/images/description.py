@@ -35,31 +35,39 @@ def describe_image(file: Path, channel: int | None = None, frame: int | None = N
     """
     file = existing_file(file, "image")
     with open_frame(file, channel, frame) as opened:
-        planes: dict[str, int | None] = {"": channel}
-        refusals = [opened.refusal] if opened.refusal else []
-        if channel is None and opened.channel_count != 1:
-            try:
-                choose_plane(file, opened, None)
-            except InputError as refusal:
-                refusals.append(str(refusal))
-            if refusals or not opened.has_colour_key:
-                shown = range(min(opened.channel_count, _MAX_CHANNELS_SHOWN) or 1)
-                planes = {f" of channel {index}": index for index in shown}
+        refusal = _refusal(file, opened, channel)
+        # A grey picture with a transparent colour is read whole, with those pixels missing.
+        is_one_plane = opened.channel_count == 1 or (opened.has_colour_key and not refusal)
+        shown = [channel]
+        if channel is None and not is_one_plane:
+            shown = list(range(min(opened.channel_count, _MAX_CHANNELS_SHOWN)))
 
         value_lines = []
         doubts = []
-        for suffix, index in planes.items():
+        for index in shown:
             plane = choose_plane(file, opened, index)
+            suffix = f" of channel {index}" if len(shown) > 1 else ""
             value_lines += _value_lines(opened, plane, index or 0, suffix)
             doubts += [*plane.doubts, *plane.calibration_doubts()]
-        if channel is None and opened.channel_count > _MAX_CHANNELS_SHOWN:
-            value_lines.append(f"channels from {_MAX_CHANNELS_SHOWN} on: shown only when chosen")
+        lines = [*_layout_lines(opened, plane, channel, frame), *value_lines]
 
-    lines = [*_layout_lines(opened, plane, channel, frame), *value_lines]
-    lines += [f"note: {refusal}" for refusal in refusals]
+    if channel is None and opened.channel_count > _MAX_CHANNELS_SHOWN:
+        lines.append(f"channels from {_MAX_CHANNELS_SHOWN} on: shown only when chosen")
+    if refusal:
+        lines.append(f"note: {refusal}")
     lines += [f"warning: {file} {doubt}" for doubt in dict.fromkeys(doubts)]
     # Units and the like are quoted from the file, and must not control the terminal.
     return ["".join(char if char.isprintable() else "?" for char in line) for line in lines]
+
+
+def _refusal(file: Path, opened: Frame, channel: int | None) -> str:
+    """Return why `read_image` would ask for a channel, or nothing if it would not."""
+    if channel is None and opened.channel_count > 1:
+        try:
+            choose_plane(file, opened, None)
+        except InputError as error:
+            return str(error)
+    return opened.refusal
 
 
 def _layout_lines(opened: Frame, plane: Plane, channel: int | None, frame: int | None) -> list[str]:
@@ -77,7 +85,7 @@ def _layout_lines(opened: Frame, plane: Plane, channel: int | None, frame: int |
         pixel_size = f"{opened.pixel_size}, which is not used; give pixel_size= in the mesh's units"
     return [
         f"format: {opened.format}",
-        f"size: {rows} rows, {columns} columns",
+        f"size: {rows} row{'s' * (rows > 1)}, {columns} column{'s' * (columns > 1)}",
         frames,
         channels,
         f"number type: {plane.stored.dtype.name}",

@@ -44,7 +44,7 @@ _DENSITY_UNITS = {1: "inch", 2: "cm"}
 
 # Each scan costs a pass over the picture, however short it is. Encoders write about ten.
 _SCANS = limits.Limit(100, "scans")
-# Metadata are cut into segments of 64 KiB, so this many would hold more than any picture.
+# Each segment is held as an object. A real file has a few dozen, of up to 64 KiB each.
 _SEGMENTS = limits.Limit(100_000, "segments")
 
 # Any bytes do that are no marker, and that differ from the zeros which the decoder makes up.

@@ -1,5 +1,6 @@
 """Turns one channel of one frame into values, in the same way for every image format."""
 
+import math
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -57,16 +58,16 @@ class Plane:
             # Compression leaves faint ripples around an outline, which lies at half the contrast.
             threshold = float(self.stored.max(where=is_present, initial=0)) / 2
             marked = is_present & (self.stored > threshold)
-            rule = f"has lossy compression, so only its stored numbers above {threshold:g} count"
+            rule = f"is lossy, so only its stored numbers above {threshold:g} count as nonzero"
         else:
             # A mask that was drawn on a calibrated picture inherits a calibration not meant for it.
             marked = is_present & (self.stored != 0)
-            rule = "has a calibration, but it is its stored numbers that count"
+            rule = "has a calibration, but it is its stored numbers that count as zero or not"
         changed_count = np.count_nonzero(marked != nonzero_values)
         if not changed_count:
             return marked, []
         return marked, [
-            f"{rule} as zero or nonzero, which changes {changed_count} of its {marked.size} "
+            f"{rule}, which changes {changed_count} of its {marked.size} "
             "pixels; a PNG in black and white leaves no doubt"
         ]
 
@@ -183,7 +184,7 @@ def _calibrated(numbers: np.ndarray, calibration: Calibration) -> tuple[np.ndarr
 
 def _no_data_doubts(value: float, dtype: np.dtype) -> list[str]:
     """Return a doubt if the pixels cannot hold the no-data value, and may hold a garbled one."""
-    if dtype.kind not in "iu" or value != value:
+    if dtype.kind not in "iu" or math.isnan(value):
         return []
     integers = np.iinfo(dtype)
     if integers.min <= value <= integers.max and value == int(value):

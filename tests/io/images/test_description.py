@@ -20,7 +20,7 @@ def test_a_raster_with_missing_pixels(tmp_path):
     tifffile.imwrite(tmp_path / "a.tif", np.float32([[1.5, -9999, 4]]), extratags=tags)
     assert describe_image(tmp_path / "a.tif") == [
         "format: TIFF",
-        "size: 1 rows, 3 columns",
+        "size: 1 row, 3 columns",
         "frames: 1",
         "channels: 1",
         "number type: float32",
