@@ -9,29 +9,21 @@ surface or volume of the geometry. Node tags need be neither consecutive nor in 
 """
 
 import mmap
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import NamedTuple
 
 import meshio
 import numpy as np
 
-from pdeflow.core.arrays import Array, Indices, Mask
+from pdeflow.core.arrays import Array, Indices
 from pdeflow.io import limits
 from pdeflow.io.meshes.arrays import ElementBlock, GroupKey, GroupParts, MeshArrays, join_groups
 from pdeflow.io.meshes.gmsh_sections import CUT_SHORT, DOUBLE, INT, MshFile
-
-# The dimension and the number of vertices of each shape, by meshio's name for it.
-_SHAPES = {
-    "vertex": (0, 1),
-    "line": (1, 2),
-    "triangle": (2, 3),
-    "quad": (2, 4),
-    "tetra": (3, 4),
-    "pyramid": (3, 5),
-    "wedge": (3, 6),
-    "hexahedron": (3, 8),
-}
+from pdeflow.io.meshes.rows import rows_by_value
+from pdeflow.io.meshes.shapes import node_count, shape_of
+from pdeflow.io.meshes.source import Source
+from pdeflow.io.meshes.text import decode_name
 
 # Gmsh's index of each node in VTK's order, for the element types in which the two differ.
 _HEXAHEDRON_EDGES = [8, 11, 13, 9, 16, 18, 19, 17, 10, 12, 14, 15]
@@ -68,12 +60,16 @@ class _Elements(NamedTuple):
 
     element_type: _ElementType
     node_tags: Indices
-    rows_by_group: dict[int, Mask | slice]
+    rows_by_group: Mapping[int, Indices | slice]
 
 
-def read_gmsh(path: Path) -> MeshArrays:
+def read_gmsh(source: Source) -> MeshArrays:
     """Return the nodes, the elements and the physical groups of a .msh file."""
-    with path.open("rb") as file, mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as data:
+    path = source.path
+    with (
+        source.plain.open("rb") as file,
+        mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as data,
+    ):
         msh = MshFile(data)
         if msh.is_version_4:
             node_tags, points = _read_nodes_v4(msh, path)
@@ -82,7 +78,17 @@ def read_gmsh(path: Path) -> MeshArrays:
             node_tags, points = _read_nodes_v2(msh, path)
             elements = _read_elements_v2(msh, path)
         blocks, group_parts = _index_elements(elements, node_tags, _read_group_names(msh))
-        return MeshArrays(points, blocks, join_groups(group_parts))
+        groups = join_groups(group_parts)
+        return MeshArrays(points, blocks, groups, model_dimension=_model_dimension(msh))
+
+
+def _model_dimension(msh: MshFile) -> int | None:
+    """Return the highest dimension of the entities, which version 4 lists even if not meshed."""
+    section = msh.find("Entities") if msh.is_version_4 else None
+    if section is None:
+        return None
+    counts = section.opening_counts()
+    return max((dimension for dimension, count in enumerate(counts) if count), default=None)
 
 
 def _index_elements(
@@ -117,12 +123,7 @@ def _element_type(code: int) -> _ElementType:
     name = meshio.gmsh.gmsh_to_meshio_type.get(code)
     if name is None:
         raise ValueError(f"it has elements of the unknown type {code}")
-    # The name of a type of higher order ends in its number of nodes, as "triangle6" does.
-    shape = name.rstrip("0123456789")
-    dimension, node_count = _SHAPES[shape]
-    if name != shape:
-        node_count = int(name.removeprefix(shape))
-    return _ElementType(name, dimension, node_count)
+    return _ElementType(name, shape_of(name).dimension, node_count(name))
 
 
 def _read_group_names(msh: MshFile) -> dict[tuple[int, int], str]:
@@ -133,11 +134,7 @@ def _read_group_names(msh: MshFile) -> dict[tuple[int, int], str]:
     names = {}
     for _ in range(int(section.line())):
         dimension, number, quoted = section.line().strip().split(maxsplit=2)
-        try:
-            name = quoted.decode()
-        except UnicodeDecodeError:  # The format fixes no encoding.
-            name = quoted.decode("cp1252", errors="replace")
-        names[int(dimension), int(number)] = name.strip('"')
+        names[int(dimension), int(number)] = decode_name(quoted).strip('"')
     return names
 
 
@@ -206,11 +203,10 @@ def _read_run_v2(numbers: Indices, is_binary: bool) -> tuple[_Elements, int]:
     records = _leading_records(numbers, record_length, shared_columns)
     rows = records[:, first_element:].reshape(-1, element_length)
 
-    rows_by_group: dict[int, Mask | slice] = {}
+    rows_by_group = {}
     if tag_count > 0:
         # A negative number is the same group, with the element reversed.
-        groups = np.abs(rows[:, first_tag])
-        rows_by_group = {int(number): groups == number for number in np.unique(groups)}
+        rows_by_group = rows_by_value(np.abs(rows[:, first_tag]))
     return _Elements(element_type, rows[:, first_node:], rows_by_group), records.size
 
 
@@ -234,8 +230,8 @@ def _leading_records(numbers: Indices, length: int, shared_columns: slice) -> In
 def _read_nodes_v4(msh: MshFile, path: Path) -> tuple[Indices, Array]:
     """Return the tags and the coordinates of the nodes."""
     section = msh.require("Nodes")
-    block_count, node_count, *_ = section.opening_counts()
-    limits.MESH_NODES.check(node_count, path)
+    block_count, total, *_ = section.opening_counts()
+    limits.MESH_NODES.check(total, path)
     tags = [np.zeros(0, np.int64)]
     points = [np.zeros((0, 3))]
     for _ in range(block_count):

@@ -9,6 +9,7 @@ import re
 import numpy as np
 
 from pdeflow.core.arrays import Array
+from pdeflow.io.meshes.text import parse_numbers
 
 CUT_SHORT = "it is cut short, or holds less than it claims"
 
@@ -123,7 +124,7 @@ class Section:
         if self._unread_numbers is None:
             # One call for the whole section is far faster than one for each line.
             text = self._file.data[self._position : self._end()]
-            self._unread_numbers = np.fromstring(text, sep=" ")
+            self._unread_numbers = parse_numbers(text, np.float64)
         if count is None:
             count = len(self._unread_numbers)
         if not 0 <= count <= len(self._unread_numbers):

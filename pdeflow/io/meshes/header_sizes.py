@@ -10,6 +10,7 @@ import h5py
 
 from pdeflow.io.files import first_bytes
 from pdeflow.io.limits import MESH_CELLS, MESH_NODES, MESH_NUMBERS, Limit
+from pdeflow.io.meshes.source import Source
 
 XDMF_SUFFIXES = (".xdmf", ".xmf")
 
@@ -41,17 +42,9 @@ _CLAIMS: dict[str, dict[bytes, Limit]] = {
         rb"\n(?i:CELLS|CELL_TYPES|CELL_DATA) +(\d+)": MESH_CELLS,
         rb"\n(?i:CELLS) +\d+ +(\d+)": MESH_NUMBERS,
     },
-    ".vtu": {
-        rb"""NumberOfPoints\s*=\s*["'] *(\d+)""": MESH_NODES,
-        rb"""NumberOfCells\s*=\s*["'] *(\d+)""": MESH_CELLS,
-    },
     ".mesh": {
         rb"Vertices\s+(\d+)": MESH_NODES,
         rb"(?:Edges|Triangles|Quadrilaterals|hedra|Prisms|Pyramids)\s+(\d+)": MESH_CELLS,
-    },
-    ".xml": {
-        rb'<vertices size="(\d+)': MESH_NODES,
-        rb'<cells size="(\d+)': MESH_CELLS,
     },
     ".ply": {
         rb"element vertex +(\d+)": MESH_NODES,
@@ -68,18 +61,19 @@ _CLAIMS: dict[str, dict[bytes, Limit]] = {
 }
 
 
-def check_header_sizes(path: Path) -> None:
+def check_header_sizes(source: Source) -> None:
     """Refuse a file that claims more than the limits allow, or refers to an HDF5 file that does."""
-    suffix = path.suffix.lower()
+    path = source.path
+    suffix = source.suffix
     if suffix == ".stl":
-        _check_binary_stl(path)
-    if h5py.is_hdf5(path):
-        _check_datasets(path)
+        _check_binary_stl(source)
+    if h5py.is_hdf5(source.plain):
+        _check_datasets(source.plain)
     if suffix not in _CLAIMS:
         return
 
     referenced_names: set[bytes] = set()
-    for text in _overlapping_pieces(path):
+    for text in _overlapping_pieces(source.plain):
         for pattern, limit in _CLAIMS[suffix].items():
             for claim in re.findall(pattern, text):
                 limit.check(math.prod(map(int, claim.split())), path)
@@ -100,11 +94,11 @@ def _overlapping_pieces(path: Path) -> Iterator[bytes]:
             overlap = piece[-_OVERLAP_BYTES:]
 
 
-def _check_binary_stl(path: Path) -> None:
-    head = first_bytes(path, _STL_PROBE_BYTES)
+def _check_binary_stl(source: Source) -> None:
+    head = first_bytes(source.plain, _STL_PROBE_BYTES)
     if b"\0" in head and len(head) >= _STL_HEADER.size:
         (triangle_count,) = _STL_HEADER.unpack_from(head)
-        MESH_CELLS.check(triangle_count, path)
+        MESH_CELLS.check(triangle_count, source.path)
 
 
 def _check_datasets(path: Path) -> None:

@@ -21,10 +21,11 @@ from dolfinx.mesh import (
 )
 
 from pdeflow.core.arrays import Indices
+from pdeflow.core.parallel.cautions import announce
 from pdeflow.core.parallel.collective import anywhere, on_root
 from pdeflow.errors import InputError, unknown_name
 from pdeflow.io.files import PathLike, existing_file
-from pdeflow.io.meshes.formats import read_mesh_arrays
+from pdeflow.io.meshes.loading import load_mesh
 from pdeflow.io.meshes.prepare import GroupName, PreparedMesh, TaggedEntities, prepare_mesh
 
 # The partitioner takes the mesh to be a manifold, in which a facet joins at most two cells.
@@ -40,22 +41,38 @@ class _Groups:
         path: The mesh file's path, for error messages.
         mesh_tags: A tag for each combination of groups, on this rank's entities.
         tags_by_group: The tags that make up each group, which are the same on all ranks.
+        ignores_case: Whether the file's format takes "Left" and "LEFT" for the same name.
+        passed_over: What the file holds beside the mesh, which may tell why a group is absent.
     """
 
     kind: str
     path: Path
     mesh_tags: MeshTags
     tags_by_group: dict[GroupName, tuple[int, ...]]
+    ignores_case: bool
+    passed_over: list[str]
 
     def tags(self, names: tuple[GroupName, ...]) -> tuple[int, ...]:
         """Return the tags that make up the union of some groups."""
         tags: set[int] = set()
         for name in names:
-            if name not in self.tags_by_group:
-                names_first = sorted(self.tags_by_group, key=lambda known: isinstance(known, int))
-                raise unknown_name(f"{self.kind} group", name, names_first, str(self.path))
-            tags.update(self.tags_by_group[name])
+            tags.update(self.tags_by_group[self._as_in_file(name)])
         return tuple(sorted(tags))
+
+    def _as_in_file(self, name: GroupName) -> GroupName:
+        """Return a group's name as the file spells it, or raise if there is no such group."""
+        if name in self.tags_by_group:
+            return name
+        if self.ignores_case:
+            for known in self.tags_by_group:
+                if str(known).upper() == str(name).upper():
+                    return known
+        names_first = sorted(self.tags_by_group, key=lambda known: isinstance(known, int))
+        error = unknown_name(f"{self.kind} group", name, names_first, str(self.path))
+        for note in self.passed_over:
+            if isinstance(name, str) and repr(name) in note:
+                raise InputError(f"{error}; passed over: {note}")
+        raise error
 
     def entities(self, names: tuple[GroupName, ...]) -> Indices:
         """Return the local indices of the entities in the union of some groups."""
@@ -183,29 +200,39 @@ class GroupedMesh:
             )
 
 
-def read_mesh(path: PathLike, comm: MPI.Comm = MPI.COMM_WORLD) -> GroupedMesh:
+def read_mesh(
+    path: PathLike, comm: MPI.Comm = MPI.COMM_WORLD, *, facets: PathLike | None = None
+) -> GroupedMesh:
     """Read a mesh with its groups of cells and facets, and distribute it. Collective.
 
     The cells must be of one type: intervals, triangles, quadrilaterals, tetrahedra or hexahedra,
     of first or second order. Nodes that no cell uses are dropped, and so are trailing coordinates
     that are constant, such as the z of a flat mesh.
 
-    The groups come from Gmsh's physical groups, from cell sets, from DOLFINx's named mesh tags, or
-    else from the file's first integer cell array. A mesh needs none.
+    The groups come from Gmsh's physical groups, from Abaqus's sets and surfaces, from the markers
+    of DOLFIN and DOLFINx, from COMSOL's domains, boundaries and selections, or else from the file's
+    first integer cell array. A mesh needs none.
+
+    Rank 0 issues a `ProblemWarning` if the mesh is probably not what was meant: if it is only the
+    surface of a solid, for instance, or has parts that touch but share no nodes.
 
     Args:
-        path: A Gmsh .msh file of version 2.2 or 4.1, a .geo file for Gmsh to mesh, an XDMF file,
-            or a file in another format of meshio. Its ending tells the format. Only rank 0 reads
-            it.
+        path: A file of Gmsh (.msh, or .geo for Gmsh to mesh), Abaqus (.inp), COMSOL (.mphtxt),
+            DOLFIN (.xml) or VTK (.vtu, .pvtu, .pvd), an XDMF file, or a file in another format of
+            meshio. Its ending tells the format, and it may be gzipped. Only rank 0 reads it.
         comm: The ranks over which to distribute the mesh. The default is all of them.
+        facets: A second file with facet groups, in any of these formats, or a mesh function in
+            DOLFIN's XML. Its nodes may be numbered in another way. Its groups replace those facet
+            groups of the first file that have the same name or number.
 
     Returns:
         A `GroupedMesh`, with the DOLFINx mesh as `.mesh`, and the measures and the entities of
         its groups.
 
     Raises:
-        InputError: On every rank, if the file is absent, damaged or too large, if its cells are
-            of several types or of an unsupported type, or if Gmsh cannot mesh it.
+        InputError: On every rank, if a file is absent, damaged or too large, if the cells are
+            of several types or of an unsupported type, if Gmsh cannot mesh the geometry, or if
+            `facets` does not belong to the mesh.
 
     Example:
         Heat one part of a plate, and find the facets of its rim::
@@ -215,7 +242,10 @@ def read_mesh(path: PathLike, comm: MPI.Comm = MPI.COMM_WORLD) -> GroupedMesh:
             heating = ufl.TestFunction(V) * plate.dx("heater")
             rim = plate.facets("left", "right")
     """
-    prepared = _read_on_root(path, comm)
+    prepared = _read_on_root(path, facets, comm)
+    for doubt in prepared.doubts:
+        announce(comm, doubt)
+
     coordinate_element = basix.ufl.element(
         "Lagrange",
         prepared.cell_name,
@@ -228,21 +258,30 @@ def read_mesh(path: PathLike, comm: MPI.Comm = MPI.COMM_WORLD) -> GroupedMesh:
     partitioner = create_cell_partitioner(GhostMode.shared_facet, _MAX_CELLS_PER_FACET)
     mesh = create_mesh(comm, prepared.cells, coordinate_element, prepared.points, partitioner)
 
-    cell_tags = _distribute_tags(mesh, mesh.topology.dim, prepared.tagged_cells)
-    facet_tags = _distribute_tags(mesh, mesh.topology.dim - 1, prepared.tagged_facets)
+    def groups(kind: str, dimension: int, tagged: TaggedEntities) -> _Groups:
+        return _Groups(
+            kind=kind,
+            path=Path(path),
+            mesh_tags=_distribute_tags(mesh, dimension, tagged),
+            tags_by_group=tagged.tags_by_group,
+            ignores_case=prepared.ignores_case,
+            passed_over=prepared.passed_over,
+        )
+
     return GroupedMesh(
         mesh,
-        cells=_Groups("cell", Path(path), cell_tags, prepared.tagged_cells.tags_by_group),
-        facets=_Groups("facet", Path(path), facet_tags, prepared.tagged_facets.tags_by_group),
+        cells=groups("cell", mesh.topology.dim, prepared.tagged_cells),
+        facets=groups("facet", mesh.topology.dim - 1, prepared.tagged_facets),
     )
 
 
-def _read_on_root(path: PathLike, comm: MPI.Comm) -> PreparedMesh:
+def _read_on_root(path: PathLike, facets: PathLike | None, comm: MPI.Comm) -> PreparedMesh:
     """Return the whole mesh on rank 0, and only its description on the others. Collective."""
 
     def read() -> PreparedMesh:
         file = existing_file(path, "mesh file")
-        return prepare_mesh(read_mesh_arrays(file), file)
+        facet_file = None if facets is None else existing_file(facets, "facet file")
+        return prepare_mesh(load_mesh(file, facet_file))
 
     whole = on_root(comm, read)
     description: PreparedMesh = comm.bcast(None if whole is None else whole.without_arrays())

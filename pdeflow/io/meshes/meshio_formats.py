@@ -1,24 +1,17 @@
-"""Reads every format but Gmsh's through meshio, and finds the groups wherever a format has them."""
+"""Reads the formats that pdeflow leaves to meshio."""
 
+import contextlib
 import io
 from collections.abc import Buffer
-from pathlib import Path
 from typing import NamedTuple
-from xml.etree import ElementTree
 
-import h5py
 import meshio
-import numpy as np
 
-from pdeflow.io.meshes.arrays import (
-    ElementBlock,
-    Group,
-    GroupKey,
-    GroupParts,
-    MeshArrays,
-    join_groups,
-)
-from pdeflow.io.meshes.header_sizes import XDMF_SUFFIXES, check_header_sizes
+from pdeflow.io.meshes.arrays import ElementBlock, MeshArrays
+from pdeflow.io.meshes.cell_data import CellData, with_groups
+from pdeflow.io.meshes.header_sizes import check_header_sizes
+from pdeflow.io.meshes.source import Source, opened, plain_or_gzipped, without_gz
+from pdeflow.io.meshes.vtk.cell_types import LAGRANGE_SHAPES, lagrange_block
 
 
 class _Format(NamedTuple):
@@ -41,11 +34,8 @@ _LOOPING_FORMATS = {
 # A sound reader meets the end of its file a few times. One that does so this often is in a loop.
 _MAX_READS_AT_END = 100
 
-# meshio's names for the XDMF topologies that DOLFINx spells in its own way.
-_DOLFINX_TOPOLOGIES = {"polyvertex": "vertex", "polyline": "line", "edge_3": "line3"}
-
-# Any negative tag puts an element in no group.
-_UNTAGGED = -1
+# meshio looks for the other half of such a file under the same name, with these endings.
+_PARTNER_SUFFIXES = {".xdmf": ".h5", ".xmf": ".h5", ".node": ".ele", ".ele": ".node"}
 
 
 class _LoopGuardedFile(io.FileIO):
@@ -63,111 +53,39 @@ class _LoopGuardedFile(io.FileIO):
         return 0
 
 
-def read_with_meshio(path: Path) -> MeshArrays:
+def read_with_meshio(source: Source) -> MeshArrays:
     """Return the nodes, the elements and the groups of a file whose ending meshio knows."""
-    check_header_sizes(path)
-    mesh = _read(path)
-    blocks = [ElementBlock(block.dim, block.type, block.data) for block in mesh.cells]
-    return MeshArrays(mesh.points, blocks, _groups(mesh))
+    check_header_sizes(source)
+    with contextlib.ExitStack() as stack:
+        if source.plain != source.path and source.suffix in _PARTNER_SUFFIXES:
+            _bring_partner(source, stack)
+        mesh = _read(source)
 
-
-def _read(path: Path) -> meshio.Mesh:
-    suffix = path.suffix.lower()
-    if suffix in XDMF_SUFFIXES:
-        grids = ElementTree.parse(path).findall("Domain/Grid")
-        if len(grids) > 1:
-            return _read_xdmf_grids(grids, path.parent)
-    if suffix in _LOOPING_FORMATS:
-        file_format = _LOOPING_FORMATS[suffix]
-        with io.BufferedReader(_LoopGuardedFile(path)) as stream:
-            source = io.TextIOWrapper(stream) if file_format.is_text else stream
-            return meshio.read(source, file_format.name)
-    with np.errstate(over="ignore"):  # meshio's test for binary STL overflows on a text file.
-        return meshio.read(path)
-
-
-def _read_xdmf_grids(grids: list[ElementTree.Element], folder: Path) -> meshio.Mesh:
-    """Read XDMF as DOLFINx writes it, which meshio refuses: the mesh, and a grid per set of tags.
-
-    Each grid becomes a block of cells. The values of a set of tags number its groups, and its name
-    stands for all of its entities.
-    """
-    grids = [grid for grid in grids if grid.find("Topology") is not None]
     blocks = []
-    block_tags = []
-    cell_sets = {}
-    for index, grid in enumerate(grids):
-        element_type = _xdmf_element_type(grid)
-        nodes = _xdmf_array(grid.findall("Topology/DataItem")[0], folder).astype(np.int64)
-        blocks.append((element_type, nodes))
-
-        attribute = grid.find("Attribute/DataItem")
-        if index == 0 or attribute is None:
-            block_tags.append(np.full(len(nodes), _UNTAGGED))
-            continue
-        block_tags.append(_xdmf_array(attribute, folder).ravel().astype(int))
-        rows_by_block = [np.arange(0) for _ in grids]
-        rows_by_block[index] = np.arange(len(nodes))
-        cell_sets[grid.attrib["Name"]] = rows_by_block
-
-    points = _xdmf_array(grids[0].findall("Geometry/DataItem")[0], folder)
-    return meshio.Mesh(points, blocks, cell_data={"tags": block_tags}, cell_sets=cell_sets)
+    for block in mesh.cells:
+        if block.type in LAGRANGE_SHAPES:
+            blocks.append(lagrange_block(block.type, block.data, mesh.points))
+        else:
+            blocks.append(ElementBlock(block.dim, block.type, block.data))
+    return with_groups(
+        mesh.points, blocks, CellData(mesh.cell_data, mesh.cell_sets, mesh.field_data)
+    )
 
 
-def _xdmf_element_type(grid: ElementTree.Element) -> str:
-    topology = grid.findall("Topology")[0].attrib["TopologyType"]
-    if topology.lower() in _DOLFINX_TOPOLOGIES:
-        return _DOLFINX_TOPOLOGIES[topology.lower()]
-    return str(meshio.xdmf.common.xdmf_to_meshio_type[topology])
+def _bring_partner(source: Source, stack: contextlib.ExitStack) -> None:
+    """Put the other half of a gzipped file beside its unpacked copy, while the stack is open."""
+    suffix = _PARTNER_SUFFIXES[source.suffix]
+    partner = plain_or_gzipped(without_gz(source.path).with_suffix(suffix))
+    if partner is not None:
+        contents = stack.enter_context(opened(partner))
+        check_header_sizes(contents)
+        source.plain.with_suffix(suffix).symlink_to(contents.plain.resolve())
 
 
-def _xdmf_array(item: ElementTree.Element, folder: Path) -> np.ndarray:
-    """Return the array that a DataItem spells out, or refers to in an HDF5 file."""
-    shape = tuple(map(int, item.attrib["Dimensions"].split()))
-    text = (item.text or "").strip()
-    if item.get("Format") != "HDF":
-        return np.array(text.split(), dtype=float).reshape(shape)
-    file_name, _, dataset = text.rpartition(":")
-    with h5py.File(folder / file_name) as file:
-        return np.reshape(file[dataset][()], shape)
-
-
-def _groups(mesh: meshio.Mesh) -> list[Group]:
-    """Return the groups that a mesh has as integer tags, and those that it has as named sets."""
-    # An entry of two numbers in the field data gives the number and the dimension of a name.
-    names = {}
-    for name, entry in mesh.field_data.items():
-        if np.shape(entry) == (2,):
-            number, dimension = entry
-            names[int(dimension), int(number)] = name
-    numbers = {(dimension, name): number for (dimension, number), name in names.items()}
-
-    group_parts: GroupParts = {}
-    for block, tags in zip(mesh.cells, _integer_tags(mesh), strict=False):
-        for number in map(int, np.unique(tags[tags >= 0])):
-            key = GroupKey(block.dim, names.get((block.dim, number)), number)
-            group_parts.setdefault(key, []).append(block.data[tags == number])
-
-    for name, rows_by_block in mesh.cell_sets.items():
-        if name.startswith("gmsh:"):  # meshio keeps its own records under such names.
-            continue
-        for block, rows in zip(mesh.cells, rows_by_block, strict=False):
-            if rows is not None and len(rows) > 0:
-                key = GroupKey(block.dim, name, numbers.get((block.dim, name)))
-                group_parts.setdefault(key, []).append(block.data[np.asarray(rows, dtype=int)])
-    return join_groups(group_parts)
-
-
-def _integer_tags(mesh: meshio.Mesh) -> list[np.ndarray]:
-    """Return each block's tags, from Gmsh's physical groups or else the first integer cell data."""
-    if "gmsh:physical" in mesh.cell_data:
-        # Gmsh writes 0 for an element in no group.
-        return [np.where(tags == 0, _UNTAGGED, tags) for tags in mesh.cell_data["gmsh:physical"]]
-    for name, block_tags in mesh.cell_data.items():
-        if not name.startswith("gmsh:") and all(map(_is_one_integer_per_cell, block_tags)):
-            return [tags.ravel() for tags in block_tags]
-    return []
-
-
-def _is_one_integer_per_cell(values: np.ndarray) -> bool:
-    return bool(np.issubdtype(values.dtype, np.integer)) and len(values) == values.size
+def _read(source: Source) -> meshio.Mesh:
+    if source.suffix not in _LOOPING_FORMATS:
+        return meshio.read(source.plain)
+    file_format = _LOOPING_FORMATS[source.suffix]
+    with io.BufferedReader(_LoopGuardedFile(source.plain)) as stream:
+        contents = io.TextIOWrapper(stream) if file_format.is_text else stream
+        return meshio.read(contents, file_format.name)

@@ -1,0 +1,1 @@
+"""The XML format of legacy DOLFIN: `reader` reads a mesh, and `markers` the groups beside it."""
