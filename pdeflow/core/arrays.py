@@ -49,7 +49,7 @@ def as_floats(values: object, what: str) -> Array:
         return _converted(values, what)
     except InputError:
         raise
-    except (TypeError, ValueError) as error:
+    except (TypeError, ValueError, OverflowError) as error:
         raise InputError(f"{what} must be numbers: {error}") from None
 
 
@@ -63,14 +63,21 @@ def as_column(values: object, what: str) -> Array:
 
 def _converted(values: object, what: str) -> Array:
     if isinstance(values, np.ma.MaskedArray):
-        return np.array(np.ma.filled(values.astype(float), np.nan))
+        # What lies under the mask need not be a number.
+        is_present = ~np.ma.getmaskarray(values)
+        numbers = np.full(values.shape, np.nan)
+        numbers[is_present] = _converted(np.asarray(values)[is_present], what)
+        return numbers
     if is_frame(values):
         columns = [_converted(column, what) for column in columns_of(values, what)]
         return np.stack(columns, axis=1) if is_table(values) else columns[0]
-    if isinstance(values, list | tuple) and _holds_frames(values):
+    if isinstance(values, list | tuple) and _may_hide_gaps(values):
         return np.array([_converted(entry, what) for entry in values])
 
     given = np.asarray(values)
+    # The to_numpy() of a frame with nullable columns has the missing value of pandas in it.
+    if given.dtype == object and _may_hide_gaps(given.ravel().tolist()):
+        return np.array([_converted(entry, what) for entry in given.flat]).reshape(given.shape)
     # NumPy would convert complex numbers too, by dropping their imaginary parts.
     if np.iscomplexobj(given):
         raise InputError(f"{what} must be real numbers, not complex ones")
@@ -88,12 +95,13 @@ def _converted(values: object, what: str) -> Array:
     return numbers
 
 
-def _holds_frames(values: Sequence[object]) -> bool:
-    """Return whether a nested list has a column or a missing value of pandas or Polars in it."""
+def _may_hide_gaps(values: Sequence[object]) -> bool:
+    """Return whether a nested list holds a masked array, or an object of pandas or Polars."""
     entries = values
     while entries:
         # A long list has few types, so each type is examined only once.
-        if any(map(is_frame_type, set(map(type, entries)))):
+        kinds = set(map(type, entries))
+        if any(is_frame_type(kind) or issubclass(kind, np.ma.MaskedArray) for kind in kinds):
             return True
         entries = [each for entry in entries if isinstance(entry, list | tuple) for each in entry]
     return False

@@ -17,6 +17,7 @@ TIME_KINDS = "mM"
 
 _LIBRARIES = ("pandas", "polars")
 _TYPES_OF_MISSING = ("NoneType", "NAType", "NaTType")
+_NUMPY_TIMES = (np.datetime64, np.timedelta64)
 
 
 def is_frame_type(kind: type) -> bool:
@@ -49,7 +50,7 @@ def columns_of(frame: Any, what: str) -> list[np.ndarray]:
     if _is_missing(frame):
         return [np.array(np.nan)]
     if not hasattr(type(frame), "__array__"):
-        advice = "; call its collect() first" if hasattr(type(frame), "collect") else ""
+        advice = "; call its collect() first" if hasattr(type(frame), "collect") else _advice(frame)
         raise InputError(f"{what} must be numbers, not a {type(frame).__name__}{advice}")
     return [_as_array(column, what) for column in _split(frame)]
 
@@ -83,13 +84,13 @@ def _as_array(column: Any, what: str) -> np.ndarray:
     dtype: Any = getattr(column, "dtype", None)
     kind = getattr(dtype, "kind", None)  # Only the types of pandas have one.
     if kind is not None and kind in TIME_KINDS and not isinstance(dtype, np.dtype):
-        # These are times with a zone, or times that Arrow holds.
-        plain_type = dtype.numpy_dtype if hasattr(dtype, "numpy_dtype") else dtype.base
-        return np.asarray(column.to_numpy(dtype=plain_type, na_value=plain_type.type("NaT")))
+        if hasattr(dtype, "pyarrow_dtype"):
+            return np.asarray(getattr(column, "array", column).__arrow_array__())
+        return np.asarray(column.to_numpy(dtype=dtype.base))  # These are times with a zone.
 
     # NumPy has no integers of 128 bits, which Polars has.
-    is_too_wide = str(dtype) in ("Int128", "UInt128")
-    entries = np.asarray(column.cast(float) if is_too_wide else column)
+    is_too_wide = "Int128" in str(dtype)
+    entries = np.array(column.to_list(), dtype=object) if is_too_wide else np.asarray(column)
     if entries.dtype.kind not in "OUST":
         return entries
     name = getattr(column, "name", None)
@@ -111,14 +112,18 @@ def _as_number(entry: Any) -> float | list[Any]:
         return np.nan
     if isinstance(entry, list | tuple | np.ndarray):
         return [_as_number(each) for each in entry]
-    # A Parameter would pass as its start value, and a complex number as its real part.
-    if hasattr(entry, "ufl_shape") or isinstance(entry, np.complexfloating):
+    # A Parameter would pass as its start value, a complex number as its real part, and a time as
+    # a count of nanoseconds.
+    if hasattr(entry, "ufl_shape") or isinstance(entry, (np.complexfloating, *_NUMPY_TIMES)):
         raise TypeError("not a real number")
+    # Python would read a label such as "1_2" as 12.
+    if isinstance(entry, str) and "_" in entry:
+        raise ValueError("not a number")
     return float(entry)
 
 
 def _advice(entry: object) -> str:
-    if isinstance(entry, datetime.date | datetime.time | datetime.timedelta):
+    if isinstance(entry, (datetime.date, datetime.time, datetime.timedelta, *_NUMPY_TIMES)):
         return "; convert times to numbers in the model's unit, counted from its start"
     if isinstance(entry, str):
         return "; replace text by numbers, or by NaN where a value is missing"

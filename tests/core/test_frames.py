@@ -37,6 +37,9 @@ DECIMALS = [Decimal(3), None, Decimal("1.0")]
         pd.Index(GAPPY, dtype="Int64"),
         pd.array(GAPPY),
         pd.array(GAPPY).tolist(),
+        pd.array(GAPPY).to_numpy(dtype=object),
+        np.ma.masked_equal([3, -999, 1], -999),
+        np.ma.masked_equal(["3", "ND", "1"], "ND"),
         *(pl.Series(GAPPY, dtype=dtype) for dtype in (pl.UInt8, pl.Int128, pl.Float32, pl.Object)),
         pl.Series(DECIMALS),
         pl.Series(["3", None, "1"], dtype=pl.Categorical),
@@ -53,11 +56,13 @@ def test_a_frame_with_columns_of_several_types(make):
     frame = make({"n": GAPPY, "flag": [True, False, None], "exact": DECIMALS})
     expected = [[3, 1, 3], [np.nan, 0, np.nan], [1, np.nan, 1]]
     np.testing.assert_array_equal(as_floats(frame, "x"), expected)
+    np.testing.assert_array_equal(as_floats(frame.to_numpy(), "x"), expected)
 
 
 def test_columns_of_one_name_and_columns_of_lists():
     rows = [[1.0, 2.0], [3.0, 4.0]]
-    for frame in (pd.DataFrame(rows, columns=["a", "a"]), pd.Series(rows), pl.Series(rows)):
+    wide = pl.Series(rows).cast(pl.List(pl.Int128))
+    for frame in (pd.DataFrame(rows, columns=["a", "a"]), pd.Series(rows), pl.Series(rows), wide):
         assert as_floats(frame, "x").tolist() == rows
 
 
@@ -85,6 +90,7 @@ IN_BERLIN = pd.Series(DATES).dt.tz_localize("UTC").dt.tz_convert("Europe/Berlin"
         (pd.Series(DURATIONS), DURATIONS),
         (pd.Series(DURATIONS).astype("duration[us][pyarrow]"), DURATIONS),
         (pl.Series(DURATIONS), DURATIONS),
+        (np.ma.array(DURATIONS), DURATIONS),
     ],
 )
 def test_times_count_in_their_own_unit_with_a_warning(column, array):
@@ -94,6 +100,13 @@ def test_times_count_in_their_own_unit_with_a_warning(column, array):
     np.testing.assert_array_equal(numbers, [first, np.nan, first + 3600e6])
 
 
+def test_days_that_arrow_holds():
+    days = pd.Series([datetime.date(1970, 1, 3), None], dtype="date32[pyarrow]")
+    for column in (days, days.array, pd.Index(days)):
+        with pytest.warns(ProblemWarning, match=r"datetime64\[D\]"):
+            np.testing.assert_array_equal(as_floats(column, "times"), [2, np.nan])
+
+
 @pytest.mark.parametrize(
     ("given", "message"),
     [
@@ -101,7 +114,11 @@ def test_times_count_in_their_own_unit_with_a_warning(column, array):
         (pd.DataFrame({"a": [1], "b": pd.Categorical(["wild"])}), "row 1 of the column 'b'"),
         (pl.DataFrame({"a": [1], "b": ["wild"]}), "row 1 of the column 'b' has 'wild'"),
         (pl.Series([datetime.time(9)]), "convert times to numbers"),
-        (pd.Timestamp("2024-01-01"), "not a Timestamp"),
+        (pd.Timestamp("2024-01-01"), "not a Timestamp; convert times"),
+        (pd.Series([np.timedelta64(1, "ns")], dtype=object), "convert times to numbers"),
+        (pd.Series(["1_2"]), "has '1_2'; replace text"),
+        (np.ma.array([1j]), "not complex"),
+        ([10**400], "too large"),
         (pd.Series([1j]), "not complex"),
         (pd.Series([[1], [1, 2]]), "must be numbers"),
         (pl.LazyFrame({"a": [1]}), r"collect\(\) first"),
@@ -289,6 +306,16 @@ def test_the_mask_and_the_place_of_an_image(wrap, tmp_path):
     image = pf.read_image(tmp_path / "a.npy", wrap([2, 4]), wrap([10, 20]), mask=mask)
     assert image.values.tolist() == [1, 4]
     assert image.centres.tolist() == [[11, 26], [13, 22]]
+
+
+def test_a_mask_of_objects_and_what_is_no_mask(tmp_path):
+    np.save(tmp_path / "a.npy", [[1, 2], [3, 4]])
+    mask = pd.DataFrame({"a": [True, pd.NA], "b": [0, 1]})
+    assert pf.read_image(tmp_path / "a.npy", mask=mask).values.tolist() == [1, 4]
+    with pytest.raises(pf.InputError, match="not complex"):
+        pf.read_image(tmp_path / "a.npy", mask=np.full((2, 2), 1 + 1j))
+    with pytest.raises(pf.InputError, match="pixel_size"):
+        pf.read_image(tmp_path / "a.npy", pixel_size=10**400)
 
 
 def test_the_package_imports_neither_library():

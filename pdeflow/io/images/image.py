@@ -210,7 +210,11 @@ def _as_floats(argument: Any, name: str) -> "Array":
     try:
         # NumPy cannot convert the missing values of pandas.
         if hasattr(argument, "isna"):
-            argument = argument.astype(np.float64)
+            argument = argument.to_numpy(dtype=object, na_value=np.nan)
+        if np.iscomplexobj(argument):
+            raise InputError(f"{name} must be real numbers, not complex ones")
         return np.array(np.ma.filled(np.ma.asarray(argument, dtype=np.float64), np.nan))
-    except (TypeError, ValueError):
+    except InputError:
+        raise
+    except (TypeError, ValueError, OverflowError):
         raise InputError(f"{name} must be numbers, not {type(argument).__name__}") from None
