@@ -30,7 +30,10 @@ _PALETTE = 3
 
 # Each chunk has a length, a name and a checksum of four bytes each around its data.
 _CHUNK_OVERHEAD = 12
-_CHUNKS_OF_METADATA = (b"acTL", b"eXIf", b"pCAL", b"pHYs", b"sCAL")
+_CHUNKS_OF_METADATA = (b"PLTE", b"acTL", b"eXIf", b"pCAL", b"pHYs", b"sCAL")
+
+# ImageJ saves an inverting lookup table, which its masks often have, as this palette.
+_INVERTING_PALETTE = bytes(grey for grey in range(255, -1, -1) for _ in "RGB")
 
 # These are the fields x0, x1, the type of equation and the number of parameters of a pCAL chunk.
 _CALIBRATION_HEAD = struct.Struct(">iiBB")
@@ -70,6 +73,12 @@ def read_png(file: Path, frame: int) -> Frame:
     opened.has_alpha = channel_count in (2, 4)
     opened.has_colour_key = opened.has_alpha and colour_type in (_GREYSCALE, _TRUECOLOUR)
     opened.pixel_size = _pixel_size(chunks)
+    if colour_type == _PALETTE and chunks.get(b"PLTE") == _INVERTING_PALETTE:
+        opened.doubts.append(
+            "has an inverting lookup table, and the greys that it shows are read: they are 255 "
+            "minus ImageJ's values, and the nonzero pixels of a mask are the bright ones; save it "
+            "as a TIFF to read ImageJ's values"
+        )
     if b"pCAL" in chunks:
         # The colours of a palette have 8 bits, however few its indices have.
         largest_sample = 255 if colour_type == _PALETTE else 2**bits - 1

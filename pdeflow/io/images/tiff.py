@@ -17,7 +17,7 @@ import numpy as np
 from pdeflow.errors import InputError
 from pdeflow.io import limits
 from pdeflow.io.images.frame import REAL_KINDS, Frame, check_frame_size, choose_index
-from pdeflow.io.images.tiff_tags import read_tags
+from pdeflow.io.images.tiff_tags import note_losses, read_tags
 
 if TYPE_CHECKING:
     from tifffile import TiffPage, TiffPageSeries
@@ -107,13 +107,23 @@ def _open_frame(file: Path, series: "TiffPageSeries", frame: int, frame_count: i
     # The metadata may differ from page to page.
     page_number, _ = _locate(series, frame, channel=0)
     page = None if series.is_truncated else series[page_number]
-    has_own_tags = page is not None and not page.is_virtual and page.parent is keyframe.parent
-    page = page.aspage() if has_own_tags else keyframe
+    if page is None or page.is_virtual or page.parent is not keyframe.parent:
+        page = keyframe
+    else:
+        page = page.aspage()
     read_tags(opened, page)
+    note_losses(opened, series)
     mask = _mask_page(page)
     if mask is not None:
         _check_page_size(file, mask)
         opened.validity_masks.append(functools.partial(_read_mask, mask))
+    if _is_sparse(page):
+        opened.validity_masks.append(functools.partial(_read_sparse_mask, opened, series, frame))
+        if not opened.no_data and mask is None:
+            opened.doubts.append(
+                "is sparse but has no no-data value, so the blocks that it leaves out are zeros, "
+                "as in GDAL; if they were never measured, leave them out with mask="
+            )
     if keyframe.compression == _LERC:
         opened.validity_masks.append(functools.partial(_read_lerc_mask, series, frame))
     return opened
@@ -140,6 +150,32 @@ def _read_mask(mask: "TiffPage", channel: int) -> np.ndarray:
     return np.asarray(samples[channel if len(samples) > 1 else 0])
 
 
+def _is_sparse(page: "TiffPage") -> bool:
+    """Return whether GDAL has left out strips or tiles, as it may where they hold no data."""
+    first = page.parent.pages.first
+    if not (first.is_geotiff or "GDAL_NODATA" in first.tags):
+        return False
+    # A block that is left out on purpose has neither a length nor a place.
+    blocks = zip(page.dataoffsets, page.databytecounts, strict=True)
+    return {start for start, count in blocks if not count} == {0}
+
+
+def _read_sparse_mask(
+    opened: Frame, series: "TiffPageSeries", frame: int, channel: int
+) -> np.ndarray:
+    """Return which pixels are valid in a sparse file, whose gaps stand for the no-data value."""
+    keyframe = series.keyframe
+    page_number, selection = _locate(series, frame, channel)
+    is_valid = np.ones(keyframe.shaped, dtype=bool)
+    if channel in opened.no_data:
+        for index, count in enumerate(series[page_number].databytecounts):
+            if not count:
+                _, position, (_, rows, columns, _) = keyframe.decode(None, index)
+                sample, depth, top, left, _ = position
+                is_valid[sample, depth, top : top + rows, left : left + columns] = False
+    return _select(is_valid, series, selection)
+
+
 def _read_lerc_mask(series: "TiffPageSeries", frame: int, channel: int) -> np.ndarray:
     """Return which pixels are valid under LERC compression, which decodes the others as zeros."""
     import imagecodecs
@@ -150,6 +186,8 @@ def _read_lerc_mask(series: "TiffPageSeries", frame: int, channel: int) -> np.nd
     is_valid = np.ones(keyframe.shaped, dtype=bool)
     segments = page.parent.filehandle.read_segments(page.dataoffsets, page.databytecounts)
     for data, index in segments:
+        if data is None:  # The file is sparse.
+            continue
         _, mask = imagecodecs.lerc_decode(data, masks=True)
         if mask is not None:
             _, (sample, depth, top, left, _), _ = keyframe.decode(None, index)
@@ -209,7 +247,7 @@ def _read_page(file: Path, series: "TiffPageSeries", number: int) -> np.ndarray:
 def _decode(page: "TiffPage", keyframe: "TiffPage") -> np.ndarray:
     # tifffile would give zeros for the strips or tiles that are absent.
     byte_counts = () if page is None else page.databytecounts
-    if len(byte_counts) < math.prod(keyframe.chunked) or not all(byte_counts):
+    if len(byte_counts) < math.prod(keyframe.chunked) or not (all(byte_counts) or _is_sparse(page)):
         raise ValueError("some of its pixels are absent")
     end = max(start + count for start, count in zip(page.dataoffsets, byte_counts, strict=True))
     if end > page.parent.filehandle.size:

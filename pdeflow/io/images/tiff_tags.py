@@ -1,6 +1,7 @@
 """What the tags of a TIFF page say about its numbers, and about the size of its pixels."""
 
 import re
+import struct
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -10,7 +11,7 @@ from pdeflow.io.images.frame import Calibration, Frame
 from pdeflow.io.images.orientation import UPRIGHT, note_orientation
 
 if TYPE_CHECKING:
-    from tifffile import TiffPage
+    from tifffile import TiffPage, TiffPageSeries
 
 # These are values of the tag PhotometricInterpretation.
 _WHITE_IS_ZERO = 0
@@ -38,6 +39,8 @@ _UNAPPLIED_CURVES = ("GrayResponseCurve", "LinearizationTable")
 
 _RESOLUTION_UNITS = {2: "inch", 3: "cm"}
 
+_TAGS_OF_MEANING = {270: "ImageDescription", 42112: "GDAL_METADATA", 42113: "GDAL_NODATA"}
+
 
 def read_tags(frame: Frame, page: "TiffPage") -> None:
     """Record in a frame what the tags of its page say."""
@@ -61,6 +64,36 @@ def read_tags(frame: Frame, page: "TiffPage") -> None:
         frame.pixel_size = _pixel_size(page, settings.get("unit"))
     except (TypeError, ValueError, LookupError, ZeroDivisionError):
         frame.pixel_size = ""  # The size is not used, so a damaged one is no reason to refuse.
+
+
+def note_losses(frame: Frame, series: "TiffPageSeries") -> None:
+    """Record a doubt if tifffile has passed over damage, and has taken the pages as they come."""
+    tiff = series.keyframe.parent
+    first = tiff.pages.first
+    for code in _listed_tags(first):
+        if code in _TAGS_OF_MEANING and code not in first.tags:
+            frame.doubts.append(
+                f"is damaged or cut short, and has lost its tag {_TAGS_OF_MEANING[code]}, so its "
+                "channels may count as frames, and a calibration or a no-data value may be missed"
+            )
+    image_count = (tiff.imagej_metadata or {}).get("images", 1) if first.is_imagej else 1
+    if isinstance(image_count, int) and image_count > frame.frame_count * frame.channel_count:
+        frame.doubts.append(
+            f"has fewer than the {image_count} images that ImageJ's description of it lists, so it "
+            "may be cut short, and its channels may count as frames"
+        )
+
+
+def _listed_tags(page: "TiffPage") -> list[int]:
+    """Return the codes in a page's directory, including those whose values cannot be read."""
+    layout, stream = page.parent.tiff, page.parent.filehandle
+    if stream.closed:  # It is another file of a series that spans several.
+        return []
+    stream.seek(page.offset)
+    [count] = struct.unpack(layout.tagnoformat, stream.read(layout.tagnosize))
+    entries = stream.read(count * layout.tagsize)
+    entry_format = f"{layout.byteorder}H{layout.tagsize - 2}x"
+    return [code for [code] in struct.iter_unpack(entry_format, entries)]
 
 
 def _text(page: "TiffPage", name: str) -> str | None:

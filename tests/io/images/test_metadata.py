@@ -239,6 +239,49 @@ def test_the_mask_within_lerc_compression(path):
     assert_values(path, np.tile(np.where(is_valid, tile, NAN), 2)[:10, :20], "LERC")
 
 
+@pytest.mark.parametrize("no_data", ["-9999", "nan", "-3.40282e+38"])
+def test_the_gaps_of_a_sparse_geotiff_are_missing(path, no_data):
+    tile = np.arange(256, dtype=np.float32).reshape(16, 16)
+    layout = {"shape": (10, 40), "dtype": "f4", "tile": (16, 16)}
+    expected = np.hstack([tile, tile * NAN, tile * NAN])[:10, :40]
+    geotiff(path, iter([tile, None, None]), no_data, **layout)
+    assert_values(path, expected)
+    geotiff(path, iter([tile, None, None]), no_data, compression="lerc", **layout)
+    assert_values(path, expected, "LERC")
+
+
+def test_gaps_without_a_no_data_value(path):
+    tile = np.ones((16, 16), np.uint8)
+    layout = {"shape": (16, 32), "dtype": "u1", "tile": (16, 16)}
+    geo_keys = (34735, "H", 4, (1, 1, 0, 0))
+    tifffile.imwrite(path, iter([tile, None]), extratags=[geo_keys], **layout)
+    assert_values(path, np.hstack([tile, 0 * tile]), "is sparse but has no no-data value")
+    tifffile.imwrite(path, iter([tile, None]), **layout)
+    with pytest.raises(pf.InputError, match="pixels are absent"):
+        pf.read_image(path)
+
+
+def test_a_stack_that_is_cut_short_does_not_pass_for_a_whole_one(path):
+    stack = np.arange(6 * 40 * 40, dtype=np.uint16).reshape(3, 2, 40, 40)
+    tifffile.imwrite(path, stack, ome=True, metadata={"axes": "TCYX"})
+    path.write_bytes(path.read_bytes()[:-20])
+    assert_values(path, stack[0, 1], "has lost its tag ImageDescription", frame=1)
+    tifffile.imwrite(path, stack, imagej=True, metadata={"axes": "TCYX"})
+    path.write_bytes(path.read_bytes()[: stack.nbytes // 2])
+    assert_values(path, stack[0, 0], "fewer than the 6 images")
+
+
+def test_a_png_with_an_inverting_lookup_table(tmp_path):
+    path = tmp_path / "picture.png"
+    picture = PIL.Image.fromarray(STORED)
+    picture.putpalette(np.repeat(np.arange(256), 3).tolist())
+    picture.save(path)
+    assert_values(path, STORED)
+    picture.putpalette(np.repeat(np.arange(256)[::-1], 3).tolist())
+    picture.save(path)
+    assert_values(path, 255 - STORED, "255 minus ImageJ's values")
+
+
 def test_a_no_data_value_that_is_not_recorded(path):
     tifffile.imwrite(path, np.float32([[1, -9999]]))
     assert_values(path, [1, -9999], "-9999 in 1 pixel.* looks like a no-data value")
