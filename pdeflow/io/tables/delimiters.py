@@ -11,6 +11,7 @@ such as "0.5;1.5".
 import csv
 import re
 import statistics
+from collections.abc import Iterator
 
 from pdeflow.io.tables.cells import is_comment, is_number
 
@@ -21,6 +22,13 @@ BLANKS = " "
 _CANDIDATES = "\t;|,"
 
 _QUOTED_OR_BARE_WORD = re.compile(r'"([^"]*)"|([^ \t]+)')
+
+# Where blanks part the cells, names with spaces in them are parted at one of these gaps.
+_GAPS_BETWEEN_NAMES = (
+    r"\s{2,}|\t",  # A gap that is wider than a space.
+    r"\s+(?![\s\[(])(?![^\[(]*[\])])",  # A gap that is neither before nor in a unit's brackets.
+    r"(?<![@,\s])\s+(?![\s\[(@])(?![^\[(]*[\])])",  # The same, for COMSOL's "T (K) @ t=0.1".
+)
 
 # A line with words may be a title, so it only breaks ties between the lines without any.
 _WORDY_LINE_WEIGHT = 0.01
@@ -48,6 +56,12 @@ def split_line(line: str, delimiter: str) -> list[str]:
     else:
         cells = line.split(delimiter)
     return list(map(str.strip, cells))
+
+
+def spaced_names(line: str) -> Iterator[list[str]]:
+    """Yield the ways to split a line at blanks into names that may have spaces in them."""
+    for gap in _GAPS_BETWEEN_NAMES:
+        yield re.split(gap, line.strip())
 
 
 def detect_delimiter(sample: list[str]) -> str:

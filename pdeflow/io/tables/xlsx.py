@@ -4,6 +4,7 @@ A workbook is a zip archive of XML parts. openpyxl reads the list of sheets, the
 styles here, and the cells of a sheet in `xlsx_sheet`.
 """
 
+import datetime
 import re
 import warnings
 import zipfile
@@ -19,6 +20,7 @@ from openpyxl.xml.constants import ARC_CONTENT_TYPES, ARC_STYLE
 from pdeflow.errors import InputError, unknown_name
 from pdeflow.io import limits
 from pdeflow.io.tables.cells import Row, is_number
+from pdeflow.io.tables.xlsx_dates import Calendar
 from pdeflow.io.tables.xlsx_sheet import SharedParts, read_sheet
 
 # The parts of the archive that are streamed or never opened. Any other may be loaded whole.
@@ -59,7 +61,7 @@ class _Workbook:
             reader.read_strings()
             reader.read_workbook()
             sheets = list(reader.parser.find_sheets())
-            date_styles = self._date_styles()
+            calendar = self._calendar(reader.wb.epoch)
 
         self._part_by_name = {sheet.name: str(link.target) for sheet, link in sheets}
         self._visible_names = [sheet.name for sheet, _ in sheets if sheet.state == "visible"]
@@ -67,7 +69,7 @@ class _Workbook:
         settings = self._archive.read(reader.parser.workbook_part_name)
         self._shared = SharedParts(
             strings=reader.shared_strings,
-            date_styles=date_styles,
+            calendar=calendar,
             uncalculated=bool(re.search(rb'fullCalcOnLoad="(1|true)"', settings)),
         )
 
@@ -108,8 +110,8 @@ class _Workbook:
         loaded = sum(size for part, size in sizes.items() if not _NEVER_LOADED.search(part))
         limits.XLSX_SHARED_BYTES.check(loaded, self._file)
 
-    def _date_styles(self) -> set[int]:
+    def _calendar(self, epoch: datetime.datetime) -> Calendar:
         if ARC_STYLE not in self._archive.namelist():
-            return set()
-        styles = ElementTree.fromstring(self._archive.read(ARC_STYLE))
-        return set(Stylesheet.from_tree(styles).date_formats)
+            return Calendar(epoch, date_styles=set(), duration_styles=set())
+        styles = Stylesheet.from_tree(ElementTree.fromstring(self._archive.read(ARC_STYLE)))
+        return Calendar(epoch, set(styles.date_formats), set(styles.timedelta_formats))

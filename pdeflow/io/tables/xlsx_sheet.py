@@ -7,6 +7,7 @@ cells unless the whole sheet is loaded.
 
 A cell that would be misread as a number, or as a missing value, becomes a placeholder text. The
 error for a column with such a cell quotes the placeholder, while the other columns stay usable.
+A date or a time becomes its ISO text.
 """
 
 import re
@@ -28,9 +29,9 @@ from openpyxl.worksheet._reader import (
 
 from pdeflow.io import limits
 from pdeflow.io.tables.cells import COMMENT, EXACT, Row, is_comment, is_number
+from pdeflow.io.tables.xlsx_dates import Calendar
 
 _NO_RESULT = "<a formula with no result; calculate and save the workbook>"
-_DATE = "<a date or a time; format it as a number>"
 _MERGED = "<a merged cell; unmerge it and fill it in>"
 
 # The XML is unpacked in pieces of this size. All elements of a piece are in memory together, so
@@ -51,13 +52,13 @@ class SharedParts:
 
     Attributes:
         strings: The texts to which cells refer by their index.
-        date_styles: The indices of the styles that show a number as a date or a time.
+        calendar: How the workbook shows numbers as dates and times.
         uncalculated: Whether the workbook asks to be calculated when it is opened. Programs that
             cannot calculate do so, and store 0 as the result of each formula.
     """
 
     strings: list[str]
-    date_styles: set[int]
+    calendar: Calendar
     uncalculated: bool
 
 
@@ -175,10 +176,10 @@ def _decode_cell(
             return column, _NO_RESULT
     if not text:
         return column, ""
-    if kind == "d" or (kind == "n" and cell["style_id"] in shared.date_styles):
-        return column, _DATE
     if kind == "n":
-        float(text)  # A damaged number must fail here, where the error names the file.
+        value = float(text)  # A damaged number must fail here, where the error names the file.
+        if cell["style_id"] in shared.calendar.date_styles:
+            return column, shared.calendar.text(value, cell["style_id"])
         return column, EXACT + text
     if kind == "b":
         return column, "FALSE" if text == "0" else "TRUE"

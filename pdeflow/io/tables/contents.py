@@ -1,0 +1,157 @@
+"""The cells of a table as it was understood, and their conversion column by column."""
+
+import contextlib
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from pdeflow.errors import InputError
+from pdeflow.io.tables.body import Body
+from pdeflow.io.tables.cells import CONTINUED, EXACT, CellDoubt, CellError, is_word, quoted
+from pdeflow.io.tables.columns import Column
+from pdeflow.io.tables.layout import Layout
+from pdeflow.io.tables.numbers import SKIP_THIS_LINE, NumberReader
+from pdeflow.io.tables.options import Options
+from pdeflow.io.tables.remarks import Remarks, name_lines, skip_option
+from pdeflow.io.tables.summaries import Summaries
+from pdeflow.io.tables.text import TextRows
+from pdeflow.io.tables.times import Origin, TimeReader
+
+if TYPE_CHECKING:  # Importing anything from core loads DOLFINx.
+    from pdeflow.core.arrays import Array
+
+# A label begins with a letter. A workbook's logical values are none.
+_BEGINS_WITH_LETTER = r"\pL.*"
+_LOGICAL = ("TRUE", "FALSE")
+
+
+@dataclass(frozen=True)
+class NamedColumn:
+    """A column with its name, and with its cell in the row of units if there is one."""
+
+    name: str
+    unit: str
+    cells: Column
+
+
+class Contents:
+    """The data of a table.
+
+    Args:
+        layout: The table's names and rows. The rows are consumed.
+        text: The text file that they come from, or None for a workbook.
+        options: What the user has settled.
+        remarks: Receives what is passed over, and what is in doubt.
+
+    Attributes:
+        columns: The columns, without the margins, which have neither a name nor values.
+        lines: The number of each row's line.
+        header_line: The number of the line with the names, or None if the file has none.
+        text: As given.
+        remarks: As given.
+    """
+
+    def __init__(
+        self, layout: Layout, text: TextRows | None, options: Options, remarks: Remarks
+    ) -> None:
+        self.text = text
+        self.remarks = remarks
+        self.header_line = layout.header_line
+        self._missing = options.missing
+
+        body = Body(layout, remarks)
+        if not body.row_count:
+            raise layout.no_data_error()
+        if options.comments is None:
+            body.doubt_hash_rows()
+        lines = np.concatenate([block.lines for block in body.blocks])
+        chunks = zip(*(block.columns for block in body.blocks), strict=True)
+        cells = [Column(list(column)) for column in chunks]
+
+        self._numbers = NumberReader(cells, options, text.delimiter if text else None)
+        summaries = Summaries(cells, lines, layout.survey, self._numbers, remarks)
+        count = summaries.data_row_count(body.last_gap)
+        self.lines = lines[:count]
+        cells = [column.head(count) for column in cells]
+        self.columns = list(_named_columns(layout, cells))
+
+        key = min(layout.survey.used, default=0)
+        has_key = key < len(cells) and key in layout.survey.numeric | layout.survey.timed
+        self._key = cells[key] if has_key else None
+
+    def numbers(self, column: NamedColumn) -> tuple["Array", list[str]]:
+        """Return the values of a column, and the doubts about them."""
+        with self._locating(column.name):
+            values, doubts = self._numbers.read(column.cells)
+        labelled = [row for row in self._labelled_rows if not np.isnan(values[row])]
+        if labelled and self._key is not None:
+            cause = (
+                f"the row begins with {quoted(self._key[labelled[0]])}, where the others have a "
+                f"number or a time; if it is no data, pass {skip_option(self.lines[labelled].tolist())}"
+            )
+            doubts.append(CellDoubt(labelled, cause))
+        return values, self._located(doubts, column.name)
+
+    def seconds(
+        self, columns: Sequence[NamedColumn], since: Origin, order: str | None
+    ) -> tuple["Array", list[str]]:
+        """Return the times that some columns give together, and the doubts about them."""
+        name = " ".join(column.name for column in columns)
+        rows = zip(*(self.strings(column) for column in columns), strict=True)
+        # A date without its clock time must not become midnight.
+        cells = (
+            "" if any(part in self._missing for part in row) else " ".join(row) for row in rows
+        )
+        with self._locating(name):
+            reader = TimeReader(cells, since, order)
+        return reader.seconds, self._located(reader.doubts, name)
+
+    def strings(self, column: NamedColumn) -> list[str]:
+        """Return the cells of a column as they are written."""
+        return [cell.removeprefix(EXACT) for cell in column.cells]
+
+    @cached_property
+    def _labelled_rows(self) -> list[int]:
+        """The rows with a word in the first column, if that is one of numbers or times."""
+        if self._key is None:
+            return []
+        rows = np.flatnonzero(self._key.matching(_BEGINS_WITH_LETTER)).tolist()
+        labels = self._key.at(rows)
+        return [
+            row
+            for row, label in zip(rows, labels, strict=True)
+            if label not in self._missing and label not in _LOGICAL and is_word(label)
+        ]
+
+    @contextlib.contextmanager
+    def _locating(self, name: str) -> Iterator[None]:
+        """Give a cell's error its file, its line and its column."""
+        try:
+            yield
+        except CellError as error:
+            line = int(self.lines[error.row])
+            cause = error.cause.replace(SKIP_THIS_LINE, skip_option([line]))
+            raise InputError(
+                f"{self.remarks.file}, line {line}, column {name!r}: {cause}"
+            ) from None
+
+    def _located(self, doubts: list[CellDoubt], name: str) -> list[str]:
+        return [
+            f"{self.remarks.file}, {name_lines(self.lines[rows].tolist())}, column {name!r}: {cause}"
+            for rows, cause in doubts
+        ]
+
+
+def _named_columns(layout: Layout, cells: list[Column]) -> Iterator[NamedColumn]:
+    """Yield the columns, each joined with those that continue it."""
+    starts = [index for index, name in enumerate(layout.names) if name != CONTINUED]
+    # The units are parted as the names are, or as the data are.
+    positions = range(len(starts)) if len(layout.units) == len(starts) else starts
+    for start, stop, position in zip(starts, [*starts[1:], len(cells)], positions, strict=True):
+        column = Column.joined(cells[start:stop])
+        unit = layout.units[position] if position < len(layout.units) else ""
+        if layout.names[start] or column.first(".+") is not None:
+            yield NamedColumn(layout.names[start], unit, column)
