@@ -14,6 +14,9 @@ UNTAGGED = -1
 # meshio and VTK keep their own records in integer arrays and sets whose names begin like this.
 _BOOKKEEPING = ("gmsh:", "vtkGhost", "vtkOriginal", "vtkProcessId")
 
+# Floats hold whole numbers exactly up to here. Beyond it lies DOLFIN's value for "no marker".
+_LARGEST_TAG = 2**53
+
 
 @dataclass(frozen=True)
 class CellData:
@@ -41,7 +44,7 @@ def with_groups(points: Array, blocks: list[ElementBlock], data: CellData) -> Me
     numbers = {(dimension, name): number for (dimension, number), name in names.items()}
 
     group_parts: GroupParts = {}
-    tag_name, block_tags = _integer_tags(data)
+    tag_name, block_tags = choose_tags(data.arrays)
     for block, tags in zip(blocks, block_tags, strict=False):
         if len(tags) != len(block.nodes):
             raise ValueError(f"its array {tag_name!r} does not have one value for each element")
@@ -59,25 +62,48 @@ def with_groups(points: Array, blocks: list[ElementBlock], data: CellData) -> Me
                 group_parts.setdefault(key, []).append(block.nodes[np.asarray(rows, dtype=int)])
 
     passed_over = [
-        f"the cell array {name!r}, since only the first one of integers gives groups"
+        f"the cell array {name!r}, which gives no groups"
         for name in data.arrays
         if name != tag_name and not name.startswith(_BOOKKEEPING)
     ]
     return MeshArrays(points, blocks, join_groups(group_parts), passed_over=passed_over)
 
 
-def _integer_tags(data: CellData) -> tuple[str | None, list[np.ndarray]]:
-    """Return the name and the tags of Gmsh's physical groups, or of the first integer array."""
+def choose_tags(arrays: dict[str, list[np.ndarray]]) -> tuple[str | None, list[Indices]]:
+    """Return the name of the array that numbers the groups, if any, and its tags on each block.
+
+    That is Gmsh's physical groups, or else the first array of integers, or else the only array of
+    floats that are whole numbers, which is how DOLFIN and DOLFINx often write their markers.
+    """
     physical = "gmsh:physical"
-    if physical in data.arrays:
+    if physical in arrays:
         # Gmsh writes 0 for an element in no group.
-        block_tags = [tags.ravel().astype(np.int64) for tags in data.arrays[physical]]
+        block_tags = [_as_tags(values) for values in arrays[physical]]
         return physical, [np.where(tags == 0, UNTAGGED, tags) for tags in block_tags]
-    for name, block_tags in data.arrays.items():
-        if not name.startswith(_BOOKKEEPING) and all(map(_is_one_integer_per_cell, block_tags)):
-            return name, [tags.ravel() for tags in block_tags]
-    return None, []
+
+    scalars = {
+        name: blocks
+        for name, blocks in arrays.items()
+        if not name.startswith(_BOOKKEEPING) and all(len(each) == each.size for each in blocks)
+    }
+    integers = [name for name, blocks in scalars.items() if all(map(_has_integers, blocks))]
+    candidates = integers[:1] or [
+        name for name, blocks in scalars.items() if all(map(_has_whole_floats, blocks))
+    ]
+    if len(candidates) != 1:
+        return None, []
+    return candidates[0], [_as_tags(values) for values in scalars[candidates[0]]]
 
 
-def _is_one_integer_per_cell(values: np.ndarray) -> bool:
-    return bool(np.issubdtype(values.dtype, np.integer)) and len(values) == values.size
+def _has_integers(values: np.ndarray) -> bool:
+    return bool(np.issubdtype(values.dtype, np.integer))
+
+
+def _has_whole_floats(values: np.ndarray) -> bool:
+    return np.issubdtype(values.dtype, np.floating) and np.array_equal(values, np.round(values))
+
+
+def _as_tags(values: np.ndarray) -> Indices:
+    if _has_integers(values):
+        return values.ravel()
+    return np.where(np.abs(values) < _LARGEST_TAG, values, UNTAGGED).astype(np.int64).ravel()

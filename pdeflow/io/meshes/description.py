@@ -37,7 +37,8 @@ def describe_mesh(file: Path, facets: Path | None = None) -> list[str]:
 
     lines += [f"passed over: {note}" for note in mesh.passed_over]
     lines += [f"warning: {doubt}" for doubt in mesh.doubts]
-    return lines
+    # Names are quoted from the file, and must not control the terminal.
+    return ["".join(char if char.isprintable() else "?" for char in line) for line in lines]
 
 
 def _describe_cells(cells: Cells) -> list[str]:

@@ -1,7 +1,5 @@
 """Reads a mesh file of any supported format into plain arrays, on one rank."""
 
-import contextlib
-import io
 import subprocess
 import sys
 import tempfile
@@ -53,12 +51,8 @@ def read_mesh_arrays(path: Path, kind: str = "mesh") -> MeshArrays:
     Raises:
         InputError: If the file is damaged, too large, or of an unknown format.
     """
-    # meshio prints its warnings and errors, where the user should see only the InputError.
-    discarded = io.StringIO()
     with (
         reading(path, kind),
-        contextlib.redirect_stdout(discarded),
-        contextlib.redirect_stderr(discarded),
         np.errstate(all="ignore"),  # Coordinates that overflow are refused later, by that name.
         opened(path) as source,
     ):

@@ -8,7 +8,7 @@ from mpi4py import MPI
 import basix.ufl
 import numpy as np
 import ufl
-from dolfinx import default_real_type, graph
+from dolfinx import cpp, default_real_type, graph
 from dolfinx.io.utils import distribute_entity_data
 from dolfinx.mesh import (
     GhostMode,
@@ -27,9 +27,6 @@ from pdeflow.errors import InputError, unknown_name
 from pdeflow.io.files import PathLike, existing_file
 from pdeflow.io.meshes.loading import load_mesh
 from pdeflow.io.meshes.prepare import GroupName, PreparedMesh, TaggedEntities, prepare_mesh
-
-# The partitioner takes the mesh to be a manifold, in which a facet joins at most two cells.
-_MAX_CELLS_PER_FACET = 2
 
 
 @dataclass(frozen=True)
@@ -246,17 +243,7 @@ def read_mesh(
     for doubt in prepared.doubts:
         announce(comm, doubt)
 
-    coordinate_element = basix.ufl.element(
-        "Lagrange",
-        prepared.cell_name,
-        prepared.degree,
-        basix.LagrangeVariant.equispaced,
-        shape=prepared.points.shape[1:],
-        dtype=default_real_type,
-    )
-    # Ghost cells let forms integrate over interior facets.
-    partitioner = create_cell_partitioner(GhostMode.shared_facet, _MAX_CELLS_PER_FACET)
-    mesh = create_mesh(comm, prepared.cells, coordinate_element, prepared.points, partitioner)
+    mesh = _distribute_mesh(prepared, comm)
 
     def groups(kind: str, dimension: int, tagged: TaggedEntities) -> _Groups:
         return _Groups(
@@ -286,6 +273,35 @@ def _read_on_root(path: PathLike, facets: PathLike | None, comm: MPI.Comm) -> Pr
     whole = on_root(comm, read)
     description: PreparedMesh = comm.bcast(None if whole is None else whole.without_arrays())
     return description if whole is None else whole
+
+
+def _distribute_mesh(prepared: PreparedMesh, comm: MPI.Comm) -> Mesh:
+    """Partition the cells, and send each to its rank. Collective."""
+    coordinate_element = basix.ufl.element(
+        "Lagrange",
+        prepared.cell_name,
+        prepared.degree,
+        basix.LagrangeVariant.equispaced,
+        shape=prepared.points.shape[1:],
+        dtype=default_real_type,
+    )
+    # With too low a bound, DOLFINx would cut a branching mesh apart between the ranks.
+    links = max(prepared.cells_per_facet, 2)
+    if prepared.cells_per_facet > 1:
+        # Ghost cells let forms integrate over interior facets.
+        partitioner = create_cell_partitioner(GhostMode.shared_facet, links)
+    else:  # ParMETIS fails where no cell has a neighbour.
+        partitioner = create_cell_partitioner(_all_on_root, GhostMode.none, links)
+    return create_mesh(
+        comm, prepared.cells, coordinate_element, prepared.points, partitioner, links
+    )
+
+
+def _all_on_root(
+    _comm: MPI.Comm, _part_count: int, cells: cpp.graph.AdjacencyList_int64, _has_ghosts: bool
+) -> cpp.graph.AdjacencyList_int32:
+    """Return the rank of each cell, as a partitioner of DOLFINx does."""
+    return cpp.graph.AdjacencyList_int32(np.zeros((cells.num_nodes, 1), dtype=np.int32))
 
 
 def _distribute_tags(mesh: Mesh, dimension: int, tagged: TaggedEntities) -> MeshTags:

@@ -2,7 +2,9 @@
 
 import contextlib
 import io
+import re
 from collections.abc import Buffer
+from dataclasses import replace
 from typing import NamedTuple
 
 import meshio
@@ -37,6 +39,9 @@ _MAX_READS_AT_END = 100
 # meshio looks for the other half of such a file under the same name, with these endings.
 _PARTNER_SUFFIXES = {".xdmf": ".h5", ".xmf": ".h5", ".node": ".ele", ".ele": ".node"}
 
+# What meshio says as it leaves out cells of legacy VTK and of H5M.
+_SKIPPED_CELLS = re.compile("cells that meshio cannot handle|Unsupported H5M element type")
+
 
 class _LoopGuardedFile(io.FileIO):
     """A file that raises once it has been read at its end too often."""
@@ -59,7 +64,7 @@ def read_with_meshio(source: Source) -> MeshArrays:
     with contextlib.ExitStack() as stack:
         if source.plain != source.path and source.suffix in _PARTNER_SUFFIXES:
             _bring_partner(source, stack)
-        mesh = _read(source)
+        mesh, doubts = _read_quietly(source)
 
     blocks = []
     for block in mesh.cells:
@@ -67,9 +72,8 @@ def read_with_meshio(source: Source) -> MeshArrays:
             blocks.append(lagrange_block(block.type, block.data, mesh.points))
         else:
             blocks.append(ElementBlock(block.dim, block.type, block.data))
-    return with_groups(
-        mesh.points, blocks, CellData(mesh.cell_data, mesh.cell_sets, mesh.field_data)
-    )
+    data = CellData(mesh.cell_data, mesh.cell_sets, mesh.field_data)
+    return replace(with_groups(mesh.points, blocks, data), doubts=doubts)
 
 
 def _bring_partner(source: Source, stack: contextlib.ExitStack) -> None:
@@ -80,6 +84,20 @@ def _bring_partner(source: Source, stack: contextlib.ExitStack) -> None:
         contents = stack.enter_context(opened(partner))
         check_header_sizes(contents)
         source.plain.with_suffix(suffix).symlink_to(contents.plain.resolve())
+
+
+def _read_quietly(source: Source) -> tuple[meshio.Mesh, list[str]]:
+    """Return the mesh and any doubts, from what meshio would have printed."""
+    errors = io.StringIO()
+    warnings = io.StringIO()
+    try:
+        with contextlib.redirect_stdout(errors), contextlib.redirect_stderr(warnings):
+            mesh = _read(source)
+    except SystemExit:  # meshio prints why it cannot read a file, if it knows, and then exits.
+        raise ValueError(errors.getvalue().strip()) from None
+    if _SKIPPED_CELLS.search(" ".join(warnings.getvalue().split())):
+        return mesh, ["it has elements of a type that meshio cannot read, and these are left out"]
+    return mesh, []
 
 
 def _read(source: Source) -> meshio.Mesh:

@@ -18,6 +18,7 @@ from dolfinx.mesh import to_type
 from pdeflow.core.arrays import Array, Indices
 from pdeflow.io.meshes.loading import LoadedMesh, Members
 from pdeflow.io.meshes.serendipity import SERENDIPITY_TYPES, add_inner_nodes
+from pdeflow.io.meshes.shared_nodes import split_shared_nodes
 
 type GroupName = str | int
 """The name or the number of a group."""
@@ -51,6 +52,7 @@ class PreparedMesh:
         degree: The polynomial degree of the geometry.
         points: The coordinates of the nodes, of shape (nodes, geometric dimension).
         cells: One row of node indices for each cell, in DOLFINx's order.
+        cells_per_facet: The most cells that share a facet. It exceeds 2 where a network branches.
         tagged_cells: The cells that are in groups.
         tagged_facets: The facets that are in groups.
         ignores_case: Whether names that differ only by case are the same name.
@@ -62,6 +64,7 @@ class PreparedMesh:
     degree: int
     points: Array
     cells: Indices
+    cells_per_facet: int
     tagged_cells: TaggedEntities
     tagged_facets: TaggedEntities
     ignores_case: bool
@@ -82,8 +85,7 @@ class PreparedMesh:
 def prepare_mesh(loaded: LoadedMesh) -> PreparedMesh:
     """Return the cells in DOLFINx's order, with only the nodes that they use, and their tags."""
     cells = loaded.cells
-    points = cells.points
-    nodes = cells.nodes
+    points, nodes = split_shared_nodes(cells.element_type, cells.points, cells.nodes)
     if cells.element_type in SERENDIPITY_TYPES:
         points, nodes = add_inner_nodes(points, nodes)
 
@@ -96,6 +98,7 @@ def prepare_mesh(loaded: LoadedMesh) -> PreparedMesh:
         degree=cells.degree,
         points=np.ascontiguousarray(points[is_used, : cells.geometric_dimension]),
         cells=np.ascontiguousarray(new_index[nodes][:, vtk_to_dolfinx]),
+        cells_per_facet=int(cells.facets.counts.max()),
         tagged_cells=_tag_entities(loaded.cell_groups, cells.vertices, new_index),
         tagged_facets=_tag_entities(loaded.facet_groups, cells.facets.rows, new_index),
         ignores_case=loaded.ignores_case,

@@ -59,8 +59,7 @@ _SQUARE_EDGES = ((0, 1), (1, 2), (2, 3), (3, 0))
 _CUBE_EDGES = (*_SQUARE_EDGES, (4, 5), (5, 6), (6, 7), (7, 4), (0, 4), (1, 5), (2, 6), (3, 7))
 _CUBE_FACES = ((0, 3, 7, 4), (1, 2, 6, 5), (0, 1, 5, 4), (3, 2, 6, 7), (0, 1, 2, 3), (4, 5, 6, 7))
 
-# For each node of a second-order cell that is not a vertex, the vertices amid which it lies.
-_INNER_NODES: dict[str, VertexLists] = {
+INNER_NODES: dict[str, VertexLists] = {
     "line3": ((0, 1),),
     "triangle6": ((0, 1), (1, 2), (2, 0)),
     "quad8": _SQUARE_EDGES,
@@ -69,8 +68,9 @@ _INNER_NODES: dict[str, VertexLists] = {
     "hexahedron20": _CUBE_EDGES,
     "hexahedron27": (*_CUBE_EDGES, *_CUBE_FACES, tuple(range(8))),
 }
+"""For each node of a second-order cell that is not a vertex, the vertices amid which it lies."""
 
-CELL_TYPES = ("line", "triangle", "quad", "tetra", "hexahedron", *_INNER_NODES)
+CELL_TYPES = ("line", "triangle", "quad", "tetra", "hexahedron", *INNER_NODES)
 """The element types that can be the cells of a mesh."""
 
 # This many elements, spread over a block, settle the order that all of them share.
@@ -108,11 +108,11 @@ def with_inner_nodes_in_order(element_type: str, nodes: Indices, points: Array) 
     This serves formats whose writers disagree on that order. Each column goes to the midpoint of
     the edge, face or cell that it is nearest to, summed over the elements.
     """
-    if element_type not in _INNER_NODES or len(nodes) == 0:
+    if element_type not in INNER_NODES or len(nodes) == 0:
         return nodes
     vertex_count = shape_of(element_type).vertex_count
     sample = points[nodes[:: 1 + len(nodes) // _SAMPLE_SIZE]]
-    midpoints = np.stack([sample[:, amid].mean(axis=1) for amid in _INNER_NODES[element_type]], 1)
+    midpoints = np.stack([sample[:, amid].mean(axis=1) for amid in INNER_NODES[element_type]], 1)
     offsets = midpoints[:, :, None] - sample[:, None, vertex_count:]
     _, columns = linear_sum_assignment(np.square(offsets).sum(axis=(0, 3)))
     return nodes[:, [*range(vertex_count), *(vertex_count + columns)]]

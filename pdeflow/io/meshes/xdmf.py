@@ -12,9 +12,10 @@ import h5py
 import meshio
 import numpy as np
 
+from pdeflow.core.arrays import Indices
 from pdeflow.errors import InputError
 from pdeflow.io.meshes.arrays import ElementBlock, MeshArrays
-from pdeflow.io.meshes.cell_data import UNTAGGED, CellData, with_groups
+from pdeflow.io.meshes.cell_data import UNTAGGED, CellData, choose_tags, with_groups
 from pdeflow.io.meshes.header_sizes import check_header_sizes
 from pdeflow.io.meshes.meshio_formats import read_with_meshio
 from pdeflow.io.meshes.shapes import node_count, shape_of
@@ -54,29 +55,29 @@ def _read_grids(root: ElementTree.Element, folder: Path) -> MeshArrays:
         raise ValueError("it has no grid with both elements and the coordinates of their nodes")
     points = _array(grids[0].findall("Geometry/DataItem")[0], folder)
 
-    blocks: list[ElementBlock] = []
-    block_tags = []
-    named_blocks = {}
+    blocks = [_block(grids[0], folder)]
+    block_tags = [_untagged(blocks[0])]
+    sets: dict[str, list[Indices]] = {}
     doubts = []
-    for grid in grids:
+    for grid in grids[1:]:
         name = grid.get("Name", "")
-        if blocks and _has_other_points(grid, points, folder):
+        if _has_other_points(grid, points, folder):
             doubts.append(f"it holds several meshes, and the grid {name!r} is not read")
             continue
         block = _block(grid, folder)
-        tags = np.full(len(block.nodes), UNTAGGED)
         attribute = grid.find("Attribute/DataItem")
-        if blocks and attribute is not None:
-            tags = _array(attribute, folder).ravel().astype(int)
-            named_blocks[name] = len(blocks)
-        elif len(grids) == 1:
-            tags = _own_tags(grid, folder, tags)
+        if attribute is None:
+            block_tags.append(_untagged(block))
+        else:
+            block_tags.append(_array(attribute, folder).ravel().astype(np.int64))
+            rows_by_block = sets.setdefault(name, [])
+            rows_by_block += [np.arange(0)] * (len(blocks) - len(rows_by_block))
+            rows_by_block.append(np.arange(len(block.nodes)))
         blocks.append(block)
-        block_tags.append(tags)
 
-    sets = {}
-    for name, index in named_blocks.items():
-        sets[name] = [np.arange(0)] * index + [np.arange(len(blocks[index].nodes))]
+    # DOLFIN attaches cell markers to the mesh itself. Numbers from two sources must not be joined.
+    if all(block.dimension < blocks[0].dimension for block in blocks[1:]):
+        block_tags[0] = _own_tags(grids[0], blocks[0], folder)
     arrays = with_groups(points, blocks, CellData({"tags": block_tags}, sets))
     return replace(arrays, doubts=doubts)
 
@@ -100,13 +101,19 @@ def _has_other_points(grid: ElementTree.Element, points: np.ndarray, folder: Pat
     return not np.array_equal(_array(item, folder), points)
 
 
-def _own_tags(grid: ElementTree.Element, folder: Path, untagged: np.ndarray) -> np.ndarray:
-    """Return the first integer array on the elements of a grid that is the only one."""
-    for item in grid.findall("Attribute[@Center='Cell']/DataItem"):
+def _own_tags(grid: ElementTree.Element, block: ElementBlock, folder: Path) -> Indices:
+    """Return the tags among the arrays that the grid of the mesh has on its own elements."""
+    arrays = {}
+    for index, item in enumerate(grid.findall("Attribute[@Center='Cell']/DataItem")):
         values = _array(item, folder).ravel()
-        if np.issubdtype(values.dtype, np.integer) and len(values) == len(untagged):
-            return values
-    return untagged
+        if len(values) == len(block.nodes):
+            arrays[str(index)] = [values]
+    _, block_tags = choose_tags(arrays)
+    return block_tags[0] if block_tags else _untagged(block)
+
+
+def _untagged(block: ElementBlock) -> Indices:
+    return np.full(len(block.nodes), UNTAGGED)
 
 
 def _array(item: ElementTree.Element, folder: Path) -> np.ndarray:

@@ -44,7 +44,7 @@ class Faces:
 
         With the name "", they are the faces of solids that no two share, and shells themselves.
         """
-        faces = [np.zeros(0, np.int64)]
+        faces: list[Indices] = [np.zeros(0, np.int64)]
         for kind, alike, _ in self._model.by_kind(elements):
             if kind.family is Family.DISCRETE:
                 continue

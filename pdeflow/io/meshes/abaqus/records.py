@@ -12,13 +12,13 @@ from pdeflow.io.meshes.text import parse_numbers
 _EMPTY_FIELD = re.compile(rb"(^|,)[ \t]*+(?=,[ \t,]*+[^\s,])", re.MULTILINE)
 
 # Fortran writes 1.5D3 for 1.5E3.
-_TO_PLAIN_NUMBERS = bytes.maketrans(b",Dd", b" Ee")
+_FORTRAN_EXPONENT = re.compile(rb"[Dd](?=[-+0-9])")
 
 
 def real_rows(keyword: Keyword, width: int) -> Array:
     """Return the first numbers of each data line, with zeros for those that a line leaves out."""
     text = _EMPTY_FIELD.sub(rb"\g<1>0", keyword.data)
-    numbers, counts = _numbers_by_line(keyword, text.translate(_TO_PLAIN_NUMBERS), np.float64)
+    numbers, counts = _numbers_by_line(keyword, _FORTRAN_EXPONENT.sub(b"E", text), np.float64)
     starts = np.cumsum(counts) - counts
     rows = np.zeros((len(counts), width))
     for column in range(width):
@@ -35,7 +35,7 @@ def element_rows(keyword: Keyword, node_count: int, may_have_more: bool) -> Indi
         node_count: The number of nodes of its type.
         may_have_more: Whether a line may end with a further node, which orients a beam.
     """
-    numbers, counts = _numbers_by_line(keyword, keyword.data.replace(b",", b" "), np.int64)
+    numbers, counts = _numbers_by_line(keyword, keyword.data, np.int64)
     width = 1 + node_count
     ends = np.cumsum(counts)
     if may_have_more and np.isin(counts, [width, width + 1]).all():
@@ -51,6 +51,7 @@ def element_rows(keyword: Keyword, node_count: int, may_have_more: bool) -> Indi
 
 def _numbers_by_line(keyword: Keyword, text: bytes, dtype: type) -> tuple[np.ndarray, Indices]:
     """Return all numbers, and how many of them each line has, leaving out blank lines."""
+    text = text.replace(b",", b" ")
     try:
         numbers = parse_numbers(text, dtype)
     except ValueError as error:

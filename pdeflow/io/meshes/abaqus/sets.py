@@ -6,6 +6,7 @@ INSTANCE, or as in `Plate-1.Left` and `Plate-1.17`. To define a set again adds t
 
 import functools
 from collections import Counter
+from collections.abc import Callable
 from dataclasses import dataclass
 from enum import Enum
 from pathlib import Path
@@ -26,7 +27,11 @@ _MEMBERS = limits.Limit(limits.MESH_CELLS.maximum, "members of sets")
 # No label has more digits, and so every label fits into 64 bits.
 _MAX_LABEL_DIGITS = 18
 
-_COMBINATIONS = {"UNION": np.union1d, "INTERSECTION": np.intersect1d, "DIFFERENCE": np.setdiff1d}
+_COMBINATIONS: dict[str, Callable[[Indices, Indices], Indices]] = {
+    "UNION": np.union1d,
+    "INTERSECTION": np.intersect1d,
+    "DIFFERENCE": np.setdiff1d,
+}
 
 
 class SetKind(Enum):

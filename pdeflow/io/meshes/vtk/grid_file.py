@@ -24,6 +24,8 @@ _APPENDED = re.compile(rb"<AppendedData\b([^>]*)>\s*_")
 
 _NUMBER_TYPE = re.compile(r"(U?Int(8|16|32|64)|Float(32|64))")
 
+_LARGEST_ITEM_BYTES = 8
+
 _CUT_SHORT = "it has an array that is cut short"
 
 # Returns the first so many bytes of a binary array.
@@ -48,7 +50,7 @@ class GridFile:
             self._is_raw = b"raw" in appended[1]
             content = content[: appended.start()] + b"</VTKFile>"
         self.root = ElementTree.fromstring(content)
-        self._byte_order = ">" if self.root.get("byte_order") == "BigEndian" else "<"
+        self._is_big_endian = self.root.get("byte_order") == "BigEndian"
 
     def has_numbers(self, item: ElementTree.Element) -> bool:
         """Return whether a <DataArray> holds numbers, and not strings or bits."""
@@ -64,17 +66,21 @@ class GridFile:
         elif layout == "ascii":
             values = parse_numbers((item.text or "").encode(), dtype.newbyteorder("="))
         else:
-            data = self._bytes(self._leading(item, layout), count * dtype.itemsize)
-            values = np.frombuffer(data, dtype)
+            byte_count = count * dtype.itemsize
+            data = self._bytes(self._leading(item, layout), byte_count)
+            if item.get("Name") == "offsets":  # DOLFIN writes too many, and VTK ignores the rest.
+                data = data[:byte_count]
+            values = np.frombuffer(data, dtype, count=len(data) // dtype.itemsize)
         if len(values) != count:
             name = item.get("Name", "Points")
-            raise ValueError(f"its array {name!r} has {len(values)} values in place of {count}")
+            fault = "more" if len(values) > count else "fewer"
+            raise ValueError(f"its array {name!r} has {fault} than the {count} values that are due")
         return values.astype(dtype.newbyteorder("="))
 
     def _dtype(self, name: str) -> np.dtype:
         if not _NUMBER_TYPE.fullmatch(name):
             raise ValueError(f"it has an array of the unknown type {name!r}")
-        return np.dtype(name.lower()).newbyteorder(self._byte_order)
+        return np.dtype(name.lower()).newbyteorder(">" if self._is_big_endian else "<")
 
     def _leading(self, item: ElementTree.Element, layout: str) -> _Leading:
         if layout == "binary":
@@ -90,7 +96,7 @@ class GridFile:
         return lambda count: _decode_leading(data, count)
 
     def _bytes(self, leading: _Leading, expected: int) -> bytes:
-        """Return the data that follow a header, and never unpack more than is expected."""
+        """Return the data that follow a header, but unpack no more than shows a surplus."""
         header_type = self._dtype(self.root.get("header_type", "UInt32"))
 
         def header(length: int) -> list[int]:
@@ -107,12 +113,13 @@ class GridFile:
         position = (3 + first) * header_type.itemsize
         packed = leading(position + sum(block_sizes))
         blocks = []
+        wanted = expected + _LARGEST_ITEM_BYTES
         for size in block_sizes:
-            blocks.append(self._unpack(packed[position : position + size], expected + 1))
+            blocks.append(self._unpack(packed[position : position + size], wanted))
             position += size
-            expected -= len(blocks[-1])
-            if expected < 0:
-                raise ValueError("it has an array that holds more than it claims")
+            wanted -= len(blocks[-1])
+            if wanted == 0:
+                break
         return b"".join(blocks)
 
     def _unpack(self, block: bytes, most: int) -> bytes:

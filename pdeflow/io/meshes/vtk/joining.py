@@ -76,7 +76,7 @@ def _point_numbers(pieces: list[Piece], points: Array) -> Indices:
         _, first_listings, id_of_listing = np.unique(ids, return_index=True, return_inverse=True)
         # The filters of VTK write an array of the same name, whose numbers hold within one piece.
         if np.abs(points - points[first_listings[id_of_listing]]).max() <= tolerance:
-            return id_of_listing
+            return np.asarray(id_of_listing)
     return _numbers_by_position(points, tolerance)
 
 
