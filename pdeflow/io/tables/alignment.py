@@ -53,7 +53,7 @@ def align_header(
         return Alignment(names, is_padded=True)
     for respelled in _other_splits(header):
         aligned = align_names(respelled, survey)
-        if aligned and all(map(is_word, respelled)):
+        if aligned and len(respelled) > 1 and all(map(is_word, respelled)):
             return aligned
     if len(names) == survey.row_length - 1:
         return _with_row_names(names, header, first_row, survey)

@@ -13,69 +13,105 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from pyarrow import csv
 
-from pdeflow.io.tables.columns import MEMORY, Block, matching, strings_ending_at
+from pdeflow.io.tables.columns import Block, matching, strings_ending_at
 from pdeflow.io.tables.delimiters import BLANKS
-
-type Line = tuple[int, str]
-"""A line's number, counted from 1, and its text."""
+from pdeflow.io.tables.lines import NEWLINE, Line, Piece
 
 MARGIN_LINES = 24
-"""This many lines stay out of each end of a block, since a heading or a footer may lie there."""
+"""This many lines stay between a block and an irregular line, for a heading or a footer."""
 
 # For fewer lines than this, a call of the parser costs more than it saves.
 _MIN_BLOCK_LINES = 16
 
 # Python takes these characters for blanks, or drops them from the ends of a line.
-_UNUSUAL = "\ufeff\u200b\x0b\x0c\x1a\x1c\x1d\x1e\x1f"
+_UNUSUAL_CONTROLS = b"\x0b\x0c\x1a\x1c\x1d\x1e\x1f"
+_UNUSUAL_CHARACTERS = ("\ufeff".encode(), "\u200b".encode())
 
-_NEWLINE = ord("\n")
 _SPACE = ord(" ")
 
 
-def split_piece(
-    text: str, first_line: int, delimiter: str, width: int, skip: Collection[int]
-) -> Iterator[Block | list[Line]]:
-    """Yield the blocks of regular rows in a piece of a file, and the lines between them, in order.
+class BulkParser:
+    """Splits the pieces of one file, in their order, into blocks and single lines.
 
     Args:
-        text: Whole lines, each with its newline.
-        first_line: The number of the first of them.
         delimiter: The character between cells, or `BLANKS`.
         width: The usual number of cells in a row.
         skip: The numbers of lines that are never regular.
+        line_count: The number of lines in the file.
     """
-    data = text.encode()
-    ends = np.flatnonzero(np.frombuffer(data, np.uint8) == _NEWLINE) + 1
-    starts = np.concatenate([[0], ends])
 
-    def lines_between(start: int, stop: int) -> list[Line]:
-        texts = data[starts[start] : starts[stop]].decode().split("\n")[:-1]
-        return list(enumerate(texts, first_line + start))
+    def __init__(self, delimiter: str, width: int, skip: Collection[int], line_count: int) -> None:
+        self._delimiter = delimiter
+        self._names = [str(index) for index in range(width)]
+        self._skip = skip
+        self._line_count = line_count
+        self._line_after_block = 0
 
-    numbers = np.arange(first_line, first_line + len(ends))
-    is_regular = _regular_lines(text, data, ends, delimiter)
-    if skip:
-        is_regular &= np.fromiter((line not in skip for line in numbers.tolist()), bool)
+    def split(self, piece: Piece) -> Iterator[Block | list[Line]]:
+        """Yield the blocks of regular rows in a piece, and the lines between them, in order."""
+        count = len(piece.ends)
+        starts = np.concatenate([[0], piece.ends])
+        numbers = np.arange(piece.first_line, piece.first_line + count)
 
-    done = 0
-    edges = np.flatnonzero(np.diff(is_regular, prepend=False, append=False)).reshape(-1, 2)
-    for start, stop in (edges + np.array([MARGIN_LINES, -MARGIN_LINES])).tolist():
-        if stop - start < _MIN_BLOCK_LINES:
-            continue
-        columns = _parse(data[starts[start] : starts[stop]], delimiter, width)
-        if columns is not None:
-            yield lines_between(done, start)
-            yield Block(numbers[start:stop], columns)
-            done = stop
-    yield lines_between(done, len(ends))
+        def lines_between(start: int, stop: int) -> list[Line]:
+            texts = piece.data[starts[start] : starts[stop]].decode().split("\n")[:-1]
+            return list(enumerate(texts, piece.first_line + start))
+
+        is_regular = _regular_lines(piece, self._delimiter)
+        if self._skip:
+            is_regular &= np.fromiter((line not in self._skip for line in numbers.tolist()), bool)
+
+        done = 0
+        runs = np.flatnonzero(np.diff(is_regular, prepend=False, append=False)).reshape(-1, 2)
+        for start, stop in runs.tolist():
+            # A run that goes on in the next piece needs no margin at the seam.
+            if numbers[start] != self._line_after_block:
+                start += MARGIN_LINES
+            if stop < count or numbers[-1] + MARGIN_LINES > self._line_count:
+                stop -= MARGIN_LINES
+            if stop - start < _MIN_BLOCK_LINES:
+                continue
+            columns = self._parse(piece.data[starts[start] : starts[stop]])
+            if columns is not None:
+                yield lines_between(done, start)
+                yield Block(numbers[start:stop], columns)
+                done = stop
+                self._line_after_block = piece.first_line + stop
+        yield lines_between(done, count)
+
+    def _parse(self, data: bytes) -> list[pa.StringArray] | None:
+        """Return the columns of some regular lines, or None if one has another number of cells."""
+        delimiter = self._delimiter
+        if delimiter == BLANKS:
+            data = _with_single_spaces(data)
+        # Threads would compete with the other ranks.
+        reading = csv.ReadOptions(
+            use_threads=False, column_names=self._names, block_size=len(data) + 1
+        )
+        as_text = csv.ConvertOptions(
+            column_types=dict.fromkeys(self._names, pa.string()), check_utf8=False
+        )
+        try:
+            table = csv.read_csv(
+                pa.py_buffer(data), reading, csv.ParseOptions(delimiter=delimiter), as_text
+            )
+        except pa.ArrowInvalid:
+            return None
+
+        columns = [column.chunk(0) for column in table.combine_chunks().columns]
+        has_blanks = b" " in data or (delimiter != "\t" and b"\t" in data)
+        if has_blanks or not data.isascii():
+            return [pc.utf8_trim_whitespace(column) for column in columns]
+        return columns
 
 
-def _regular_lines(text: str, data: bytes, ends: np.ndarray, delimiter: str) -> np.ndarray:
-    """Return which lines are regular, given their text, its bytes and where each line ends."""
+def _regular_lines(piece: Piece, delimiter: str) -> np.ndarray:
+    """Return which lines of a piece are regular."""
+    data, ends = piece.data, piece.ends
     none = np.zeros(len(ends), dtype=bool)
-    if delimiter not in " \t;|,:" or any(character in text for character in _UNUSUAL):
+    if delimiter not in " \t;|,:" or any(control in data for control in _UNUSUAL_CONTROLS):
         return none
-    if delimiter == BLANKS and not text.isascii():
+    if not data.isascii() and (delimiter == BLANKS or any(c in data for c in _UNUSUAL_CHARACTERS)):
         return none
 
     # Most files begin every line with a value, which spares them the search below.
@@ -86,7 +122,7 @@ def _regular_lines(text: str, data: bytes, ends: np.ndarray, delimiter: str) -> 
     if not is_regular.all():
         is_regular = matching(lines, rf'[ \t"{re.escape(delimiter)}]*[-+.<\w][^\n]*\n')
 
-    if '"' in text:
+    if b'"' in data:
         # A cell that continues on the next line would make that line look like a row.
         if not matching(lines, r'(?:[^"]*"[^"]*")*[^"]*').all():
             return none
@@ -98,40 +134,17 @@ def _whole_cells_pattern(delimiter: str) -> str:
     """Return the pattern of a line whose quotation marks enclose whole cells."""
     if delimiter == BLANKS:
         # Runs of blanks are shortened before parsing, so a quoted cell must have none.
-        cell = r'(?:"[^" \t]*(?: [^" \t]+)*"|[^" \t\n]+)'
-        return rf"[ \t]*{cell}(?:[ \t]+{cell})*[ \t]*\n"
+        cell = r'(?:"[^" \t]*(?: [^" \t]+)*"|[^" \t\r\n]+)'
+        return rf"[ \t]*{cell}(?:[ \t]+{cell})*[ \t\r]*\n"
     separator = re.escape(delimiter)
     cell = rf'(?:"(?:[^"]|"")*"|[^"{separator}\n]*)'
-    return rf"{cell}(?:{separator}{cell})*\n"
-
-
-def _parse(data: bytes, delimiter: str, width: int) -> list[pa.StringArray] | None:
-    """Return the columns of some regular lines, or None if a line has another number of cells."""
-    if delimiter == BLANKS:
-        data = _with_single_spaces(data)
-    names = [str(index) for index in range(width)]
-    try:
-        table = csv.read_csv(
-            pa.py_buffer(data),
-            # Threads would compete with the other ranks.
-            csv.ReadOptions(use_threads=False, column_names=names, block_size=len(data) + 1),
-            csv.ParseOptions(delimiter=delimiter),
-            csv.ConvertOptions(column_types=dict.fromkeys(names, pa.string()), check_utf8=False),
-            memory_pool=MEMORY,
-        )
-    except pa.ArrowInvalid:
-        return None
-
-    columns = [column.chunk(0) for column in table.combine_chunks(MEMORY).columns]
-    may_be_padded = b" " in data or (delimiter != "\t" and b"\t" in data) or not data.isascii()
-    if may_be_padded:
-        return [pc.utf8_trim_whitespace(column, memory_pool=MEMORY) for column in columns]
-    return columns
+    return rf"{cell}(?:{separator}{cell})*\r?\n"
 
 
 def _with_single_spaces(data: bytes) -> bytes:
     """Return lines with one space for each run of blanks, and none at their ends."""
-    codes = np.frombuffer(data.replace(b"\t", b" "), np.uint8)
+    codes = np.frombuffer(data.replace(b"\t", b" ").replace(b"\r", b" "), np.uint8)
     is_space = codes == _SPACE
-    follows_gap = np.concatenate([[True], is_space[:-1] | (codes[:-1] == _NEWLINE)])
-    return codes[~(is_space & follows_gap)].tobytes().replace(b" \n", b"\n")
+    follows_gap = np.concatenate([[True], is_space[:-1] | (codes[:-1] == NEWLINE)])
+    shortened: bytes = codes[~(is_space & follows_gap)].tobytes()
+    return shortened.replace(b" \n", b"\n")

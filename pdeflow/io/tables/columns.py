@@ -19,9 +19,6 @@ if TYPE_CHECKING:  # Importing anything from core loads DOLFINx.
 
 type Strings = pa.StringArray
 
-MEMORY = pa.system_memory_pool()
-"""Arrow's default pool keeps what it frees, which a fit on the same rank could not use."""
-
 
 def strings(cells: Sequence[str]) -> Strings:
     """Return some cells as an Arrow array."""
@@ -38,19 +35,28 @@ def strings_ending_at(data: bytes, ends: "Indices") -> Strings:
 
 def matching(cells: Strings, pattern: str) -> "Mask":
     """Return which cells match a regular expression as a whole."""
-    found = pc.match_substring_regex(cells, f"^(?:{pattern})$", memory_pool=MEMORY)
+    found = pc.match_substring_regex(cells, f"^(?:{pattern})$")
     bits = np.frombuffer(found.buffers()[1], np.uint8)
     return np.unpackbits(bits, count=len(found), bitorder="little").astype(bool)
 
 
 def selected(cells: Strings, mask: "Mask") -> Strings:
     """Return the cells at which a mask is true."""
-    return pc.filter(cells, _booleans(mask), memory_pool=MEMORY)
+    return pc.filter(cells, _booleans(mask))
 
 
 def _booleans(mask: "Mask") -> pa.BooleanArray:
     bits = pa.py_buffer(np.packbits(mask, bitorder="little"))
     return pa.Array.from_buffers(pa.bool_(), len(mask), [None, bits])
+
+
+def _may_begin_with_letter(cells: Strings) -> bool:
+    """Return False if no cell begins with a letter. This is far quicker than a pattern."""
+    _, offsets, data = cells.buffers()
+    if data is None or not data.size:
+        return False
+    starts = np.frombuffer(offsets, np.int32)[cells.offset : cells.offset + len(cells)]
+    return bool(np.frombuffer(data, np.uint8).take(starts, mode="clip").max() >= ord("A"))
 
 
 def may_contain(cells: Strings, character: str) -> bool:
@@ -101,10 +107,8 @@ class Column:
             return parts[0]
         space = strings([" "])[0]
         chunks = zip(*(part.chunks for part in parts), strict=True)
-        joined = [
-            pc.binary_join_element_wise(*chunk, space, memory_pool=MEMORY) for chunk in chunks
-        ]
-        return cls([pc.utf8_trim_whitespace(chunk, memory_pool=MEMORY) for chunk in joined])
+        joined = [pc.binary_join_element_wise(*chunk, space) for chunk in chunks]
+        return cls([pc.utf8_trim_whitespace(chunk) for chunk in joined])
 
     def __len__(self) -> int:
         return int(self._starts[-1])
@@ -117,16 +121,13 @@ class Column:
         for chunk in self.chunks:
             yield from chunk.to_pylist()
 
-    def at(self, rows: list[int]) -> list[str]:
-        """Return the cells of some rows, which are given in their order."""
-        if not rows:
-            return []
-        mask = np.zeros(len(self), dtype=bool)
-        mask[rows] = True
-        parts = (
-            selected(cells, mask[at : at + len(cells)]) for at, cells in self.numbered_chunks()
-        )
-        return [cell for part in parts for cell in part.to_pylist()]
+    def beginning_with_letter(self) -> Iterator[tuple[int, str]]:
+        """Iterate over the cells that begin with a letter, each with the index of its row."""
+        for start, chunk in self.numbered_chunks():
+            if _may_begin_with_letter(chunk):
+                found = matching(chunk, r"\pL.*")
+                rows = (start + np.flatnonzero(found)).tolist()
+                yield from zip(rows, selected(chunk, found).to_pylist(), strict=True)
 
     def numbered_chunks(self) -> Iterator[tuple[int, Strings]]:
         """Iterate over the chunks, each with the index of its first row."""
@@ -148,10 +149,7 @@ class Column:
         """Return the column without the text of the cells that match a regular expression."""
         empty = strings([""])[0]
         return Column(
-            [
-                pc.if_else(_booleans(matching(chunk, pattern)), empty, chunk, memory_pool=MEMORY)
-                for chunk in self.chunks
-            ]
+            [pc.if_else(_booleans(matching(chunk, pattern)), empty, chunk) for chunk in self.chunks]
         )
 
     def may_contain(self, character: str) -> bool:

@@ -23,8 +23,7 @@ from pdeflow.io.tables.times import Origin, TimeReader
 if TYPE_CHECKING:  # Importing anything from core loads DOLFINx.
     from pdeflow.core.arrays import Array
 
-# A label begins with a letter. A workbook's logical values are none.
-_BEGINS_WITH_LETTER = r"\pL.*"
+# A workbook's logical values are no labels.
 _LOGICAL = ("TRUE", "FALSE")
 
 
@@ -88,9 +87,10 @@ class Contents:
             values, doubts = self._numbers.read(column.cells)
         labelled = [row for row in self._labelled_rows if not np.isnan(values[row])]
         if labelled and self._key is not None:
+            skip = skip_option(self.lines[labelled].tolist())
             cause = (
                 f"the row begins with {quoted(self._key[labelled[0]])}, where the others have a "
-                f"number or a time; if it is no data, pass {skip_option(self.lines[labelled].tolist())}"
+                f"number or a time; if it is no data, pass {skip}"
             )
             doubts.append(CellDoubt(labelled, cause))
         return values, self._located(doubts, column.name)
@@ -118,11 +118,9 @@ class Contents:
         """The rows with a word in the first column, if that is one of numbers or times."""
         if self._key is None:
             return []
-        rows = np.flatnonzero(self._key.matching(_BEGINS_WITH_LETTER)).tolist()
-        labels = self._key.at(rows)
         return [
             row
-            for row, label in zip(rows, labels, strict=True)
+            for row, label in self._key.beginning_with_letter()
             if label not in self._missing and label not in _LOGICAL and is_word(label)
         ]
 
@@ -139,10 +137,11 @@ class Contents:
             ) from None
 
     def _located(self, doubts: list[CellDoubt], name: str) -> list[str]:
-        return [
-            f"{self.remarks.file}, {name_lines(self.lines[rows].tolist())}, column {name!r}: {cause}"
-            for rows, cause in doubts
-        ]
+        located = []
+        for rows, cause in doubts:
+            lines = name_lines(self.lines[rows].tolist())
+            located.append(f"{self.remarks.file}, {lines}, column {name!r}: {cause}")
+        return located
 
 
 def _named_columns(layout: Layout, cells: list[Column]) -> Iterator[NamedColumn]:

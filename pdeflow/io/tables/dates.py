@@ -78,7 +78,8 @@ _DURATIONS = [
         rf"(?:T(?:(?P<h>{_AMOUNT})H)?(?:(?P<min>{_AMOUNT})M)?(?:(?P<s>{_AMOUNT})S)?)?",
         # In words. A lone "5 m" is a length.
         rf"(?![-\d.,]+ ?m$)(?P<sign>-)?(?:(?P<d>{_AMOUNT}) ?d(?:ays?)?,? ?)?"
-        rf"(?:(?P<h>{_AMOUNT}) ?h(?:(?:ou)?rs?)?,? ?)?(?:(?P<min>{_AMOUNT}) ?m(?:in(?:ute)?s?)?,? ?)?"
+        rf"(?:(?P<h>{_AMOUNT}) ?h(?:(?:ou)?rs?)?,? ?)?"
+        rf"(?:(?P<min>{_AMOUNT}) ?m(?:in(?:ute)?s?)?,? ?)?"
         rf"(?:(?P<s>{_AMOUNT}) ?s(?:ec(?:ond)?s?)?)?",
     )
 ]
@@ -99,7 +100,7 @@ class Clock(NamedTuple):
 
 
 def split_date(cell: str) -> tuple[tuple[str, ...], str] | None:
-    """Return the three parts of the date with which a cell begins and the text after it, or None."""
+    """Return the three parts of the date that begins a cell, and the text after it, or None."""
     if cell[:1].isalpha() and (match := _YEAR_LAST.fullmatch(" ".join(cell.split()))):
         cell = f"{match[1]} {match[3]} {match[2]}"
     for pattern in _DATES:

@@ -8,7 +8,7 @@ import itertools
 import re
 from dataclasses import dataclass
 
-from pdeflow.io.tables.bulk import Line
+from pdeflow.io.tables.lines import Line
 
 
 @dataclass(frozen=True)

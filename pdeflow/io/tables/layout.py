@@ -145,7 +145,8 @@ class Layout:
         for row in sorted(candidates, reverse=True)[:_MAX_ALIGNED_CANDIDATES]:
             if self._aligned(row, data):
                 return row[0]
-        if any(is_content(cells) for _, cells in candidates) or not data:
+        # A row of names that does not fit is refused later, with the row that it does not fit.
+        if not data or any(is_content(cells) and is_wordy(cells) for _, cells in candidates):
             if not candidates:
                 raise self.no_data_error()
             return best_header(self._file, candidates, above_data, self.survey)[0]

@@ -20,7 +20,7 @@ from pdeflow.io.tables.cells import (
     number_in,
     quoted,
 )
-from pdeflow.io.tables.columns import MEMORY, Column, Strings, matching, may_contain, selected
+from pdeflow.io.tables.columns import Column, Strings, matching, may_contain, selected
 from pdeflow.io.tables.delimiters import BLANKS
 from pdeflow.io.tables.options import Options
 from pdeflow.io.tables.sentinels import sentinel_doubts
@@ -79,7 +79,7 @@ class NumberReader:
         """Convert the plainly spelled cells in bulk, and the others one by one."""
         with_points = cells
         if mark == ",":
-            with_points = pc.replace_substring(cells, ",", ".", memory_pool=MEMORY)
+            with_points = pc.replace_substring(cells, ",", ".")
         if mark == "." or not may_contain(cells, "."):
             try:
                 return _cast(with_points)
@@ -175,7 +175,7 @@ def _jumps(column: Column) -> bool:
 
 
 def _cast(cells: Strings) -> "Array":
-    numbers = pc.cast(cells, pa.float64(), memory_pool=MEMORY)
+    numbers = pc.cast(cells, pa.float64())
     return np.frombuffer(numbers.buffers()[1], np.float64, count=len(numbers))
 
 

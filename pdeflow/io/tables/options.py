@@ -85,7 +85,7 @@ def _is_line_number(number: object) -> bool:
 
 
 def _line_numbers(skip: Iterable[int]) -> Collection[int]:
-    """Check the argument `skip`, which may be an iterator. A range is kept, since it may be long."""
+    """Check `skip`, which may be an iterator. A range is kept, since it may be long."""
     if isinstance(skip, range) and skip.step > 0 and skip.start > 0:
         return skip
     if isinstance(skip, Iterable):

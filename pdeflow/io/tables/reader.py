@@ -69,7 +69,7 @@ def _read(
     with contextlib.closing(rows):
         layout = Layout(rows, text, options, remarks)
         if text is not None:
-            row_count = text.line_count - (layout.header_line or 0)
+            row_count = text.source.line_count - (layout.header_line or 0)
             limits.TABLE_CELLS.check(row_count * len(layout.names), file)
             text.width = layout.survey.row_length
         return Contents(layout, text, options, remarks)

@@ -6,8 +6,8 @@ import re
 from pdeflow.io.tables.cells import Row, filled_columns, is_missing, is_number, is_word, is_wordy
 from pdeflow.io.tables.layout import Layout
 
-# Prose begins with a word that more text follows, or with the word "end".
-_PROSE = re.compile(r"\W*([^\W\d]{2,}\W* +\S|end\b)", re.IGNORECASE)
+# Prose begins with a word or a label that more text follows, or with the word "end".
+_PROSE = re.compile(r"\W*([^\W\d]{2,}\W* +\S|[^\W\d]\S*: +\S|end\b)", re.IGNORECASE)
 _END_MARK = re.compile(r"\W*(end|eof)(\b|_)\D*", re.IGNORECASE)
 
 
@@ -46,7 +46,7 @@ def is_list_of_settings(rows: list[Row], layout: Layout) -> bool:
     """Return whether some rows below a gap are settings, and not all prose or one stray word."""
     others = [cells for _, cells in rows if not is_prose(cells, layout)]
     has_values = any(len(set(cells) - {""}) > 1 and not is_wordy(cells) for cells in others)
-    return has_values and all(is_setting(cells, layout) for cells in others)
+    return (has_values or len(others) > 1) and all(is_setting(cells, layout) for cells in others)
 
 
 def further_header(rows: list[Row], layout: Layout) -> int | None:

@@ -13,7 +13,7 @@ if TYPE_CHECKING:  # Importing anything from core loads DOLFINx.
 # Nines, the codes of Campbell's loggers, of well logs and of climate records, and the ends of the
 # integers of 16 and 32 bits.
 _CODE = re.compile(
-    r"-?9{2,}(\.9+)?|-?9{3,}0|-9\.99+|-?[67]999|-?8{4,}|-7{4,}|-999\.25|-?3276[78]|65535"
+    r"-?9{2,}(\.9+)?|-9{2,}0+|9{3,}0|-9\.99+|-?[67]999|-?8{4,}|-7{4,}|-999\.25|-?3276[78]|65535"
     r"|-?214748364[78]|4294967295"
 )
 # Overflows and fill values, such as the 9.9e37 of a multimeter and the 1e20 of NetCDF, begin here.
@@ -31,7 +31,7 @@ _MIN_GAP_IN_RANGES = 3
 
 
 def sentinel_doubts(values: "Array") -> list[CellDoubt]:
-    """Return a doubt for the extreme values that look like a code, and stand apart from the rest."""
+    """Return a doubt for the extremes that look like a code, and stand apart from the rest."""
     finite = values if np.isfinite(values).all() else values[np.isfinite(values)]
     if not len(finite) or not (_is_code(finite.min()) or _is_code(finite.max())):
         return []

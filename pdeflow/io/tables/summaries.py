@@ -128,7 +128,7 @@ class Summaries:
 
     def _labels_at_end(self) -> dict[int, str]:
         """Return the labels of the last rows that all have one, by row and from the top."""
-        labels = {}
+        labels: dict[int, str] = {}
         count = len(self._lines)
         for row in reversed(range(max(count - _MAX_SUMMARY_ROWS, 0), count)):
             cells = (self._columns[index][row] for index in self._textual)
@@ -149,7 +149,7 @@ class Summaries:
     def _agreements(
         self, row: int, statistic: Callable[["Array"], list[float]], data_rows: int
     ) -> list[bool]:
-        """Return, for each column that can tell, whether a row has a statistic of the first rows."""
+        """Return, for each column that can tell, whether a row has a statistic of the data."""
         agreements = []
         for index in self._numeric:
             values = self._values_of(index)

@@ -155,7 +155,7 @@ class Table:
             return error
         advice = f"from line {line}; header= chooses another, and names= replaces them"
         text = self._contents.text
-        if text and text.guessed_code_page and not "".join(self.columns).isascii():
+        if text and text.source.guessed_code_page and not "".join(self.columns).isascii():
             advice += "; encoding= chooses another code page than cp1252"
         return InputError(f"{error} ({advice})")
 

@@ -1,20 +1,14 @@
-"""The rows of a text table, whatever its encoding and its delimiter."""
+"""The rows of a text table, whatever its delimiter."""
 
-import codecs
 import csv
 import itertools
 import re
 from collections.abc import Generator, Iterable, Iterator
 from pathlib import Path
-from typing import TextIO
-
-import numpy as np
 
 from pdeflow.errors import InputError
-from pdeflow.io import limits
-from pdeflow.io.files import first_bytes
-from pdeflow.io.tables.bulk import Line, split_piece
-from pdeflow.io.tables.cells import COMMENT, EXACT, Row, is_comment, is_number
+from pdeflow.io.tables.bulk import BulkParser
+from pdeflow.io.tables.cells import COMMENT, Row, is_comment, is_number
 from pdeflow.io.tables.columns import Block
 from pdeflow.io.tables.delimiters import (
     BLANKS,
@@ -24,64 +18,23 @@ from pdeflow.io.tables.delimiters import (
     usual_word_count,
 )
 from pdeflow.io.tables.dialects import recognize
+from pdeflow.io.tables.lines import Line, OpenLines, TextFile
 from pdeflow.io.tables.options import Options
-
-# UTF-32 comes before UTF-16, because its little-endian mark begins with that of UTF-16.
-_BYTE_ORDER_MARKS = {
-    codecs.BOM_UTF8: "utf-8",
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
-
-# In UTF-16, every other byte of ASCII text is zero. Without a byte order mark, a file counts as
-# UTF-16 if more than one in this many of its bytes is a zero at such a position,
-_BYTES_PER_ZERO = 4
-# and fewer than one in this many is a zero at another. Both leave room for other scripts.
-_BYTES_PER_STRAY_ZERO = 50
 
 # The delimiter is detected from this many lines, which reaches past a long list of settings,
 _SAMPLE_LINES = 500
 # and from this many characters of each, which keeps the detection quick for a wide table.
 _SAMPLE_CHARACTERS = 2000
 
-# A byte order mark, a zero-width space, the end-of-file mark of DOS, and the newline.
-_INVISIBLE = "\ufeff\u200b\x1a\n"
+# A byte order mark, a zero-width space, the end-of-file mark of DOS, and the end of a line.
+_INVISIBLE = "\ufeff\u200b\x1a\r\n"
 
 # Excel reads the delimiter from a first line such as "sep=;".
 _SEP_LINE = re.compile(r'"?sep=(.)"?[,;\t]*', re.IGNORECASE)
 
-# The body is parsed in pieces of this many characters. Larger ones are no faster.
-_PIECE_CHARACTERS = 2**21
-
-
-class _NumberedLines:
-    """The lines of an open file with their numbers, to be taken singly or in pieces."""
-
-    def __init__(self, stream: TextIO) -> None:
-        self._stream = stream
-        self._count = 0
-
-    def __iter__(self) -> Iterator[Line]:
-        while line := self._stream.readline():
-            self._count += 1
-            yield self._count, line
-
-    def piece(self) -> tuple[int, str]:
-        """Return the number of the next line, and some whole lines from there on, if any are left."""
-        text = self._stream.read(_PIECE_CHARACTERS) + self._stream.readline()
-        if text and not text.endswith("\n"):
-            text += "\n"
-        first_line = self._count + 1
-        self._count += _newline_count(text)
-        return first_line, text
-
 
 class TextRows:
     """A text file as rows of cells.
-
-    The whole file is checked against its encoding and the limits before any row is kept.
 
     Args:
         file: The file to read.
@@ -89,9 +42,7 @@ class TextRows:
 
     Attributes:
         delimiter: The character between cells. A space stands for any run of blanks.
-        encoding: The name of the file's encoding.
-        guessed_code_page: Whether the file is not Unicode, and was taken to be cp1252.
-        line_count: The number of lines, which bounds the number of rows.
+        source: The file's encoding and its number of lines.
         dialect: The file's format, if it is one that settles the layout.
         has_percent_comments: Whether a percent sign begins a comment, as a hash does.
         width: The usual number of cells in a row. Once it is set, `rows` yields blocks too.
@@ -99,28 +50,11 @@ class TextRows:
 
     def __init__(self, file: Path, options: Options) -> None:
         self._file = file
+        self.source = TextFile(file, options.encoding)
         self._skip = options.skip
         self._has_hash_comments = options.comments is not False
         self._sep_line: int | None = None
         self.width: int | None = None
-
-        encoding = options.encoding
-        declared = _detect_unicode(first_bytes(file)) if encoding is None else encoding
-        self.encoding = declared or "utf-8"
-        self._decoding_errors = "strict"
-        self.guessed_code_page = False
-        try:
-            self.line_count = self._check_and_count_lines()
-        except LookupError:
-            raise InputError(f"encoding={encoding!r} is not a known text encoding") from None
-        except UnicodeError:
-            self._decoding_errors = "replace"
-            if declared:
-                raise self._encoding_error() from None
-            # Code pages agree on digits and delimiters, so a wrong guess spoils only names.
-            self.encoding = "cp1252"
-            self.guessed_code_page = True
-            self.line_count = self._check_and_count_lines()
 
         stated_delimiter, head = self._head()
         self.dialect = recognize(head)
@@ -138,8 +72,7 @@ class TextRows:
 
     def rows(self) -> Generator[Row | Block]:
         """Yield each row, with the number of the line on which it begins, or blocks of rows."""
-        with self._open() as stream:
-            lines = _NumberedLines(stream)
+        with self.source.lines() as lines:
             for number, line in self._unskipped(lines):
                 yield self._row(number, line, self._unskipped(lines))
                 if self.width:
@@ -150,13 +83,11 @@ class TextRows:
         text = next(line for found, line in self._lines() if found == number)
         return self._without_mark(text) if self._is_comment(text) else text
 
-    def _in_bulk(self, lines: "_NumberedLines", width: int) -> Iterator[Row | Block]:
+    def _in_bulk(self, lines: OpenLines, width: int) -> Iterator[Row | Block]:
         """Yield the rest of the file, with its regular rows in blocks."""
-        while True:
-            first_line, text = lines.piece()
-            if not text:
-                return
-            for part in split_piece(text, first_line, self.delimiter, width, self._skip):
+        parser = BulkParser(self.delimiter, width, self._skip, self.source.line_count)
+        for piece in lines.pieces():
+            for part in parser.split(piece):
                 if isinstance(part, Block):
                     yield part
                     continue
@@ -243,61 +174,12 @@ class TextRows:
             raise InputError(f"{self._file}, line {number}: {error}") from None
         return [cell.strip().replace("\n", " ") for cell in cells]
 
-    def _open(self) -> TextIO:
-        return self._file.open(encoding=self.encoding, errors=self._decoding_errors)
-
     def _lines(self) -> Iterator[Line]:
         """Yield the lines that are not skipped, from the beginning of the file."""
-        with self._open() as stream:
-            yield from self._unskipped(enumerate(stream, start=1))
+        with self.source.lines() as lines:
+            yield from self._unskipped(lines)
 
     def _unskipped(self, lines: Iterable[Line]) -> Iterator[Line]:
         for number, line in lines:
             if number not in self._skip and number != self._sep_line:
                 yield number, line.strip(_INVISIBLE)
-
-    def _check_and_count_lines(self) -> int:
-        """Decode the file in pieces, check it against the limits, and count its lines."""
-        count = 0
-        open_line_length = 0
-        with self._open() as stream:
-            # With pieces of this size, only a line that spans pieces can be too long.
-            while piece := stream.read(limits.TABLE_LINE.maximum):
-                if any(control in piece for control in ("\0", EXACT, COMMENT)):
-                    raise InputError(f"{self._file} is not a text table; save it as CSV or xlsx")
-                first_line, newline, _ = piece.partition("\n")
-                open_line_length += len(first_line)
-                limits.TABLE_LINE.check(open_line_length, self._file)
-                if newline:
-                    open_line_length = len(piece.rpartition("\n")[2])
-                count += _newline_count(piece)
-                limits.TABLE_ROWS.check(count, self._file)
-        return count + 1 if open_line_length else count
-
-    def _encoding_error(self) -> InputError:
-        """Return the error that names the first line in which a character had to be replaced."""
-        self._check_and_count_lines()  # The strict pass ended early, so the rest is unchecked.
-        spoiled = (number for number, line in self._lines() if "\N{REPLACEMENT CHARACTER}" in line)
-        return InputError(
-            f"{self._file}, line {next(spoiled, 1)}: not {self.encoding} text; "
-            "pass the right encoding="
-        )
-
-
-def _newline_count(text: str) -> int:
-    # This is several times faster than str.count.
-    return int(np.count_nonzero(np.frombuffer(text.encode(), np.uint8) == ord("\n")))
-
-
-def _detect_unicode(head: bytes) -> str | None:
-    """Return the encoding that the first bytes of a file show, or None if they show none."""
-    for mark, encoding in _BYTE_ORDER_MARKS.items():
-        if head.startswith(mark):
-            return encoding
-    even_zeros = head[::2].count(0)
-    odd_zeros = head[1::2].count(0)
-    many_on_one_side = max(even_zeros, odd_zeros) > len(head) / _BYTES_PER_ZERO
-    few_on_the_other = min(even_zeros, odd_zeros) < len(head) / _BYTES_PER_STRAY_ZERO
-    if many_on_one_side and few_on_the_other:
-        return "utf-16-le" if odd_zeros > even_zeros else "utf-16-be"
-    return None

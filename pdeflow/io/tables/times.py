@@ -167,7 +167,7 @@ class TimeReader:
         return readings[likely[0]]
 
     def _zone_offsets(self, clocks: list[Clock]) -> "Array":
-        """Return each row's offset from UTC, or zeros if all rows share a zone that is not known."""
+        """Return each row's offset from UTC, or zeros if all rows share an unknown zone."""
         zones = [clock.zone for clock in clocks]
         distinct = set(zones)
         offsets = {zone: zone_offset(zone, distinct) for zone in distinct}
@@ -231,8 +231,8 @@ class TimeReader:
         if 0 < clocks[0].seconds < _DAWN and not clocks[0].zone:
             self._doubt(
                 0,
-                'is read as a clock time, and becomes zero; if it is a duration, pass since="00:00", '
-                "and otherwise pass it as since=",
+                "is read as a clock time, and becomes zero; if it is a duration, pass "
+                'since="00:00", and otherwise pass it as since=',
             )
         return seconds - float(seconds[0])
 
@@ -266,4 +266,5 @@ class TimeReader:
         if goes_back.any():
             cause = f"is before the row above, and is read as a time of the same day; {advice}"
             self._doubt(int(goes_back.argmax()) + 1, cause)
-        return seconds + _DAY * np.concatenate([[0], np.cumsum(passes)])
+        days: Array = np.concatenate([[0.0], np.cumsum(passes)])
+        return seconds + _DAY * days

@@ -66,7 +66,7 @@ def is_filler(cell: str) -> bool:
 def split_unit(name: str) -> tuple[str, str]:
     """Return the quantity and the unit of a name such as `T (°C)`.
 
-    The unit keeps its brackets. It is empty if the name has none, and then the quantity is the name.
+    The unit keeps its brackets. If the name has none, it is empty and the quantity is the name.
     """
     match = _NAME_WITH_BRACKETS.fullmatch(name)
     if not match:

@@ -4,19 +4,26 @@ import re
 
 # The hours by which each zone is ahead of UTC.
 _HOURS = {
-    **{"Z": 0, "UT": 0, "UTC": 0, "GMT": 0, "WET": 0, "WEST": 1, "BST": 1},
-    **{"CET": 1, "CEST": 2, "MEZ": 1, "MESZ": 2, "EET": 2, "EEST": 3},
-    **{"EST": -5, "EDT": -4, "CST": -6, "CDT": -5, "MST": -7, "MDT": -6, "PST": -8, "PDT": -7},
-    **{
-        "AKST": -9,
-        "AKDT": -8,
-        "HST": -10,
-        "JST": 9,
-        "AEST": 10,
-        "AEDT": 11,
-        "NZST": 12,
-        "NZDT": 13,
-    },
+    zone: hours
+    for hours, zones in (
+        (-10, "HST"),
+        (-9, "AKST"),
+        (-8, "PST AKDT"),
+        (-7, "MST PDT"),
+        (-6, "CST MDT"),
+        (-5, "EST CDT"),
+        (-4, "EDT"),
+        (0, "Z UT UTC GMT WET"),
+        (1, "CET MEZ WEST BST"),
+        (2, "EET CEST MESZ"),
+        (3, "EEST"),
+        (9, "JST"),
+        (10, "AEST"),
+        (11, "AEDT"),
+        (12, "NZST"),
+        (13, "NZDT"),
+    )
+    for zone in zones.split()
 }
 # China and Bangladesh use these letters too. Each is sure only beside its other season.
 _SURE_BESIDE = {"CST": "CDT", "BST": "GMT"}
