@@ -10,8 +10,10 @@ from scipy.sparse.csgraph import connected_components
 from pdeflow.core.arrays import Array, Indices, Mask
 from pdeflow.errors import InputError
 from pdeflow.io.meshes.arrays import MeshArrays
+from pdeflow.io.meshes.inner_nodes import with_own_inner_nodes
 from pdeflow.io.meshes.rows import ABSENT, RowIndex
 from pdeflow.io.meshes.shapes import CELL_TYPES, node_count, shape_of
+from pdeflow.io.meshes.text import shown_point
 
 # A coordinate is constant if it varies by at most this fraction of the mesh's size, which allows
 # for the round-off of a mesh generator.
@@ -46,26 +48,23 @@ class Cells:
         self.element_type, listings = _highest_elements(arrays, path)
         self.shape = shape_of(self.element_type)
         self.degree = 1 if listings.shape[1] == self.shape.vertex_count else 2
-        self.points: Array = np.asarray(arrays.points, dtype=np.float64)
-        if listings.min() < 0 or listings.max() >= len(self.points):
-            raise InputError(f"the mesh {path} has cells whose nodes it does not list")
-        if not np.diff(np.sort(listings)).all():
-            raise InputError(f"the mesh {path} has a collapsed cell, which lists one node twice")
+        points = np.asarray(arrays.points, dtype=np.float64)
+        _check_nodes(points, listings, self.shape.dimension, path)
 
         # Some formats list a cell once for each group that it is in.
         self._index = RowIndex(listings[:, : self.shape.vertex_count])
         in_file_order = np.argsort(self._index.first_listings)
         self._cell_of_row = np.argsort(in_file_order)
-        self.nodes: Indices = listings[self._index.first_listings[in_file_order]]
+        distinct = listings[self._index.first_listings[in_file_order]]
+        self.points, self.nodes = with_own_inner_nodes(self.element_type, points, distinct, path)
         self.vertices: Indices = self.nodes[:, : self.shape.vertex_count]
 
         self.is_used: Mask = np.zeros(len(self.points), dtype=bool)
         self.is_used[self.nodes] = True
-        if self.points.ndim != 2 or not self.shape.dimension <= self.points.shape[1] <= 3:
-            raise InputError(f"the mesh {path} has too few or too many coordinates for its cells")
-        if not (np.abs(self.points[self.is_used]) < _LARGEST_COORDINATE).all():
-            raise InputError(f"the mesh {path} has coordinates that are not finite")
         self.geometric_dimension = _varying_axes(self.points[self.is_used], self.shape.dimension)
+        # Two simplices with two facets in common would be the same cell.
+        if len(self.shape.simplices) > 1:
+            self._refuse_doublets(path)
 
     @cached_property
     def facets(self) -> RowIndex:
@@ -108,6 +107,20 @@ class Cells:
             return np.where(found == ABSENT, ABSENT, self._cell_of_row[found])
         return found
 
+    def _refuse_doublets(self, path: Path) -> None:
+        """Refuse two cells that share several facets, on which DOLFINx corrupts its memory."""
+        facets = self.facets.row_of_listing
+        cells = np.arange(len(facets)) // len(self.shape.facets)
+        incidence = coo_array((np.ones(len(facets), dtype=np.int8), (cells, facets))).tocsr()
+        shared = (incidence @ incidence.T).tocoo()
+        doublets = shared.row[(shared.data > 1) & (shared.row != shared.col)]
+        if len(doublets) > 0:
+            place = shown_point(self.points[self.vertices[doublets[0]]].mean(axis=0))
+            raise InputError(
+                f"the mesh {path} has two cells that share more than one facet, near {place}, "
+                "which DOLFINx cannot take; merge them into one, or mesh again"
+            )
+
 
 def _highest_elements(arrays: MeshArrays, path: Path) -> tuple[str, Indices]:
     """Return meshio's name for the type of the cells, and their nodes."""
@@ -126,6 +139,18 @@ def _highest_elements(arrays: MeshArrays, path: Path) -> tuple[str, Indices]:
     if any(block.nodes.shape[1:] != (node_count(types[0]),) for block in cell_blocks):
         raise InputError(f"the mesh {path} has cells with too few or too many nodes for their type")
     return types[0], np.vstack([block.nodes for block in cell_blocks]).astype(np.int64)
+
+
+def _check_nodes(points: Array, cells: Indices, dimension: int, path: Path) -> None:
+    if points.ndim != 2 or not dimension <= points.shape[1] <= 3:
+        raise InputError(f"the mesh {path} has too few or too many coordinates for its cells")
+    if cells.min() < 0 or cells.max() >= len(points):
+        raise InputError(f"the mesh {path} has cells whose nodes it does not list")
+    if not np.diff(np.sort(cells)).all():
+        raise InputError(f"the mesh {path} has a collapsed cell, which lists one node twice")
+    is_finite = (np.abs(points) < _LARGEST_COORDINATE).all(axis=1)
+    if not is_finite[cells].all():
+        raise InputError(f"the mesh {path} has coordinates that are not finite")
 
 
 def _varying_axes(points: Array, dimension: int) -> int:

@@ -10,6 +10,7 @@ from scipy.spatial import KDTree
 
 from pdeflow.core.arrays import Array, Indices, Mask
 from pdeflow.io.meshes.cells import Cells
+from pdeflow.io.meshes.text import shown_point
 
 # A vertex touches a cell if the gap is at most this fraction of the vertex's distance to its
 # nearest neighbour. That allows for coordinates of seven digits, and leaves thin layers alone.
@@ -29,20 +30,19 @@ def contact_doubt(cells: Cells) -> str | None:
     if contact is None:
         return None
     vertex, cell = contact
-    position = cells.points[vertex, : cells.geometric_dimension]
-    place = ", ".join(f"{coordinate:.6g}" for coordinate in position)
+    place = shown_point(cells.points[vertex, : cells.geometric_dimension])
     remedy = (
         "merge the duplicate nodes or mesh the parts as one (BooleanFragments or Coherence in "
         "Gmsh, merged instances in Abaqus, Form Union in COMSOL)"
     )
     if cells.piece_of_node[vertex] == cells.piece_of_node[cells.vertices[cell, 0]]:
         return (
-            f"it has cells that touch but share no nodes, as at ({place}), so it is not connected "
+            f"it has cells that touch but share no nodes, as at {place}, so it is not connected "
             f"there and nothing flows across; unless that is a crack, {remedy}"
         )
     return (
         f"it has {cells.piece_count} pieces, of which some touch or overlap but share no nodes, as "
-        f"at ({place}), so they are not connected and nothing flows between them; {remedy}"
+        f"at {place}, so they are not connected and nothing flows between them; {remedy}"
     )
 
 
@@ -104,11 +104,11 @@ def _is_within(points: Array, corners: Array, gaps: Array) -> Mask:
     edges = corners[:, 1:] - corners[:, :1]
     offsets = points - corners[:, 0]
     metrics = edges @ edges.mT
-    # A simplex without volume has no barycentric coordinates, and so holds no point.
-    has_volume = np.linalg.det(metrics) > 0
-    metrics[~has_volume] = np.eye(edges.shape[1])
-
-    with np.errstate(all="ignore"):  # Nearly flat ones may overflow, and then hold none either.
+    # A simplex without volume has no barycentric coordinates, and so holds no point. Nearly flat
+    # ones may overflow, and then hold none either.
+    with np.errstate(all="ignore"):
+        has_volume = np.linalg.det(metrics) > 0
+        metrics[~has_volume] = np.eye(edges.shape[1])
         gradients = np.linalg.solve(metrics, edges)
         weights = np.einsum("pij,pj->pi", gradients, offsets)
         # A shell or a line has directions that its barycentric coordinates do not see.

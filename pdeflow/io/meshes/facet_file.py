@@ -13,6 +13,7 @@ from pdeflow.io.meshes.cells import Cells
 from pdeflow.io.meshes.dolfin.markers import is_marker_file, read_facet_markers
 from pdeflow.io.meshes.formats import read_mesh_arrays
 from pdeflow.io.meshes.rows import ABSENT
+from pdeflow.io.meshes.text import shown_point
 
 # Two files mean the same node if they differ by at most this fraction of the largest coordinate,
 # which allows for one of them having six digits or single precision.
@@ -55,11 +56,10 @@ def read_facet_groups(file: Path, cells: Cells, mesh_file: Path) -> tuple[list[G
         is_absent = cells.find(dimension, new_index[vertices]) == ABSENT
         if is_absent.any():
             centre = arrays.points[vertices[is_absent.argmax()]].mean(axis=0)
-            place = ", ".join(f"{coordinate:.6g}" for coordinate in centre)
             raise InputError(
                 f"{file} does not belong to the mesh {mesh_file}: {is_absent.sum()} of the "
                 f"{len(vertices)} facets in its group {group.key} match no single facet of the "
-                f"mesh, such as the one at ({place})"
+                f"mesh, such as the one at {shown_point(centre)}"
             )
         matched.append(Group(group.key, new_index[vertices]))
     return matched, arrays.doubts

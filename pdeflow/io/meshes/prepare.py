@@ -18,7 +18,6 @@ from dolfinx.mesh import to_type
 from pdeflow.core.arrays import Array, Indices
 from pdeflow.io.meshes.loading import LoadedMesh, Members
 from pdeflow.io.meshes.serendipity import SERENDIPITY_TYPES, add_inner_nodes
-from pdeflow.io.meshes.shared_nodes import split_shared_nodes
 
 type GroupName = str | int
 """The name or the number of a group."""
@@ -85,7 +84,8 @@ class PreparedMesh:
 def prepare_mesh(loaded: LoadedMesh) -> PreparedMesh:
     """Return the cells in DOLFINx's order, with only the nodes that they use, and their tags."""
     cells = loaded.cells
-    points, nodes = split_shared_nodes(cells.element_type, cells.points, cells.nodes)
+    points = cells.points
+    nodes = cells.nodes
     if cells.element_type in SERENDIPITY_TYPES:
         points, nodes = add_inner_nodes(points, nodes)
 

@@ -1,4 +1,4 @@
-"""Parses the numbers and the names in the text of a mesh file."""
+"""Numbers and names as text: in a mesh file, and in the messages about it."""
 
 import warnings
 
@@ -42,3 +42,8 @@ def decode_name(name: bytes) -> str:
         return name.decode()
     except UnicodeDecodeError:
         return name.decode("cp1252", errors="replace")
+
+
+def shown_point(point: npt.NDArray[np.floating]) -> str:
+    """Return a position as a message shows it, such as "(0, 1.5)"."""
+    return f"({', '.join(f'{coordinate:.6g}' for coordinate in point)})"

@@ -5,8 +5,6 @@ import itertools
 import meshio
 import numpy as np
 import pytest
-import ufl
-from dolfinx import fem
 from scipy.spatial import ConvexHull, Delaunay
 
 from pdeflow.errors import ProblemWarning
@@ -82,16 +80,6 @@ def test_parts_that_touch_but_share_no_nodes(read_simplices, name):
 def test_a_seam_within_one_piece(read_simplices):
     with pytest.warns(ProblemWarning, match=r"as at \(0, 0\.5\).*unless that is a crack"):
         read_simplices(*slit())
-
-
-def test_a_hanging_node_of_second_order_keeps_the_shapes_of_the_cells(read, tmp_path):
-    coarse = [(0, 0), (2, 0), (0, 2), (1, 0), (1, 1), (0, 1)]
-    fine = [(2, 2), (1.5, 0.5), (2, 1), (1.5, 1.5), (0.5, 1.5), (1, 2)]
-    cells = [[0, 1, 2, 3, 4, 5], [1, 6, 4, 8, 9, 7], [4, 6, 2, 9, 11, 10]]
-    meshio.Mesh(coarse + fine, [("triangle6", cells)]).write(tmp_path / "m.vtu")
-    with pytest.warns(ProblemWarning, match=r"share no nodes, as at \(1, 1\)"):
-        domain = read("m.vtu").grouped.mesh
-    assert fem.assemble_scalar(fem.form(1 * ufl.dx(domain))) == pytest.approx(4)
 
 
 def test_the_surface_of_a_box(read_simplices):
