@@ -46,7 +46,7 @@ MEMBERS = {
     "choose_weight()": "weight weights misfits sizes",
     "discover()": "laws values model problem kept warnings",
     "taylor_test()": "gradient hessian passed",
-    "read_table()": "columns __getitem__",
+    "read_table()": "columns __getitem__ times text",
     "read_image()": "centres values size shape region",
     "read_mesh()": "mesh dx ds dS cells facets",
 }

@@ -85,6 +85,10 @@ def parser() -> argparse.ArgumentParser:
         "--out", type=Path, metavar="DIR", help="the folder for the states and predictions"
     )
 
+    inspection = command("inspect", "show how a table, an image or a mesh is understood")
+    inspection.add_argument("file", type=Path, metavar="FILE")
+    _add_pairs(inspection, "--option", "an argument of its reader, such as header=4 or skip=5,212")
+
     examples = commands.add_parser("examples", help="list the examples, or print one's source")
     examples.add_argument("name", nargs="?", metavar="NAME")
     return top

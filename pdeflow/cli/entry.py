@@ -1,7 +1,7 @@
 """Runs a subcommand, and turns what goes wrong into a message and an exit status.
 
 Imports are put off until a subcommand needs them, so that the help appears at once, and so that
-`examples`, `report` and `compare` work where DOLFINx and MPI are missing.
+`examples`, `report`, `compare` and most of `inspect` work where DOLFINx and MPI are missing.
 """
 
 import argparse
@@ -43,6 +43,8 @@ def _run(argv: Sequence[str] | None) -> int:
             return _report(arguments.folder, arguments.out)
         if arguments.command == "compare":
             return _compare(arguments.folders)
+        if arguments.command == "inspect":
+            return _inspect(arguments.file, arguments.option)
         # The dense algebra is tiny, so threads would only compete with other ranks. BLAS reads
         # this variable when it is loaded, so it is set before DOLFINx is imported.
         os.environ.setdefault("OMP_NUM_THREADS", "1")
@@ -94,6 +96,14 @@ def _compare(folders: Sequence[Path]) -> int:
         raise InputError("compare takes the folders of two or more different fits")
     print(comparison(fits))
     return 0 if all(fit.converged for fit in fits.values()) else 1
+
+
+def _inspect(file: Path, options: Sequence[str]) -> int:
+    """Print how a file is understood."""
+    from pdeflow.cli.inspection import inspect_file
+
+    print(inspect_file(file, options))
+    return 0
 
 
 def _examples(name: str | None) -> int:

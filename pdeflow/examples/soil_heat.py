@@ -35,10 +35,10 @@ def problem(
 
     Args:
         comm: The MPI ranks that share the mesh.
-        data: A table with the time in the column hours, or else in its first. Each other column
-            with a number in its name is a temperature, and the last number is its depth in
-            centimetres, as in T_10cm. Values may be missing. By default five sensors are simulated
-            at the values `SIMULATED`.
+        data: A table with the time in the column hours, or else in its first, as hours or as dates.
+            Each other column with a number in its name is a temperature, and the last number is its
+            depth in centimetres, as in T_10cm. Values may be missing. By default five sensors are
+            simulated at the values `SIMULATED`.
         correlated: Whether the errors of a sensor are correlated in time, or independent.
         days: The length of the simulated record.
 
@@ -109,7 +109,9 @@ def _read(path: str) -> tuple[Numbers, Numbers, Numbers]:
     for end in (0, -1):
         if np.isnan(temperatures[:, end]).all():
             raise pf.InputError(f"the column {name_at[depths[end]]!r} is empty; remove it")
-    return table[time], np.array(depths), temperatures
+    has_dates = re.search(r"\d[-/:]\d|\..*\.|[A-Za-z]{3}", table.text(time)[0])
+    hours = table.times(time, unit="h") if has_dates else table[time]
+    return hours, np.array(depths), temperatures
 
 
 def _weather(days: int) -> tuple[Numbers, Numbers, Numbers]:

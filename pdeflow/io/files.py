@@ -4,6 +4,7 @@ import contextlib
 import os
 import warnings
 from collections.abc import Iterator
+from contextvars import ContextVar
 from pathlib import Path
 
 from pdeflow.errors import InputError, ProblemWarning, unknown_name
@@ -15,6 +16,10 @@ _MAX_NEIGHBOURS = 12
 
 # A warning skips the frames under this folder, and so points at the user's line.
 _PACKAGE_FOLDER = str(Path(__file__).parents[1])
+
+# A reader returns plain arrays, which cannot carry its doubts through the user's code to the fit.
+# Python's warnings cannot either, since they are shown only once for each line.
+_RECORDED: ContextVar[list[str]] = ContextVar("recorded_doubts")
 
 
 def existing_file(name: PathLike, kind: str) -> Path:
@@ -52,7 +57,26 @@ def warn(doubt: str) -> None:
 
     Call it outside `reading`, which would reword a warning that the user has made an error.
     """
+    record(doubt)
     warnings.warn(doubt, ProblemWarning, skip_file_prefixes=(_PACKAGE_FOLDER,))
+
+
+def record(doubt: str) -> None:
+    """Hand a doubt about how a file was read to `recorded_doubts`, if that is open."""
+    doubts = _RECORDED.get(None)
+    if doubts is not None:
+        doubts.append(doubt)
+
+
+@contextlib.contextmanager
+def recorded_doubts() -> Iterator[list[str]]:
+    """Collect the doubts about the files that are read within this context."""
+    doubts: list[str] = []
+    token = _RECORDED.set(doubts)
+    try:
+        yield doubts
+    finally:
+        _RECORDED.reset(token)
 
 
 @contextlib.contextmanager

@@ -13,6 +13,7 @@ from pdeflow.core.arrays import Array
 from pdeflow.core.parallel.cautions import announce
 from pdeflow.core.unknowns.parameter import never_used
 from pdeflow.errors import InputError
+from pdeflow.io.files import recorded_doubts
 from pdeflow.objective.checks.mistakes import mistakes
 from pdeflow.objective.checks.verification import has_moving_jumps, wrong_gradient
 from pdeflow.objective.evaluation import Evaluation
@@ -219,13 +220,21 @@ def objective_of(problem: Problem, fitting: bool = True) -> Objective:
 def build_problem(
     function: Callable[..., object], comm: MPI.Comm, settings: Mapping[str, object]
 ) -> Problem:
-    """Call a problem function as `function(comm, **settings)`, and check its result. Collective."""
-    problem = function(comm, **settings)
+    """Call a problem function as `function(comm, **settings)`, and check its result. Collective.
+
+    The doubts about the files that it reads become cautions of the problem.
+    """
+    with recorded_doubts() as doubts:
+        problem = function(comm, **settings)
     if not isinstance(problem, Problem):
         raise InputError(f"the problem function returns {type(problem).__name__}, not a Problem")
     if problem.comm.size != comm.size:
         raise InputError("the problem function must make its meshes on the comm that it is given")
     refuse_unused_parameters(problem)
+    # A file may have been read on some ranks only, but all must have the same cautions.
+    on_any_rank = [doubt for of_rank in comm.allgather(doubts) for doubt in of_rank]
+    objective = problem._objective
+    problem._objective = objective.with_cautions([*objective.cautions, *on_any_rank])
     return problem
 
 
