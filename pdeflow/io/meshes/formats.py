@@ -64,8 +64,10 @@ def read_mesh_arrays(path: Path, kind: str = "mesh") -> MeshArrays:
 
 
 def _read_by_format(source: Source) -> MeshArrays:
-    # The ending does not tell Gmsh's files, since ANSYS uses .msh too.
     head = first_bytes(source.plain)
+    if not head:
+        raise ValueError("it is empty")
+    # The ending does not tell Gmsh's files, since ANSYS uses .msh too.
     if head.startswith(b"$MeshFormat") or (
         source.suffix.startswith(".msh") and b"$MeshFormat" in head
     ):

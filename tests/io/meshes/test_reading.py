@@ -284,3 +284,9 @@ def test_unreadable_files(tmp_path, name):
     (tmp_path / name).write_bytes((ROOT / "pdeflow/examples/vessel.msh").read_bytes()[:3000])
     with pytest.raises(pf.InputError, match=f"cannot read the mesh .*{name}"):
         pf.read_mesh(tmp_path / name, WORLD)
+
+
+@pytest.mark.parametrize("name", ["a.msh", "a.inp", "a.xml", "a.vtk"])
+def test_an_empty_file(read, name):
+    with pytest.raises(pf.InputError, match="it is empty"):
+        read(name, "")
