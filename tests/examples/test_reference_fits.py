@@ -5,6 +5,7 @@ import pytest
 
 import pdeflow as pf
 from pdeflow.cli import main
+from pdeflow.examples import soil_heat
 
 
 def fit(folder, example, *arguments):
@@ -98,6 +99,14 @@ def test_pumping(reference_data, tmp_path, correlated):
     else:
         assert_matches(result, {"k": (66.088, 2.5), "Ss": (2.5411e-5, 9.4)}, 1e-3, 0.05)
         assert "correlation=tau" in result.warnings[0]
+
+
+def test_soil_heat_takes_a_loggers_dates(tmp_path):
+    rows = [f'"2024-03-01 {hour:02}:30:00",{hour},{9 + hour},8,7' for hour in (0, 1, 3)]
+    head = ['"TOA5","Plot"', "TIMESTAMP,RECORD,T_5cm,T_10cm,T_20cm", "TS,RN,C,C,C", ",,Avg,Avg,Avg"]
+    (tmp_path / "soil.dat").write_text("\n".join(head + rows))
+    hours, depths, _ = soil_heat._read(str(tmp_path / "soil.dat"))
+    assert (hours.tolist(), depths.tolist()) == ([0, 1, 3], [5, 10, 20])
 
 
 def test_soil_heat_finds_the_diffusivity_of_a_closed_form_in_a_file_with_gaps(tmp_path):

@@ -22,7 +22,7 @@ HEADROOM = 128 * 2**20
 
 READ = """
 import json, pathlib, resource, sys
-import h5py, imagecodecs, openpyxl, psutil, tifffile
+import h5py, imagecodecs, openpyxl, psutil, pyarrow.compute, tifffile
 import pdeflow as pf
 
 readers = {"table": pf.read_table, "image": pf.read_image, "mesh": pf.read_mesh}

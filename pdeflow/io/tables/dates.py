@@ -111,6 +111,8 @@ def split_date(cell: str) -> tuple[tuple[str, ...], str] | None:
 
 def day_number(parts: tuple[str, ...], order: str) -> int | None:
     """Return the number of the day that some parts give in an order, or None if they give none."""
+    if len(parts[0]) == 4 and parts[0].isdecimal():
+        order = "ymd"  # This leaves no choice, whatever the other dates of a column have.
     year, month, day = (parts[order.index(letter)] for letter in "ymd")
     if len(year) not in (2, 4) or len(day) > 2:
         return None

@@ -23,12 +23,12 @@ _CANDIDATES = "\t;|,"
 
 _QUOTED_OR_BARE_WORD = re.compile(r'"([^"]*)"|([^ \t]+)')
 
-# Where blanks part the cells, names with spaces in them are parted at one of these gaps.
-_GAPS_BETWEEN_NAMES = (
-    r"\s{2,}|\t",  # A gap that is wider than a space.
-    r"\s+(?![\s\[(])(?![^\[(]*[\])])",  # A gap that is neither before nor in a unit's brackets.
-    r"(?<![@,\s])\s+(?![\s\[(@])(?![^\[(]*[\])])",  # The same, for COMSOL's "T (K) @ t=0.1".
-)
+# Where blanks part the cells, names with spaces in them are parted at a gap that is wider than a
+# space, or else at one that is neither before nor in a unit's brackets.
+_WIDE_GAP = r"\s{2,}|\t"
+_GAP_BESIDE_UNITS = r"(?<!\s)\s+(?![\s\[(])(?![^\[(]{0,100}[\])])"
+# COMSOL continues a name as in "T (K) @ t=0.1, k=2".
+_GAP_BESIDE_PARAMETERS = rf"(?<![@,]){_GAP_BESIDE_UNITS}(?!@)"
 
 # A line with words may be a title, so it only breaks ties between the lines without any.
 _WORDY_LINE_WEIGHT = 0.01
@@ -60,8 +60,8 @@ def split_line(line: str, delimiter: str) -> list[str]:
 
 def spaced_names(line: str) -> Iterator[list[str]]:
     """Yield the ways to split a line at blanks into names that may have spaces in them."""
-    for gap in _GAPS_BETWEEN_NAMES:
-        yield re.split(gap, line.strip())
+    yield re.split(_WIDE_GAP, line.strip())
+    yield re.split(_GAP_BESIDE_PARAMETERS if " @ " in line else _GAP_BESIDE_UNITS, line.strip())
 
 
 def detect_delimiter(sample: list[str]) -> str:

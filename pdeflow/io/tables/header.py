@@ -59,7 +59,7 @@ def rows_above_data(rows: list[Row], survey: ColumnSurvey) -> list[Row]:
     for index, (_, cells) in enumerate(rows):
         if survey.is_data(cells) and (has_names or not survey.is_misshapen(cells)):
             return rows[:index]
-        if has_names and survey.lacks_all_values(cells):
+        if has_names and survey.may_be_data(cells) and len(cells) > max(survey.numeric, default=0):
             return rows[:index]
         has_names = has_names or _names_all_numbers(cells, survey)
     return rows

@@ -164,7 +164,7 @@ class Layout:
             return filled[0][0]
         above_data = rows_above_data(filled, survey)
         for line, cells in reversed(above_data):
-            is_text = is_wordy(cells) and not survey.lacks_all_values(cells)
+            is_text = is_wordy(cells) and not survey.may_be_data(cells)
             is_setting = len(cells) != survey.row_length and is_word(cells[0])
             if is_content(cells) and (is_text or is_setting or is_rule(cells)):
                 return line + 1

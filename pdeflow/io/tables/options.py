@@ -63,6 +63,8 @@ def checked_options(
         raise InputError(f"header= is the number of a line, counted from 1, not {header!r}")
     if delimiter is not None and not (isinstance(delimiter, str) and len(delimiter) == 1):
         raise InputError(f"delimiter= is one character, not {delimiter!r}")
+    if delimiter in ('"', "\r", "\n"):
+        raise InputError(f"delimiter= cannot be {delimiter!r}")
     if decimal not in (None, ".", ","):
         raise InputError(f'decimal= is "." or ",", not {decimal!r}')
     return Options(

@@ -47,7 +47,7 @@ class ColumnSurvey:
         rows = rows[-SURVEY_ROWS:]  # The later rows are the least likely to be titles.
         data = [cells for cells in rows if any(map(is_number, cells))]
         if not data:
-            data = rows[1:]
+            data = rows[1:] or rows
 
         # Counting backward gives a tie to the length of the later rows.
         lengths = Counter(len(cells) for cells in reversed(data))
@@ -75,21 +75,24 @@ class ColumnSurvey:
     def is_data(self, cells: list[str]) -> bool:
         """Return whether a row has a number or a time where the data do, and no text there."""
         numbers = self._in_numeric_columns(cells)
-        times = [cell for index, cell in enumerate(cells) if index in self.timed]
         # Names may be dates too, but then the first cell is a word.
-        has_value = any(map(is_number, numbers)) or (bool(times) and not is_word(cells[0]))
+        has_time = any(map(is_time, self._in_timed_columns(cells))) and not is_word(cells[0])
         return (
-            is_content(cells)
-            and has_value
-            and all(is_number(cell) or self._is_absent(cell) for cell in numbers)
-            and all(is_time(cell) or cell in self._missing for cell in times)
+            (has_time or any(map(is_number, numbers)))
+            and all(is_number(cell) or cell in self._missing for cell in numbers)
+            and self.may_be_data(cells)
         )
 
-    def lacks_all_values(self, cells: list[str]) -> bool:
-        """Return whether a row has a full length, and each of its numbers is missing."""
-        numbers = self._in_numeric_columns(cells)
-        has_full_length = bool(numbers) and len(numbers) == len(self.numeric)
-        return is_content(cells) and has_full_length and all(map(self._is_absent, numbers))
+    def may_be_data(self, cells: list[str]) -> bool:
+        """Return whether a row has no words where the data have values, though it may lack them."""
+        values = self._in_numeric_columns(cells)
+        times = self._in_timed_columns(cells)
+        return (
+            is_content(cells)
+            and bool(values or times)
+            and all(is_number(c) or c in self._missing or is_beyond_limit(c) for c in values)
+            and all(is_time(cell) or cell in self._missing for cell in times)
+        )
 
     def is_misshapen(self, cells: list[str]) -> bool:
         """Return whether a row has another length than the data, or fills fewer cells."""
@@ -108,14 +111,14 @@ class ColumnSurvey:
     def share_of_units(self, cells: list[str]) -> float | None:
         """Return the share of a row's words that are known as units, or None if it has no units.
 
-        Only the numeric columns count. A row has no units if it has a number other than the unit 1,
+        Columns of text do not count. A row has no units if it has a number other than the unit 1,
         or if it may just as well be a damaged row, which has one word throughout.
         """
         if any(is_number(cell) and cell.lstrip(EXACT) != "1" for cell in cells):
             return None
         if any(is_time(cell) for cell in cells):
             return None
-        entries = self._in_numeric_columns(bare(cells))
+        entries = self._in_numeric_columns(bare(cells)) + self._in_timed_columns(bare(cells))
         words = [cell for cell in entries if is_word(cell) and cell not in self._missing]
         if not words or any(len(word) > _MAX_UNIT_CHARACTERS or word[0] == "#" for word in words):
             return None
@@ -127,8 +130,8 @@ class ColumnSurvey:
             return 1.0 if all(known) else None
         return sum(known) / len(words) if is_varied or any(known) else None
 
-    def _is_absent(self, cell: str) -> bool:
-        return cell in self._missing or is_beyond_limit(cell)
+    def _in_timed_columns(self, cells: list[str]) -> list[str]:
+        return [cell for index, cell in enumerate(cells) if index in self.timed]
 
     def _in_numeric_columns(self, cells: list[str]) -> list[str]:
         return [cell for index, cell in enumerate(cells) if index in self.numeric]

@@ -136,8 +136,7 @@ class TimeReader:
         readings = {}
         failures = []
         for order in orders:
-            # A year of four digits in front leaves no choice, whatever the other dates have.
-            days = [day_number(parts, "ymd" if len(parts[0]) == 4 else order) for parts in distinct]
+            days = [day_number(parts, order) for parts in distinct]
             if None in days:
                 failures.append(days.index(None))
             else:
