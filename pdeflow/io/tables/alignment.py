@@ -53,7 +53,7 @@ def align_header(
         return Alignment(names, is_padded=True)
     for respelled in _other_splits(header):
         aligned = align_names(respelled, survey)
-        if aligned and len(respelled) > 1 and all(map(is_word, respelled)):
+        if aligned and len(respelled) > 1 and all(map(_is_one_name, respelled)):
             return aligned
     if len(names) == survey.row_length - 1:
         return _with_row_names(names, header, first_row, survey)
@@ -79,6 +79,11 @@ def _other_splits(header: str) -> Iterator[list[str]]:
         for delimiter in ("\t", ";", ",", BLANKS):
             yield split_line(text.strip(), delimiter)
         yield from spaced_names(text)
+
+
+def _is_one_name(cell: str) -> bool:
+    """Return whether a cell is a name, and no sign of a split that has the right count by luck."""
+    return is_word(cell) and not re.search(r"\s{2}|\t|,$", cell)
 
 
 def _clocks_after_dates(survey: ColumnSurvey) -> set[int]:

@@ -155,7 +155,7 @@ class Body:
         if header is not None:
             reason = "a further table"
             advice = f"header={header} reads that one"
-        elif self._is_summary(cells) or not sections.is_list_of_settings(rows, self._layout):
+        elif self._is_summary(cells) or not sections.is_other_section(rows, self._layout):
             return False
         else:
             reason = "text that does not fit the columns"

@@ -50,13 +50,14 @@ def _booleans(mask: "Mask") -> pa.BooleanArray:
     return pa.Array.from_buffers(pa.bool_(), len(mask), [None, bits])
 
 
-def _may_begin_with_letter(cells: Strings) -> bool:
-    """Return False if no cell begins with a letter. This is far quicker than a pattern."""
+def _all_begin_as_numbers(cells: Strings) -> bool:
+    """Return whether no cell begins with anything but a digit, a sign or a mark."""
     _, offsets, data = cells.buffers()
     if data is None or not data.size:
-        return False
+        return True
     starts = np.frombuffer(offsets, np.int32)[cells.offset : cells.offset + len(cells)]
-    return bool(np.frombuffer(data, np.uint8).take(starts, mode="clip").max() >= ord("A"))
+    first_bytes = np.frombuffer(data, np.uint8).take(starts, mode="clip")
+    return bool(first_bytes.min() >= ord("+") and first_bytes.max() <= ord("9"))
 
 
 def may_contain(cells: Strings, character: str) -> bool:
@@ -121,11 +122,14 @@ class Column:
         for chunk in self.chunks:
             yield from chunk.to_pylist()
 
-    def beginning_with_letter(self) -> Iterator[tuple[int, str]]:
-        """Iterate over the cells that begin with a letter, each with the index of its row."""
+    def texts(self, pattern: str) -> Iterator[tuple[int, str]]:
+        """Iterate over the rows and cells that match a pattern, which must not begin as numbers do.
+
+        This is far quicker than `matching` in a column of numbers.
+        """
         for start, chunk in self.numbered_chunks():
-            if _may_begin_with_letter(chunk):
-                found = matching(chunk, r"\pL.*")
+            if not _all_begin_as_numbers(chunk):
+                found = matching(chunk, pattern)
                 rows = (start + np.flatnonzero(found)).tolist()
                 yield from zip(rows, selected(chunk, found).to_pylist(), strict=True)
 

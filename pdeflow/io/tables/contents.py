@@ -23,6 +23,8 @@ from pdeflow.io.tables.times import Origin, TimeReader
 if TYPE_CHECKING:  # Importing anything from core loads DOLFINx.
     from pdeflow.core.arrays import Array
 
+# Other programs begin their comments with these marks.
+_FOREIGN_COMMENT = r"[!%*@].*\pL.*"
 # A workbook's logical values are no labels.
 _LOGICAL = ("TRUE", "FALSE")
 
@@ -78,19 +80,19 @@ class Contents:
         self.columns = list(_named_columns(layout, cells))
 
         key = min(layout.survey.used, default=0)
-        has_key = key < len(cells) and key in layout.survey.numeric | layout.survey.timed
-        self._key = cells[key] if has_key else None
+        self._key = cells[min(key, len(cells) - 1)]
+        self._is_key_text = key not in layout.survey.numeric | layout.survey.timed
 
     def numbers(self, column: NamedColumn) -> tuple["Array", list[str]]:
         """Return the values of a column, and the doubts about them."""
         with self._locating(column.name):
             values, doubts = self._numbers.read(column.cells)
         labelled = [row for row in self._labelled_rows if not np.isnan(values[row])]
-        if labelled and self._key is not None:
+        if labelled:
             skip = skip_option(self.lines[labelled].tolist())
             cause = (
-                f"the row begins with {quoted(self._key[labelled[0]])}, where the others have a "
-                f"number or a time; if it is no data, pass {skip}"
+                f"the row begins with {quoted(self._key[labelled[0]])}, unlike the others; "
+                f"if it is no data, pass {skip}"
             )
             doubts.append(CellDoubt(labelled, cause))
         return values, self._located(doubts, column.name)
@@ -115,14 +117,14 @@ class Contents:
 
     @cached_property
     def _labelled_rows(self) -> list[int]:
-        """The rows with a word in the first column, if that is one of numbers or times."""
-        if self._key is None:
-            return []
-        return [
+        """The rows that begin as a comment does, or with a word where the others have values."""
+        pattern = _FOREIGN_COMMENT if self._is_key_text else rf"{_FOREIGN_COMMENT}|\pL.*"
+        rows = [
             row
-            for row, label in self._key.beginning_with_letter()
+            for row, label in self._key.texts(pattern)
             if label not in self._missing and label not in _LOGICAL and is_word(label)
         ]
+        return rows if len(rows) < len(self.lines) else []
 
     @contextlib.contextmanager
     def _locating(self, name: str) -> Iterator[None]:

@@ -80,6 +80,9 @@ def detect_delimiter(sample: list[str]) -> str:
         return max(_CANDIDATES, key=lambda candidate: len(lines_with[candidate]))
     if best == "\t" and _only_numbers_have_tabs(sample):
         return BLANKS
+    if 2 * len(lines_with[best]) > len(lines):
+        # A serial number on a line of its own must not outweigh the rows with words in them.
+        blanks_score = _score(lines_with[best], BLANKS)
     if scores[best] > _MIN_SCORE_RATIO * blanks_score:
         is_decimal_mark = best == "," and _commas_are_decimal(sample, lines_with[","])
         if not is_decimal_mark:

@@ -145,6 +145,11 @@ class Layout:
         for row in sorted(candidates, reverse=True)[:_MAX_ALIGNED_CANDIDATES]:
             if self._aligned(row, data):
                 return row[0]
+        # Names in a comment may be numbers too, as those of OpenFOAM's probes are.
+        for line, cells in above_data[-1:]:
+            has_a_name_for_each = len(cells) == self.survey.row_length > 1
+            if not is_content(cells) and has_a_name_for_each and is_word(bare(cells)[0]):
+                return line
         # A row of names that does not fit is refused later, with the row that it does not fit.
         if not data or any(is_content(cells) and is_wordy(cells) for _, cells in candidates):
             if not candidates:

@@ -52,7 +52,7 @@ def _compact(name: str) -> str:
     """Return a name without its spaces, underscores, invisible characters and stray marks."""
     normal = unicodedata.normalize("NFKC", name)
     # A comment's mark may stand before the first name, and a comma after names that blanks part.
-    unmarked = re.sub(r"^[%#] +(?=\w)|(?<=[\w)\]]),$", "", normal)
+    unmarked = re.sub(r"^(?:[%#*] +|! *)(?=\w)|(?<=[\w)\]]),$", "", normal)
     return re.sub(r"[\s_\u200b\ufeff]+", "", unmarked)
 
 

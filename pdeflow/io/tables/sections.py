@@ -25,9 +25,9 @@ def is_prose(cells: list[str], layout: Layout) -> bool:
 
 def is_end_mark(cells: list[str], layout: Layout) -> bool:
     """Return whether a row says no more than that the data end, where a value would have to be."""
-    has_wrong_length = not layout.is_padded and len(cells) != len(layout.names)
+    is_misplaced = _has_wrong_length(cells, layout) or 0 in layout.survey.numeric
     says_end = _END_MARK.fullmatch(" ".join(cells))
-    return bool(says_end) and is_wordy(cells) and (has_wrong_length or 0 in layout.survey.numeric)
+    return bool(says_end) and is_wordy(cells) and is_misplaced
 
 
 def is_setting(cells: list[str], layout: Layout) -> bool:
@@ -36,17 +36,24 @@ def is_setting(cells: list[str], layout: Layout) -> bool:
     first = filled_columns(cells)[0]
     if not is_word(cells[first]):
         return False
-    if not layout.is_padded and len(cells) not in (len(layout.names), survey.row_length):
+    if _has_wrong_length(cells, layout):
         return True
     is_text_column = first in survey.used - survey.numeric - survey.timed
     return not is_text_column and (survey.is_misshapen(cells) or is_wordy(cells))
 
 
-def is_list_of_settings(rows: list[Row], layout: Layout) -> bool:
-    """Return whether some rows below a gap are settings, and not all prose or one stray word."""
+def is_other_section(rows: list[Row], layout: Layout) -> bool:
+    """Return whether some rows below a gap all do not fit, and are more than prose or one word."""
     others = [cells for _, cells in rows if not is_prose(cells, layout)]
     has_values = any(len(set(cells) - {""}) > 1 and not is_wordy(cells) for cells in others)
-    return (has_values or len(others) > 1) and all(is_setting(cells, layout) for cells in others)
+    has_title = is_wordy(rows[0][1]) and is_setting(rows[0][1], layout)
+
+    def fits(cells: list[str]) -> bool:
+        is_shorter = layout.is_padded and layout.survey.is_misshapen(cells)
+        has_other_shape = is_shorter or _has_wrong_length(cells, layout)
+        return not (is_setting(cells, layout) or (has_title and has_other_shape))
+
+    return (has_values or len(others) > 1) and not any(map(fits, others))
 
 
 def further_header(rows: list[Row], layout: Layout) -> int | None:
@@ -66,6 +73,10 @@ def further_header(rows: list[Row], layout: Layout) -> int | None:
                 return heading[0]
             heading = None
     return None
+
+
+def _has_wrong_length(cells: list[str], layout: Layout) -> bool:
+    return not layout.is_padded and len(cells) not in (len(layout.names), layout.survey.row_length)
 
 
 def _names_columns(cells: list[str], first_row: list[str], layout: Layout) -> bool:

@@ -117,11 +117,12 @@ class Summaries:
         suspects = self._plainly_labelled(count)
         if count == len(self._lines):
             suspects |= self._suspects_at_end(labels) | self._unlabelled(last_gap)
+            suspects |= self._labelled_in_margin()
         if suspects:
             lines = self._lines[sorted(suspects)].tolist()
             self._remarks.doubt(
                 lines,
-                "this row is read as data, but may be a summary such as a mean or a total; "
+                "this row is read as data, but may be a summary or a description of the columns; "
                 f"if it is, pass {skip_option(lines)}",
             )
         return count
@@ -204,6 +205,19 @@ class Summaries:
         return not any(
             column.matching(_ANY_LABEL.pattern)[: min(labels)].any() for column in columns
         )
+
+    def _labelled_in_margin(self) -> set[int]:
+        """Return the first or the last rows, if they alone have text in the first column."""
+        if 0 not in self._textual:
+            return set()
+        count = len(self._lines)
+        rows = np.flatnonzero(self._columns[0].matching(".+")).tolist()
+        if not 0 < len(rows) <= min(_MAX_SUMMARY_ROWS, count // 2):
+            return set()
+        # A label on the first row alone may stand for all rows.
+        are_first = len(rows) > 1 and rows[-1] == len(rows) - 1
+        are_last = rows[0] == count - len(rows)
+        return set(rows) if are_first or are_last else set()
 
     def _unlabelled(self, last_gap: int) -> set[int]:
         """Return the last rows, if they stand apart from the data or have their sums or means."""

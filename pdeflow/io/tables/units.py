@@ -36,7 +36,10 @@ _UNIT_NOTATION = re.compile(r"[/^°º%‰µμ²³·℃℉]|\w-[123]\b|hh?:mm|yy|
 # "Units:", or anything in brackets that is not a number other than 1.
 _FILLER = re.compile(r"[-\u2013\u2014]*|(?i:units?:?)|[\[(](1|\D*)[\])]")
 
-_NAME_WITH_BRACKETS = re.compile(r"(?P<quantity>.+?)\s*(?P<unit>[\[(].*[\])])")
+# A unit may have one more level of brackets, as W/(m K) has.
+_NAME_WITH_BRACKETS = re.compile(
+    r"(?P<quantity>.*?\S)\s*(?P<unit>[\[(](?:[^()\[\]]|\([^()]*\))*[\])])"
+)
 # These words in brackets make another quantity of a name, and are not its unit.
 _STATISTIC = re.compile(
     r"\b(?:s\.?d|s\.?e\.?m?|std\w*|err\w*|unc\w*|sigma|var\w*|cv|ci|max\w*|minimum|mean|avg|fit\w*"

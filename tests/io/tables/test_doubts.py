@@ -27,6 +27,7 @@ LONG = "t,c\n" + "".join(f"{row},0.5\n" for row in range(4000))
         ("Time (s),Signal", "time", 0),
         ("time (corrected),Time", "time", 1),
         ("c (sd),c (mg/kg)", "c", 1),
+        ("t,k (W/(m K))", "k", 1),
         ("% x,y", "x", 0),
     ],
 )
@@ -42,7 +43,7 @@ def test_a_symbol_in_its_other_case_is_doubted(tmp_path, header, name):
     assert raised[0].filename == __file__
 
 
-@pytest.mark.parametrize("header", ["log(c),x", "c (sd),x", "c (mM),c (g/L)"])
+@pytest.mark.parametrize("header", ["log(c),x", "c (sd),x", "c (sd) (mg/L),x", "c (mM),c (g/L)"])
 def test_a_name_does_not_find_another_quantity(tmp_path, header):
     with pytest.raises(pf.InputError, match="'c'"):
         read(tmp_path, f"{header}\n0,1\n")["c"]
@@ -75,6 +76,9 @@ def test_what_is_surely_no_data_is_passed_over(tmp_path, content):
         (TABLE + "\n,9.9\n", 6),
         (TABLE + ",6.0\n", 5),
         (TABLE + "\n3,6.0\n", 6),
+        (TABLE + "! port,50\n", 5),
+        (SAMPLES + "% blank,0,0.1\n", 5),
+        (",t,c\n,0,1.0\n,1,1.5\n,2,3.5\nSlope,1,1.25\n", 5),
         (TABLE + "Slope,1.25\n", 5),
         (TABLE + "t,20\n0,7.0\n", 5),
     ],
@@ -121,6 +125,8 @@ def test_a_second_table_is_read_only_on_request(tmp_path, first, second, offset)
     [
         ("t,c\n0,7\n1,8\n\nt,c,d\n" + "0,1,2\n" * 5, "above the table are passed over", 5),
         ("# t c\n0 1\n\n# t d\n0 2\n", "line 4: a comment names the columns anew", 2),
+        ("id,t,c\nx,,0\ny,,0\n,0,1\n,1,2\n,2,3\n", r"description.*skip=\[2, 3\]", 5),
+        (TABLE + "\nResults\n,1,2\nA,0.5,0.7\n", "line 6.*does not fit the columns", 3),
         (TABLE + "\nGain,100,auto\nLamp,on,5\n", "line 6.*does not fit the columns", 3),
     ],
 )

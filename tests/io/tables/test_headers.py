@@ -42,6 +42,8 @@ FILES = {
     "settings": "Serial,1234,\nGain,2,\n\nwell,x,T\nA1,0.5,20.5\nA2,1.5,21.5\n",
     "units of a clock": "time,x,T\nhh:mm,-,-\n08:00,0.5,20.5\n08:10,1.5,21.5\n",
     "a name like a limit": "ND,0,x,T\n1,2,0.5,20.5\n1,2,1.5,21.5\n",
+    "OpenFOAM": "# Probe 0 (0 1 0.5)\n# x  T  0\n0.5 20.5 1\n1.5 21.5 1\n",
+    "a serial number": "Serial:\n2144\nTime,x,T\n1:00 pm,0.5,20.5\n2:00 pm,1.5,21.5\n",
     "a count": "2\nx T\n0.5 20.5\n1.5 21.5\n",
 }
 UNITS = [
@@ -65,6 +67,12 @@ def test_a_header_needs_no_options(tmp_path, name):
 def test_comsol_names_keep_their_times(tmp_path):
     content = COMSOL + "% x     T (K) @ t=0 T (K) @ t=0.5\n0.5 20 21\n"
     assert read(tmp_path, content).columns == ["x", "T (K) @ t=0", "T (K) @ t=0.5"]
+
+
+def test_comsol_names_that_run_together_are_refused(tmp_path):
+    content = COMSOL + "% Time (s)      Power (W), Probe 1Heat (K), Probe 2\n0 20 21\n"
+    with pytest.raises(pf.InputError, match="line 6.*names="):
+        read(tmp_path, content)
 
 
 def test_a_further_segment_of_labview_is_no_data(tmp_path):
