@@ -6,7 +6,7 @@ from pathlib import Path
 from pdeflow.cli.arguments import keyword_arguments
 from pdeflow.io.files import existing_file
 from pdeflow.io.images.description import describe_image, is_image_file
-from pdeflow.io.meshes.recognition import is_mesh_file
+from pdeflow.io.mesh_recognition import is_mesh_file
 from pdeflow.io.tables.description import describe_table
 from pdeflow.stack import require_stack
 

@@ -24,7 +24,7 @@ from pdeflow.core.arrays import Indices
 from pdeflow.core.parallel.cautions import announce
 from pdeflow.core.parallel.collective import anywhere, on_root
 from pdeflow.errors import InputError, unknown_name
-from pdeflow.io.files import PathLike, existing_file
+from pdeflow.io.files import PathLike, existing_file, record
 from pdeflow.io.meshes.loading import load_mesh
 from pdeflow.io.meshes.prepare import GroupName, PreparedMesh, TaggedEntities, prepare_mesh
 
@@ -241,6 +241,7 @@ def read_mesh(
     """
     prepared = _read_on_root(path, facets, comm)
     for doubt in prepared.doubts:
+        record(doubt)
         announce(comm, doubt)
 
     mesh = _distribute_mesh(prepared, comm)

@@ -9,10 +9,11 @@ from typing import NamedTuple
 
 import meshio
 
+from pdeflow.io.gzipped import plain_or_gzipped, without_gz
 from pdeflow.io.meshes.arrays import ElementBlock, MeshArrays
 from pdeflow.io.meshes.cell_data import CellData, with_groups
 from pdeflow.io.meshes.header_sizes import check_header_sizes
-from pdeflow.io.meshes.source import Source, opened, plain_or_gzipped, without_gz
+from pdeflow.io.meshes.source import Source, opened
 from pdeflow.io.meshes.vtk.cell_types import LAGRANGE_SHAPES, lagrange_block
 
 

@@ -8,6 +8,7 @@ from pathlib import Path
 from pdeflow.errors import InputError
 from pdeflow.io import limits
 from pdeflow.io.files import first_bytes, reading
+from pdeflow.io.gzipped import is_gzipped
 from pdeflow.io.tables.cells import Row
 from pdeflow.io.tables.columns import Block
 from pdeflow.io.tables.contents import Contents
@@ -33,6 +34,8 @@ def read_contents(file: Path, options: Options) -> Contents:
             return _read(file, _workbook_rows(file, options.sheet, options.skip), None, options)
         if options.sheet is not None:
             raise InputError(f"{file} is no workbook, so sheet= does not apply")
+        if is_gzipped(file):
+            raise InputError(f"{file} is gzipped; unpack it, as with gunzip")
         try:
             return _read_text(file, options)
         except NoDataError:

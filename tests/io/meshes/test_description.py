@@ -5,8 +5,8 @@ import gzip
 import pytest
 
 import pdeflow as pf
+from pdeflow.io.mesh_recognition import is_mesh_file
 from pdeflow.io.meshes.description import describe_mesh
-from pdeflow.io.meshes.recognition import is_mesh_file
 
 SQUARE = """*Node
 1, 0, 0, 7\n2, 6, 0, 7\n3, 0, 2, 7\n4, 6, 2, 7\n5, 9, 9, 9

@@ -8,6 +8,7 @@ import pytest
 from scipy.spatial import ConvexHull, Delaunay
 
 from pdeflow.errors import ProblemWarning
+from pdeflow.io.files import recorded_doubts
 
 CUBE = np.array(list(itertools.product([0.0, 1.0], repeat=3)))
 SIMPLICES = {2: "line", 3: "triangle", 4: "tetra"}
@@ -80,6 +81,12 @@ def test_parts_that_touch_but_share_no_nodes(read_simplices, name):
 def test_a_seam_within_one_piece(read_simplices):
     with pytest.warns(ProblemWarning, match=r"as at \(0, 0\.5\).*unless that is a crack"):
         read_simplices(*slit())
+
+
+def test_a_doubt_is_kept_for_the_fit(read_simplices):
+    with recorded_doubts() as doubts, pytest.warns(ProblemWarning) as issued:
+        read_simplices(*slit())
+    assert doubts == [str(warning.message) for warning in issued]
 
 
 def test_the_surface_of_a_box(read_simplices):

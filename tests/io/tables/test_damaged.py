@@ -28,12 +28,14 @@ HEADROOM = 256 * 2**20
 SECONDS_PER_FILE = 2
 
 SAMPLES = [
-    "Plate 3\n\nx;y;well\nµm;[h];-\n0,5;1.234,5;A1\n-1;NA;A2\n3;-9999;A3\nMean;2;\n\nSource: the lab\n",
+    "Plate 3\n\nx;y;well\nµm;[h];-\n0,5;1.234,5;A1\n-1;NA;A2\n3;-9999;A3\nMean;2;\n"
+    "\nSource: the lab\n",
     "id,t,c\n#1,0,1.0\nb,1,<0.05\nc,2,3.5\nd,3,1.5\n\nAverage,,2.0\n\nt,d\n0,1\n",
     '"x" "c"\n"1" 0.1 1.5\n"2" 0.2 NA\n"3" 0.3 1e-04\n',
     "time T\n2024-03-01 08:00:00 +01:00 12.3\n2024-03-31 08:10:00 +02:00 12.5\n",
     'a,b,c,d\n1/30/24 1:00 PM,23:50,1 h 5 min,"x\ny"\n2/1/24 2:00 AM,00:10,P1DT2H,z\n',
-    '"TOA5","a"\n"TIMESTAMP","T"\n"TS","C"\n"","Avg"\n"2024-03-01 24:00:00",4.5\n"1 Mar 2024","NAN"\n',
+    '"TOA5","a"\n"TIMESTAMP","T"\n"TS","C"\n"","Avg"\n'
+    '"2024-03-01 24:00:00",4.5\n"1 Mar 2024","NAN"\n',
     "% Version: COMSOL 6\n% Nodes: 2\n% x   T (K) @ t=0\n0.1   293\n0.2   301\n",
     "LabVIEW Measurement\t\n***End_of_Header***\nX_Value\tT\tComment\n0\t20,5\n1\t20,7\n",
     "NIST/ITL StRD\n b1 = 5 2\nData: y x\n 10.07E0 77.6E0\n 14.73E0 114.9E0\n",

@@ -232,6 +232,7 @@ def test_an_option_settles_what_is_ambiguous(tmp_path, content, message, options
         ("x,y\n1_0,2\n", "not a number"),
         (b"\xef\xbb\xbfx,y\n1,\xff\n", "line 2: not utf-8.*encoding="),
         (b"\x89PNG\0\0", "not a text table"),
+        (b"\x1f\x8b\x08\0", "is gzipped; unpack it"),
         (b"PK\x03\x04\0\0", "cannot read the table"),
         (b"\xd0\xcf\x11\xe0\0", "old or encrypted workbook"),
     ],

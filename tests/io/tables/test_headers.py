@@ -25,8 +25,10 @@ FILES = {
     "LabVIEW": LABVIEW,
     "LabVIEW with commas": LABVIEW.replace(".", ","),
     "TOA5": '"TOA5","Plot","CR300","77","OS9","CPU:a.CR3","1","Min"\n"TIMESTAMP","x","T"\n'
-    '"TS","m","Deg C"\n"","Smp","Avg"\n"2024-01-05 00:00:00",0.5,20.5\n"2024-01-05 00:01:00",1.5,21.5\n',
-    "RDB": "# Survey\n#\nagency\tx\tT\tT_cd\n5s\t14n\t14n\t10s\nUSGS\t0.5\t20.5\tA\nUSGS\t1.5\t21.5\n",
+    '"TS","m","Deg C"\n"","Smp","Avg"\n"2024-01-05 00:00:00",0.5,20.5\n'
+    '"2024-01-05 00:01:00",1.5,21.5\n',
+    "RDB": "# Survey\n#\nagency\tx\tT\tT_cd\n5s\t14n\t14n\t10s\n"
+    "USGS\t0.5\t20.5\tA\nUSGS\t1.5\t21.5\n",
     "R": '"x" "T"\n"a" 0.5 20.5\n"b" 1.5 21.5\n',
     "R with tabs": '"x"\t"T"\n"7"\t0.5\t20.5\n"9"\t1.5\t21.5\n',
     "NIST": "NIST/ITL StRD\nData:  1 Response (T)\n  b1 =  5  2  2.3E+02\n\nData:  T   x\n"
@@ -71,7 +73,7 @@ def test_comsol_names_keep_their_times(tmp_path):
 
 def test_comsol_names_that_run_together_are_refused(tmp_path):
     content = COMSOL + "% Time (s)      Power (W), Probe 1Heat (K), Probe 2\n0 20 21\n"
-    with pytest.raises(pf.InputError, match="line 6.*names="):
+    with pytest.raises(pf.InputError, match=r"line 6.*names="):
         read(tmp_path, content)
 
 

@@ -12,7 +12,8 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from pdeflow.io import limits
-from pdeflow.io.meshes.source import opened, plain_or_gzipped
+from pdeflow.io.gzipped import plain_or_gzipped
+from pdeflow.io.meshes.source import opened
 from pdeflow.io.meshes.text import decode_name
 
 # Abaqus itself allows five levels. The count bounds files that each include the next one twice.

@@ -12,11 +12,12 @@ import numpy as np
 
 from pdeflow.core.arrays import Indices
 from pdeflow.errors import InputError
+from pdeflow.io.gzipped import head_of
 from pdeflow.io.meshes.arrays import Group, GroupKey
 from pdeflow.io.meshes.cells import Cells
 from pdeflow.io.meshes.dolfin.document import Document, Markers
 from pdeflow.io.meshes.rows import RowIndex, rows_by_value
-from pdeflow.io.meshes.source import head_of, opened
+from pdeflow.io.meshes.source import opened
 
 _FIRST_CONTENT = re.compile(
     rb"<dolfin\b.*?<(mesh|mesh_?function|mesh_value_collection)\b", re.DOTALL

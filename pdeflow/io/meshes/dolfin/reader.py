@@ -9,6 +9,7 @@ from pathlib import Path
 
 from pdeflow.core.arrays import Indices
 from pdeflow.io.files import reading
+from pdeflow.io.gzipped import plain_or_gzipped, without_gz
 from pdeflow.io.meshes.arrays import ElementBlock, Group, MeshArrays
 from pdeflow.io.meshes.dolfin.document import Document, Markers
 from pdeflow.io.meshes.dolfin.markers import (
@@ -17,7 +18,7 @@ from pdeflow.io.meshes.dolfin.markers import (
     is_marker_file,
     read_markers,
 )
-from pdeflow.io.meshes.source import Source, plain_or_gzipped, without_gz
+from pdeflow.io.meshes.source import Source
 
 _SIMPLICES = {1: "line", 2: "triangle", 3: "tetra"}
 

@@ -11,8 +11,9 @@ from xml.etree import ElementTree
 
 from pdeflow.io import limits
 from pdeflow.io.files import reading
+from pdeflow.io.gzipped import plain_or_gzipped, without_gz
 from pdeflow.io.meshes.arrays import MeshArrays
-from pdeflow.io.meshes.source import Source, opened, plain_or_gzipped, without_gz
+from pdeflow.io.meshes.source import Source, opened
 from pdeflow.io.meshes.vtk.grid_file import GridFile
 from pdeflow.io.meshes.vtk.joining import join_pieces
 from pdeflow.io.meshes.vtk.piece import Piece, read_piece

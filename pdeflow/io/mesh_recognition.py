@@ -1,10 +1,13 @@
-"""Tells a mesh file from a table or an image, by its ending and its first bytes."""
+"""Tells a mesh file from a table or an image, by its ending and its first bytes.
+
+It stands outside `meshes`, since importing that package loads DOLFINx.
+"""
 
 import re
 import zlib
 from pathlib import Path
 
-from pdeflow.io.meshes.source import head_of, without_gz
+from pdeflow.io.gzipped import head_of, without_gz
 
 # The endings that pdeflow's own readers or meshio's know, and that no table has.
 _MESH_SUFFIXES = frozenset(
