@@ -105,6 +105,8 @@ def best_header(
         return best[-1]  # Among comments, the names stand closest to the data.
     if not survey.numeric:
         return best[0]  # In a table of text, the data rank as high as the names above them.
+    # A logger's first reading may be a word, such as "Err".
+    best = [row for row in best if not survey.is_dated(row[1])] or best
 
     for (upper, _), (lower, _) in itertools.pairwise(best):
         # The upper row is a title only if an empty line, and at most comments, set it apart.

@@ -31,6 +31,7 @@ from pdeflow.io.tables.options import Options
 from pdeflow.io.tables.remarks import Remarks, skip_option
 from pdeflow.io.tables.survey import SURVEY_ROWS, ColumnSurvey
 from pdeflow.io.tables.text import TextRows
+from pdeflow.io.tables.units import is_no_unit
 
 # The header is sought in at most this many rows, since instruments write long lists of settings.
 _MAX_HEAD_ROWS = 5000
@@ -265,6 +266,9 @@ class Layout:
 
     def _is_units(self, line: int, cells: list[str], dialect: Dialect | None) -> bool:
         if (dialect and line == dialect.units) or self.survey.is_common_units(cells):
+            return True
+        # In a single column, a dash may be a missing value.
+        if len(self.names) > 1 and all(map(is_no_unit, cells)):
             return True
         share = self.survey.share_of_units(cells)
         if share is not None and share < _SURE_SHARE_OF_UNITS:

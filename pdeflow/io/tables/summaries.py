@@ -132,7 +132,7 @@ class Summaries:
         labels: dict[int, str] = {}
         count = len(self._lines)
         for row in reversed(range(max(count - _MAX_SUMMARY_ROWS, 0), count)):
-            cells = (self._columns[index][row] for index in self._textual)
+            cells = (column[row] for column in self._columns)
             label = next(filter(is_summary_label, cells), None)
             if label is None:
                 return dict(reversed(labels.items()))
@@ -182,6 +182,9 @@ class Summaries:
             labelled = np.flatnonzero(column.matching(_PLAIN_LABEL)[:count])
             if len(labelled) and not column.matching(_ANY_LABEL.pattern)[:count].all():
                 rows.update(labelled.tolist())
+        # Any word in the first column is doubted when a column is asked for.
+        for index in set(self._numeric) - {self._key}:
+            rows.update(row for row, _ in self._columns[index].texts(_PLAIN_LABEL) if row < count)
         return rows
 
     def _suspects_at_end(self, labels: dict[int, str]) -> set[int]:

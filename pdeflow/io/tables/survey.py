@@ -75,13 +75,16 @@ class ColumnSurvey:
     def is_data(self, cells: list[str]) -> bool:
         """Return whether a row has a number or a time where the data do, and no text there."""
         numbers = self._in_numeric_columns(cells)
-        # Names may be dates too, but then the first cell is a word.
-        has_time = any(map(is_time, self._in_timed_columns(cells))) and not is_word(cells[0])
         return (
-            (has_time or any(map(is_number, numbers)))
+            (self.is_dated(cells) or any(map(is_number, numbers)))
             and all(is_number(cell) or cell in self._missing for cell in numbers)
             and self.may_be_data(cells)
         )
+
+    def is_dated(self, cells: list[str]) -> bool:
+        """Return whether a row has a time where the data do."""
+        # Names may be dates too, but then the first cell is a word.
+        return any(map(is_time, self._in_timed_columns(cells))) and not is_word(cells[0])
 
     def may_be_data(self, cells: list[str]) -> bool:
         """Return whether a row has no words where the data have values, though it may lack them."""

@@ -61,6 +61,11 @@ def is_likely_unit(cell: str) -> bool:
     return is_common_unit(unit) or bool(_OTHER_WORD.fullmatch(unit) or _UNIT_NOTATION.search(unit))
 
 
+def is_no_unit(cell: str) -> bool:
+    """Return whether a cell is empty, or has the dash that stands for a pure number."""
+    return not cell.strip("[]() -\N{EN DASH}\N{EM DASH}")
+
+
 def is_filler(cell: str) -> bool:
     """Return whether a cell may stand in a row of units for a column that has no common one."""
     return bool(_FILLER.fullmatch(cell))

@@ -54,7 +54,10 @@ def test_a_name_does_not_find_another_quantity(tmp_path, header):
     [
         TABLE + "Mean,2\nSE,0.76\nn,3\n",
         TABLE + "\nStd. dev.:,1.3\n",
+        "c,t\n1.0,0\n1.5,1\n3.5,2\n2.0,Mean\n0.76,SE\n",
         TABLE + "END\n",
+        TABLE.replace("c\n", "c\n-,-\n"),
+        SAMPLES.replace("c\n", "c\n,-,[-]\n"),
         SAMPLES + "\nAverage (n=3),,2.0\n",
         SAMPLES + "Total,3,6.0\n",
         SAMPLES + "Min,0,1.0\nMax,2,3.5\nSD,1.00,1.32\n",
@@ -67,12 +70,20 @@ def test_what_is_surely_no_data_is_passed_over(tmp_path, content):
     assert read(tmp_path, content)["c"].tolist() == VALUES
 
 
+def test_a_first_reading_that_is_a_word_is_not_taken_for_the_names(tmp_path):
+    table = read(tmp_path, "time,c\n08:00:00,Err\n08:01:00,1.5\n", missing="Err")
+    assert table.times("time").tolist() == [0, 60]
+    with pytest.raises(pf.InputError, match=r"line 2.*'Err'.*missing="):
+        read(tmp_path, "time,c\n08:00:00,Err\n08:01:00,1.5\n")["c"]
+
+
 @pytest.mark.parametrize(
     ("content", "line"),
     [
         (SAMPLES + "Average (n=2),,2.5\n", 5),
         (SAMPLES + "Mean,1,2.0\nD,3,4.0\n", 5),
         (SAMPLES + "Minimum,0,1.0\nMaximum,2,3.5\n", 5),
+        ("c,t\n1.0,0\n1.5,1\n3.5,2\n2.0,Mean\n4.0,3\n", 5),
         (TABLE + "\n,9.9\n", 6),
         (TABLE + ",6.0\n", 5),
         (TABLE + "\n3,6.0\n", 6),
