@@ -64,6 +64,8 @@ bench: .venv-bench/ready
 	.venv-bench/bin/python benchmarks/noise_coverage.py
 	.venv-bench/bin/python benchmarks/long_record.py
 	.venv-bench/bin/python benchmarks/nist.py
+	.venv-bench/bin/python benchmarks/table_speed.py
+	.venv-bench/bin/python benchmarks/mesh_groups.py
 
 meshes: $(VENV)/ready
 	$(BIN)/python $(BIN)/gmsh -2 -format msh41 meshes/vessel.geo -o pdeflow/examples/vessel.msh

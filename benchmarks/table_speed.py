@@ -1,0 +1,108 @@
+"""The time to read a CSV file of a million rows, beside the reader of an earlier commit.
+
+    python benchmarks/table_speed.py [--commit 9fbade2]
+
+The earlier reader comes from this repository's history. Each read runs in a fresh process, and
+converts all columns. The two readers take turns, each time is the least of several, and their
+numbers must be the same. The time to import a reader is given apart.
+"""
+
+import argparse
+import json
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+REPOSITORY = Path(__file__).parents[1]
+ROWS = 1_000_000
+REPEATS = 5
+TARGET = 8
+
+READ = """
+import hashlib, json, sys, time
+import numpy as np
+
+began = time.perf_counter()
+from pdeflow import read_table
+imported = time.perf_counter()
+table = read_table(sys.argv[1])
+columns = [table[name] for name in table.columns]
+ended = time.perf_counter()
+digest = hashlib.sha256(np.array(columns).tobytes()).hexdigest()
+print(json.dumps([ended - imported, imported - began, digest]))
+"""
+
+
+class Spelling(NamedTuple):
+    number_format: str
+    delimiter: str = ","
+    decimal: str = "."
+    newline: str = "\n"
+
+
+class Timing(NamedTuple):
+    read: float
+    imports: float
+    digest: str
+
+
+SPELLINGS = {
+    "six decimals": Spelling("%.6f"),
+    "the same with Windows line ends": Spelling("%.6f", newline="\r\n"),
+    "all digits, as pandas writes them": Spelling("%s"),
+    "19 digits, as `numpy.savetxt` writes them": Spelling("%.18e"),
+    "semicolons and decimal commas": Spelling("%.6f", delimiter=";", decimal=","),
+}
+
+
+def write(file: Path, values: np.ndarray, spelling: Spelling) -> None:
+    row_format = spelling.delimiter.join([spelling.number_format] * values.shape[1])
+    lines = [spelling.delimiter.join(["t", "x", "y", "signal"])]
+    lines += [(row_format % tuple(row)).replace(".", spelling.decimal) for row in values.tolist()]
+    file.write_bytes(spelling.newline.join([*lines, ""]).encode())
+
+
+def timed(source: Path, file: Path) -> Timing:
+    """Read a file with the package in a folder, which comes first on the path of `python -c`."""
+    printed = subprocess.check_output([sys.executable, "-c", READ, file], cwd=source)
+    return Timing(*json.loads(printed))
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--commit", default="9fbade2", help="the commit to compare with")
+    commit = parser.parse_args().commit
+
+    measured = np.random.default_rng(0).normal(size=(ROWS, 3))
+    values = np.column_stack([np.arange(ROWS) / 100, measured])
+    print(f"| spelling | MB | now, s | {commit}, s | times faster | with the imports |")
+    print("|---|---|---|---|---|---|")
+    missed = []
+    with tempfile.TemporaryDirectory() as folder:
+        archive = subprocess.check_output(["git", "archive", commit, "pdeflow"], cwd=REPOSITORY)
+        subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
+        file = Path(folder, "table.csv")
+        for name, spelling in SPELLINGS.items():
+            write(file, values, spelling)
+            rounds = [(timed(REPOSITORY, file), timed(Path(folder), file)) for _ in range(REPEATS)]
+            now, earlier = map(min, zip(*rounds, strict=True))
+            if now.digest != earlier.digest:
+                sys.exit(f"the readers disagree on the file with {name}")
+            ratio = earlier.read / now.read
+            whole_ratio = (earlier.read + earlier.imports) / (now.read + now.imports)
+            print(
+                f"| {name} | {file.stat().st_size / 1e6:.0f} | {now.read:.2f} | "
+                f"{earlier.read:.2f} | {ratio:.1f} | {whole_ratio:.1f} |"
+            )
+            if ratio < TARGET:
+                missed.append(name)
+    if missed:
+        sys.exit(f"less than {TARGET} times faster: {'; '.join(missed)}")
+
+
+if __name__ == "__main__":
+    main()
