@@ -13,7 +13,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from pyarrow import csv
 
-from pdeflow.io.tables.columns import Block, matching, strings_ending_at
+from pdeflow.io.tables.columns import Block, first_codes, matching, strings_ending_at
 from pdeflow.io.tables.delimiters import BLANKS
 from pdeflow.io.tables.lines import NEWLINE, Line, Piece
 
@@ -46,16 +46,46 @@ class BulkParser:
         self._skip = skip
         self._line_count = line_count
         self._line_after_block = 0
+        self._expects_whole_pieces = True
 
     def split(self, piece: Piece) -> Iterator[Block | list[Line]]:
         """Yield the blocks of regular rows in a piece, and the lines between them, in order."""
-        count = len(piece.ends)
+        block = self._as_one_block(piece)
+        if block is None:
+            yield from self._split_into_runs(piece)
+        else:
+            self._line_after_block = piece.numbers.stop
+            yield block
+
+    def _as_one_block(self, piece: Piece) -> Block | None:
+        """Parse a piece amid regular lines as a whole, or return None if it may have others.
+
+        Its first column then shows whether its lines were regular, which spares a search for them.
+        """
+        numbers = piece.numbers
+        needs_no_margins = (
+            numbers.start == self._line_after_block
+            and numbers.stop + MARGIN_LINES <= self._line_count
+        )
+        if not (self._expects_whole_pieces and needs_no_margins) or self._skip:
+            return None
+        if b'"' in piece.data or _has_unusual_characters(piece.data, self._delimiter):
+            return None
+        columns = self._parse(piece.data)
+        if columns and len(columns[0]) == len(numbers) and _begin_with_digits(columns[0]).all():
+            return Block(np.arange(numbers.start, numbers.stop), columns)
+        self._expects_whole_pieces = False  # Or else every piece might be parsed twice.
+        return None
+
+    def _split_into_runs(self, piece: Piece) -> Iterator[Block | list[Line]]:
+        first_line = piece.numbers.start
+        count = len(piece.numbers)
         starts = np.concatenate([[0], piece.ends])
-        numbers = np.arange(piece.first_line, piece.first_line + count)
+        numbers = np.arange(first_line, first_line + count)
 
         def lines_between(start: int, stop: int) -> list[Line]:
             texts = piece.data[starts[start] : starts[stop]].decode().split("\n")[:-1]
-            return list(enumerate(texts, piece.first_line + start))
+            return list(enumerate(texts, first_line + start))
 
         is_regular = _regular_lines(piece, self._delimiter)
         if self._skip:
@@ -76,7 +106,7 @@ class BulkParser:
                 yield lines_between(done, start)
                 yield Block(numbers[start:stop], columns)
                 done = stop
-                self._line_after_block = piece.first_line + stop
+                self._line_after_block = first_line + stop
         yield lines_between(done, count)
 
     def _parse(self, data: bytes) -> list[pa.StringArray] | None:
@@ -109,16 +139,12 @@ def _regular_lines(piece: Piece, delimiter: str) -> np.ndarray:
     """Return which lines of a piece are regular."""
     data, ends = piece.data, piece.ends
     none = np.zeros(len(ends), dtype=bool)
-    if delimiter not in " \t;|,:" or any(control in data for control in _UNUSUAL_CONTROLS):
-        return none
-    if not data.isascii() and (delimiter == BLANKS or any(c in data for c in _UNUSUAL_CHARACTERS)):
+    if delimiter not in " \t;|,:" or _has_unusual_characters(data, delimiter):
         return none
 
     # Most files begin every line with a value, which spares them the search below.
-    first_bytes = np.frombuffer(data, np.uint8)[np.concatenate([[0], ends[:-1]])]
-    begins_with_digit = (first_bytes >= ord("0")) & (first_bytes <= ord("9"))
-    is_regular: np.ndarray = begins_with_digit | (first_bytes == ord("-"))
     lines = strings_ending_at(data, ends)
+    is_regular = _begin_with_digits(lines)
     if not is_regular.all():
         is_regular = matching(lines, rf'[ \t"{re.escape(delimiter)}]*[-+.<\w][^\n]*\n')
 
@@ -128,6 +154,22 @@ def _regular_lines(piece: Piece, delimiter: str) -> np.ndarray:
             return none
         is_regular &= matching(lines, _whole_cells_pattern(delimiter))
     return is_regular
+
+
+def _has_unusual_characters(data: bytes, delimiter: str) -> bool:
+    """Return whether Python and PyArrow might split some lines in different ways."""
+    if any(control in data for control in _UNUSUAL_CONTROLS):
+        return True
+    if data.isascii():
+        return False
+    return delimiter == BLANKS or any(character in data for character in _UNUSUAL_CHARACTERS)
+
+
+def _begin_with_digits(texts: pa.StringArray) -> np.ndarray:
+    """Return which texts begin with a digit or a minus sign."""
+    codes = first_codes(texts)
+    begin: np.ndarray = ((codes >= ord("0")) & (codes <= ord("9"))) | (codes == ord("-"))
+    return begin
 
 
 def _whole_cells_pattern(delimiter: str) -> str:

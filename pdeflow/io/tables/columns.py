@@ -50,14 +50,21 @@ def _booleans(mask: "Mask") -> pa.BooleanArray:
     return pa.Array.from_buffers(pa.bool_(), len(mask), [None, bits])
 
 
-def _all_begin_as_numbers(cells: Strings) -> bool:
-    """Return whether no cell begins with anything but a digit, a sign or a mark."""
+def first_codes(cells: Strings) -> np.ndarray:
+    """Return the first byte of each cell, or zero for an empty one."""
     _, offsets, data = cells.buffers()
     if data is None or not data.size:
-        return True
-    starts = np.frombuffer(offsets, np.int32)[cells.offset : cells.offset + len(cells)]
-    first_bytes = np.frombuffer(data, np.uint8).take(starts, mode="clip")
-    return bool(first_bytes.min() >= ord("+") and first_bytes.max() <= ord("9"))
+        return np.zeros(len(cells), np.uint8)
+    bounds = np.frombuffer(offsets, np.int32)[cells.offset : cells.offset + len(cells) + 1]
+    codes: np.ndarray = np.frombuffer(data, np.uint8).take(bounds[:-1], mode="clip")
+    codes[bounds[:-1] == bounds[1:]] = 0
+    return codes
+
+
+def _all_begin_as_numbers(cells: Strings) -> bool:
+    """Return whether no cell begins with anything but a digit, a sign or a mark."""
+    codes = first_codes(cells)
+    return bool((((codes >= ord("+")) & (codes <= ord("9"))) | (codes == 0)).all())
 
 
 def may_contain(cells: Strings, character: str) -> bool:

@@ -4,6 +4,7 @@ import codecs
 import contextlib
 import io
 from collections.abc import Iterator
+from functools import cached_property
 from pathlib import Path
 from typing import BinaryIO
 
@@ -40,7 +41,10 @@ _FORBIDDEN = f"\0{EXACT}{COMMENT}"
 # A file is checked in pieces of this size, two of which do not exceed the longest line allowed,
 _CHECKED_SIZE = 2**19
 # and parsed in pieces of about this size. Larger ones are no faster.
-_PIECE_SIZE = 2**21
+_PIECE_SIZE = 2**22
+
+# Newlines are counted in parts of this size, since a larger mask needs fresh pages of memory.
+_COUNTED_SIZE = 2**17
 
 _RETURN = ord("\r")
 
@@ -50,14 +54,17 @@ class Piece:
 
     Attributes:
         data: The lines in UTF-8, each with its newline, which may follow a carriage return.
-        ends: The offset of the end of each line.
-        first_line: The number of the first line.
+        numbers: The numbers of the lines.
     """
 
     def __init__(self, data: bytes, first_line: int) -> None:
         self.data = data if data.endswith(b"\n") else data + b"\n"
-        self.ends = np.flatnonzero(np.frombuffer(self.data, np.uint8) == NEWLINE) + 1
-        self.first_line = first_line
+        self.numbers = range(first_line, first_line + _newline_count(self.data))
+
+    @cached_property
+    def ends(self) -> np.ndarray:
+        """The offset of the end of each line."""
+        return np.flatnonzero(np.frombuffer(self.data, np.uint8) == NEWLINE) + 1
 
 
 class OpenLines:
@@ -80,7 +87,7 @@ class OpenLines:
         """Yield the remaining lines in pieces. Single lines may be taken between them."""
         while data := self._read_whole_lines():
             piece = Piece(data, self._count + 1)
-            self._count += len(piece.ends)
+            self._count += len(piece.numbers)
             yield piece
 
     def _read_whole_lines(self) -> bytes:
@@ -191,7 +198,9 @@ class TextFile:
 
 def _newline_count(data: bytes) -> int:
     # This is several times faster than bytes.count.
-    return int(np.count_nonzero(np.frombuffer(data, np.uint8) == NEWLINE))
+    codes = np.frombuffer(data, np.uint8)
+    parts = (codes[start : start + _COUNTED_SIZE] for start in range(0, len(codes), _COUNTED_SIZE))
+    return sum(int(np.count_nonzero(part == NEWLINE)) for part in parts)
 
 
 def _has_lone_return(data: bytes) -> bool:

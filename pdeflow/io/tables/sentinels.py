@@ -33,17 +33,10 @@ _MIN_GAP_IN_RANGES = 3
 def sentinel_doubts(values: "Array") -> list[CellDoubt]:
     """Return a doubt for the extremes that look like a code, and stand apart from the rest."""
     finite = values if np.isfinite(values).all() else values[np.isfinite(values)]
-    if not len(finite) or not (_is_code(finite.min()) or _is_code(finite.max())):
+    codes, ordinary = _split_off_codes(finite)
+    if not len(codes):
         return []
 
-    distinct = np.unique(finite)
-    low, high = 0, len(distinct)
-    while low < high and _is_code(distinct[low]):
-        low += 1
-    while low < high and _is_code(distinct[high - 1]):
-        high -= 1
-    ordinary = distinct[low:high]
-    codes = np.concatenate([distinct[:low], distinct[high:]])
     if not len(ordinary):  # Among huge values, such as densities of atoms, none is a code.
         codes = codes[(codes < -_MIN_SURE_CODE) & (codes > -_HUGE)]
     else:
@@ -59,6 +52,21 @@ def sentinel_doubts(values: "Array") -> list[CellDoubt]:
         f"if it does, pass missing=[{listed}]"
     )
     return [CellDoubt(np.flatnonzero(np.isin(values, codes)).tolist(), cause)]
+
+
+def _split_off_codes(values: "Array") -> tuple["Array", "Array"]:
+    """Return the distinct codes at both ends of a range, sorted, and the ends of what remains."""
+    codes: list[float] = []
+    while len(values):
+        ends = [values.min(), values.max()]
+        found = [end for end in ends if _is_code(end)]
+        if not found:
+            return np.unique(codes), np.array(ends)
+        # Huge values may be many, so they go all at once.
+        is_code = (np.abs(values) >= _HUGE) | (values == found[0]) | (values == found[-1])
+        codes.extend(np.unique(values[is_code]).tolist())
+        values = values[~is_code]
+    return np.unique(codes), values
 
 
 def _spelled(value: float) -> str:

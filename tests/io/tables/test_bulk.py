@@ -55,6 +55,17 @@ def test_the_parser_agrees_with_the_split_of_single_lines(tmp_path, monkeypatch)
     assert 3 < refused < 27
 
 
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize("odd_line", [*ODD_LINES, "# 1 2 3 4", ",2,3,4", ",,,"])
+def test_an_odd_line_is_noticed_in_a_piece_that_is_parsed_whole(tmp_path, monkeypatch, odd_line):
+    monkeypatch.setattr(lines, "_PIECE_SIZE", 2000)
+    rows = ["t,x,label,y", *(f"{index},0.25,a,0.5" for index in range(ROWS))]
+    rows.insert(4000, odd_line.replace(" ", ","))
+    in_bulk = outcome(tmp_path, "\n".join(rows), skip=[])
+    monkeypatch.setattr(bulk, "_MIN_BLOCK_LINES", ROWS)
+    assert outcome(tmp_path, "\n".join(rows), skip=[]) == in_bulk
+
+
 @pytest.mark.parametrize(("delimiter", "mark"), [(",", "."), (";", ","), (" ", ".")])
 def test_a_long_table_keeps_every_digit_and_its_lines(tmp_path, delimiter, mark):
     values = np.random.default_rng(0).normal(size=(60_000, 2)) * [1e-30, 1e3]
