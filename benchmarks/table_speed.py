@@ -2,9 +2,11 @@
 
     python benchmarks/table_speed.py [--commit 9fbade2]
 
-The earlier reader comes from this repository's history. Each read runs in a fresh process, and
-converts all columns. The two readers take turns, each time is the least of several, and their
-numbers must be the same. The time to import a reader is given apart.
+The earlier reader comes from this repository's history. A read converts all columns, and both
+readers must give the same numbers. They take turns, each in a fresh process that reads the file
+twice, and each time is the least of several such turns. The first read also pays for the imports,
+and for memory that the process has never touched, which is slow on a virtual machine. The target is
+for the second read.
 """
 
 import argparse
@@ -26,14 +28,17 @@ READ = """
 import hashlib, json, sys, time
 import numpy as np
 
-began = time.perf_counter()
-from pdeflow import read_table
-imported = time.perf_counter()
-table = read_table(sys.argv[1])
-columns = [table[name] for name in table.columns]
-ended = time.perf_counter()
-digest = hashlib.sha256(np.array(columns).tobytes()).hexdigest()
-print(json.dumps([ended - imported, imported - began, digest]))
+def timed_read():
+    began = time.perf_counter()
+    from pdeflow import read_table
+    table = read_table(sys.argv[1])
+    columns = [table[name] for name in table.columns]
+    seconds = time.perf_counter() - began
+    return seconds, hashlib.sha256(np.array(columns).tobytes()).hexdigest()
+
+first, _ = timed_read()
+second, digest = timed_read()
+print(json.dumps([first, second, digest]))
 """
 
 
@@ -45,8 +50,8 @@ class Spelling(NamedTuple):
 
 
 class Timing(NamedTuple):
-    read: float
-    imports: float
+    first: float
+    second: float
     digest: str
 
 
@@ -72,6 +77,10 @@ def timed(source: Path, file: Path) -> Timing:
     return Timing(*json.loads(printed))
 
 
+def least(timings: tuple[Timing, ...]) -> Timing:
+    return Timing(*map(min, zip(*timings, strict=True)))
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--commit", default="9fbade2", help="the commit to compare with")
@@ -79,7 +88,7 @@ def main() -> None:
 
     measured = np.random.default_rng(0).normal(size=(ROWS, 3))
     values = np.column_stack([np.arange(ROWS) / 100, measured])
-    print(f"| spelling | MB | now, s | {commit}, s | times faster | with the imports |")
+    print(f"| spelling | MB | now, s | {commit}, s | times faster | in a first read |")
     print("|---|---|---|---|---|---|")
     missed = []
     with tempfile.TemporaryDirectory() as folder:
@@ -89,14 +98,13 @@ def main() -> None:
         for name, spelling in SPELLINGS.items():
             write(file, values, spelling)
             rounds = [(timed(REPOSITORY, file), timed(Path(folder), file)) for _ in range(REPEATS)]
-            now, earlier = map(min, zip(*rounds, strict=True))
+            now, earlier = map(least, zip(*rounds, strict=True))
             if now.digest != earlier.digest:
                 sys.exit(f"the readers disagree on the file with {name}")
-            ratio = earlier.read / now.read
-            whole_ratio = (earlier.read + earlier.imports) / (now.read + now.imports)
+            ratio = earlier.second / now.second
             print(
-                f"| {name} | {file.stat().st_size / 1e6:.0f} | {now.read:.2f} | "
-                f"{earlier.read:.2f} | {ratio:.1f} | {whole_ratio:.1f} |"
+                f"| {name} | {file.stat().st_size / 1e6:.0f} | {now.second:.2f} | "
+                f"{earlier.second:.2f} | {ratio:.1f} | {earlier.first / now.first:.1f} |"
             )
             if ratio < TARGET:
                 missed.append(name)

@@ -216,15 +216,22 @@ class Body:
             is_safe = bool(surplus) and not any(surplus) and (is_usual or last_is_never_empty)
 
         if not is_safe:
-            source = f"line {layout.header_line}" if layout.header_line else "names="
-            columns = "columns" if self._width > 1 else "column"
-            names = ", ".join(name for name in layout.names if name != CONTINUED)
-            raise InputError(
-                f"{self._remarks.file}, line {line}: {len(cells)} cells, but {source} names "
-                f"{self._width} {columns} ({names[:_MAX_SHOWN_CHARACTERS]}); "
-                f"correct it, or pass header=, names=, delimiter= or skip=[{line}]"
-            )
+            raise self._length_error(line, len(cells))
         return cells[: self._width] + [""] * (self._width - len(cells))
+
+    def _length_error(self, line: int, length: int) -> InputError:
+        """Return the error for a row that does not have a cell for each name."""
+        layout = self._layout
+        source = f"line {layout.header_line}" if layout.header_line else "names="
+        columns = "columns" if self._width > 1 else "column"
+        names = ", ".join(name for name in layout.names if name != CONTINUED)
+        advice = f"correct it, or pass header=, delimiter= or skip=[{line}]"
+        if length == layout.survey.row_length:  # The names are the odd ones out.
+            advice = f"pass {length} names as names=, or else {advice}"
+        return InputError(
+            f"{self._remarks.file}, line {line}: {length} cells, but {source} names "
+            f"{self._width} {columns} ({names[:_MAX_SHOWN_CHARACTERS]}); {advice}"
+        )
 
     def _without_footer(self, rows: list[Row]) -> list[Row]:
         """Drop the summary rows at the end of a table, and the prose below an empty row."""
