@@ -158,8 +158,8 @@ class Layout:
             return best_header(self._file, candidates, above_data, self.survey)[0]
         raise UnnamedColumnsError(
             f"{self._file}, line {data[0][0]}: a row above the data must name the columns; if the "
-            f"file has none, pass a name for each of its {self.survey.row_length} column(s) as "
-            "names=, and if a line of numbers does, pass its number as header=",
+            f"file has none, pass {self.survey.row_length} name(s) as names=, and if a line of "
+            "numbers does, pass its number as header=",
             self.survey.row_length,
         )
 

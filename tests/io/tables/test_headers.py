@@ -109,8 +109,15 @@ def test_names_for_a_file_that_has_none_or_others(tmp_path, above):
 
 
 def test_a_file_without_names_is_refused_and_loses_no_row(tmp_path):
-    with pytest.raises(pf.InputError, match="pass 2 names as names="):
+    with pytest.raises(pf.InputError, match=r"pass 2 name\(s\) as names="):
         read(tmp_path, "# from the solver\n0.5 20.5\n")
     with pytest.raises(pf.InputError, match="line 1, column 'x': 'oops'"):
         read(tmp_path, "oops,1\n0.5,2\n0.7,3\n", names=["x", "T"])["x"]
     assert len(pf.read_table(workbook(tmp_path, [[1, 2], [3, 4]]), names=["x", "T"])) == 2
+
+
+def test_a_title_above_unnamed_columns_is_refused_with_the_number_of_names(tmp_path):
+    content = "well number F50\n0.5,20.5\n1.5,21.5\n"
+    with pytest.raises(pf.InputError, match="pass 2 names as names="):
+        read(tmp_path, content)
+    assert read(tmp_path, content, names=["t", "s"])["t"].tolist() == [0.5, 1.5]
