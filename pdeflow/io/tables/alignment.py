@@ -79,6 +79,8 @@ def _other_splits(header: str) -> Iterator[list[str]]:
         for delimiter in ("\t", ";", ",", BLANKS):
             yield split_line(text.strip(), delimiter)
         yield from spaced_names(text)
+        if " @ " in text:  # COMSOL continues a name as in "T (K) @ t=0.1, k=2".
+            yield re.split(r",(?! )", text.strip())
 
 
 def _is_one_name(cell: str) -> bool:

@@ -18,9 +18,11 @@ from pdeflow.io.tables.cells import (
     Row,
     bare,
     filled_columns,
+    is_beyond_limit,
     is_content,
     is_number,
     is_rule,
+    is_word,
     is_wordy,
 )
 from pdeflow.io.tables.columns import Block, strings
@@ -36,9 +38,10 @@ _FOOTER_ROWS = 20
 # An error shows this many characters of the names, so that a wide table does not bury the advice.
 _MAX_SHOWN_CHARACTERS = 200
 
-# In a column with such a name, "#3" is as likely a label as a row that was commented out.
-_NAME_OF_LABELS = re.compile(
-    r"#|.*(\b|_)(sample|specimen|id|name|label|well|no|nr|number|run|trial|probe)(\b|_).*",
+# In a column with such a name, "#3" is a row that was commented out, and no sample's label.
+_NAME_OF_COORDINATE = re.compile(
+    r"[txyzr]\d?([\W_].*)?"
+    r"|.*(time|zeit|second|minute|hour|day|week|month|year|depth|dist|position|step|iter).*",
     re.IGNORECASE,
 )
 
@@ -79,9 +82,11 @@ class Body:
                 self._add_rows(held[:-_FOOTER_ROWS])
                 del held[:-_FOOTER_ROWS]
         self._add_rows(self._without_footer(held))
-        if self._repeated_names:
+        last_line = self.blocks[-1].lines[-1] if self.blocks else 0
+        above_data = [line for line in self._repeated_names if line < last_line]
+        if above_data:
             remarks.doubt(
-                self._repeated_names,
+                above_data,
                 "a comment names the columns anew, and the rows below it are read as part of the "
                 "same table; header= or skip= chooses one part",
             )
@@ -89,8 +94,9 @@ class Body:
     def doubt_hash_rows(self) -> None:
         """Doubt the comments that look like data, unless they are rows that were commented out."""
         survey = self._layout.survey
-        has_labels = 0 not in survey.numeric | survey.timed
-        may_have_labels = has_labels or _NAME_OF_LABELS.fullmatch(self._layout.names[0])
+        may_have_labels = 0 not in survey.numeric | survey.timed
+        if 0 in survey.numeric and not _NAME_OF_COORDINATE.fullmatch(self._layout.names[0]):
+            may_have_labels = all(cell.isdecimal() or is_word(cell) for cell in survey.columns[0])
         if self._hash_rows and (may_have_labels or len(self._hash_rows) > self.row_count):
             self._remarks.doubt(
                 self._hash_rows,
@@ -134,12 +140,14 @@ class Body:
         layout = self._layout
         if len(cells) not in (self._width, layout.survey.row_length):
             return
-        if any(map(is_number, cells[1:])):
-            if layout.survey.is_data(cells) or layout.survey.is_data(["0", *cells[1:]]):
+        if any(is_number(cell) or is_beyond_limit(cell) for cell in cells[1:]):
+            if layout.survey.may_be_data(cells) or layout.survey.may_be_data(["0", *cells[1:]]):
                 self._hash_rows.append(line)
         elif has_data and is_wordy(cells):
             shared = set(cells) & set(layout.names)
-            if len(shared) == self._width or (shared and (follows_gap or cells[0] in shared)):
+            repeats = len(shared) == self._width or (shared and (follows_gap or cells[0] in shared))
+            # Each call of numpy.savetxt on one file writes a comment with its own names.
+            if repeats or (layout.has_names_in_comment and self._width > 1):
                 self._repeated_names.append(line)
 
     def _ends_table(self, row: Row) -> bool:

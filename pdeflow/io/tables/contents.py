@@ -28,6 +28,8 @@ _FOREIGN_COMMENT = r"[!%*@].*\pL.*"
 # A workbook's logical values are no labels.
 _LOGICAL = ("TRUE", "FALSE")
 
+_NAMES_OF_ZONES = ("tz_cd", "tz", "timezone", "time zone", "time_zone")
+
 
 @dataclass(frozen=True)
 class NamedColumn:
@@ -86,8 +88,17 @@ class Contents:
     def numbers(self, column: NamedColumn) -> tuple["Array", list[str]]:
         """Return the values of a column, and the doubts about them."""
         with self._locating(column.name):
-            values, doubts = self._numbers.read(column.cells)
-        labelled = [row for row in self._labelled_rows if not np.isnan(values[row])]
+            try:
+                values, doubts = self._numbers.read(column.cells)
+            except CellError as error:
+                if column.cells[error.row] != column.name:
+                    raise
+                raise CellError(error.row, self._repeated_name(error.row)) from None
+        # A label without a value may be the title of a further table, if there are values below it.
+        labelled = self._labelled_rows
+        if labelled:
+            last = np.flatnonzero(~np.isnan(values)).max(initial=-1)
+            labelled = [row for row in labelled if row <= last]
         if labelled:
             skip = skip_option(self.lines[labelled].tolist())
             cause = (
@@ -102,18 +113,37 @@ class Contents:
     ) -> tuple["Array", list[str]]:
         """Return the times that some columns give together, and the doubts about them."""
         name = " ".join(column.name for column in columns)
+        heading = " ".join(f"{column.name} {column.unit}" for column in columns)
+        columns = [*columns, *self._zones_of(columns[-1])]
         rows = zip(*(self.strings(column) for column in columns), strict=True)
         # A date without its clock time must not become midnight.
         cells = (
             "" if any(part in self._missing for part in row) else " ".join(row) for row in rows
         )
         with self._locating(name):
-            reader = TimeReader(cells, since, order)
+            reader = TimeReader(cells, since, order, heading)
         return reader.seconds, self._located(reader.doubts, name)
 
     def strings(self, column: NamedColumn) -> list[str]:
         """Return the cells of a column as they are written."""
         return [cell.removeprefix(EXACT) for cell in column.cells]
+
+    def _repeated_name(self, row: int) -> str:
+        return (
+            f"the name is repeated, as where a further table begins; header={self.lines[row]} "
+            f"reads that one, and {SKIP_THIS_LINE} joins the two"
+        )
+
+    def _zones_of(self, times: NamedColumn) -> list[NamedColumn]:
+        """Return the next column if it has the zones of some times, as the USGS writes them."""
+        following = self.columns[self.columns.index(times) + 1 :][:1]
+        return [
+            column
+            for column in following
+            if column.name.casefold() in _NAMES_OF_ZONES
+            and column.cells.matching("[A-Z]{3,5}").all()
+            and times.cells.matching(r"|.*\d[ T]\d\d?:[\d:.]+").all()
+        ]
 
     @cached_property
     def _labelled_rows(self) -> list[int]:

@@ -13,7 +13,7 @@ import re
 import statistics
 from collections.abc import Iterator
 
-from pdeflow.io.tables.cells import is_comment, is_number
+from pdeflow.io.tables.cells import is_comment, is_number, is_time
 
 BLANKS = " "
 """The delimiter that stands for any run of spaces and tabs."""
@@ -124,6 +124,8 @@ def _score(lines: list[str], delimiter: str) -> float:
     score = 0.0
     for line in lines:
         with_digits = [cell for cell in split_line(line, delimiter) if re.search(r"\d", cell)]
+        if delimiter not in (",", BLANKS):  # Only these two may cut a time or a number in two.
+            with_digits = [cell for cell in with_digits if not is_time(cell)]
         # "1," is a number with a decimal comma, but more likely the remains of "1, 2".
         number_count = sum(is_number(cell) and not cell.endswith(",") for cell in with_digits)
         has_words = re.search(r"[^\W\d]{2}", line)

@@ -39,11 +39,13 @@ def describe_table(
     names: list[str] | None = None,
     missing: list[str] | None = None,
     comments: bool | None = None,
+    order: str | None = None,
 ) -> list[str]:
     """Return the lines that describe a table. Each doubt is a line that begins with "warning: ".
 
-    The arguments are those of `read_table`, with the types that a command line can give. A table
-    without names, and a column that cannot be converted, are described all the same.
+    The arguments are those of `read_table` and the `order` of `Table.times`, with the types that a
+    command line can give. A table without names, and a column that cannot be converted, are
+    described all the same.
 
     Raises:
         InputError: If `read_table` would raise it for another cause.
@@ -71,7 +73,7 @@ def describe_table(
 
     grid = [("column", "unit", "contents")]
     for column in contents.columns:
-        summary, column_doubts = _summary(contents, column, options.missing)
+        summary, column_doubts = _summary(contents, column, options.missing, order)
         unit = column.unit or split_unit(column.name)[1][1:-1]
         grid.append((column.name or "(no name)", unit, summary))
         doubts += column_doubts
@@ -101,7 +103,9 @@ def _layout_lines(contents: Contents) -> list[str]:
     ]
 
 
-def _summary(contents: Contents, column: NamedColumn, missing: Missing) -> tuple[str, list[str]]:
+def _summary(
+    contents: Contents, column: NamedColumn, missing: Missing, order: str | None
+) -> tuple[str, list[str]]:
     """Return the kind and the range of a column, and the doubts about it."""
     first_cells = [cell for cell in column.cells.head(_FIRST_CELLS) if cell not in missing]
     has_numbers = 2 * sum(map(is_number, first_cells)) >= len(first_cells)
@@ -114,7 +118,7 @@ def _summary(contents: Contents, column: NamedColumn, missing: Missing) -> tuple
                 return "no values", doubts
             return f"numbers from {present.min():g} to {present.max():g}{_gaps(values)}", doubts
         if has_times:
-            seconds, doubts = contents.seconds([column], since=None, order=None)
+            seconds, doubts = contents.seconds([column], since=None, order=order)
             rows = (int(np.nanargmin(seconds)), int(np.nanargmax(seconds)))
             first, last = (column.cells[row] for row in rows)
             span = np.nanmax(seconds) - np.nanmin(seconds)

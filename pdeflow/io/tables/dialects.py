@@ -6,7 +6,9 @@ data. Each also identifies itself, so nothing needs to be guessed.
 
 import itertools
 import re
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from pdeflow.io.tables.lines import Line
 
@@ -22,6 +24,7 @@ class Dialect:
         units: The number of the line with the units, if there is one.
         descriptions: The numbers of further lines below the names that are no data.
         ragged: Whether rows lack their last cells if those are empty.
+        has_segments: Whether settings and names are repeated between the rows.
     """
 
     name: str
@@ -30,6 +33,14 @@ class Dialect:
     units: int | None = None
     descriptions: tuple[int, ...] = ()
     ragged: bool = False
+    has_segments: bool = False
+
+
+class Segment(NamedTuple):
+    """The lines of a repeated header, and whether the time begins anew below them."""
+
+    lines: range
+    restarts: bool
 
 
 def recognize(head: list[Line]) -> Dialect | None:
@@ -63,8 +74,36 @@ def _labview(head: list[Line]) -> Dialect | None:
             continue
         units = [line for line, text in settings if line < number and text.startswith("Y_Unit_L")]
         if above.startswith("***End_of_Header***"):
-            return Dialect("LabVIEW", number, match[1], units=max(units, default=None), ragged=True)
+            return Dialect(
+                "LabVIEW",
+                number,
+                match[1],
+                units=max(units, default=None),
+                ragged=True,
+                has_segments=any(re.match(r"Multi_Headings.Yes", text) for _, text in settings),
+            )
     return None
+
+
+def later_segments(lines: Iterable[Line]) -> Iterator[Segment]:
+    """Yield the headers of LabVIEW's segments after the first, if they have the same channels."""
+    first: dict[str, str] | None = None
+    start = None
+    settings: dict[str, str] = {}
+    for number, text in lines:
+        label = re.match(r"Channels|Y_Unit_Label|X0|X_Value", text)
+        if not label:
+            continue
+        if label[0] == "Channels":
+            start, settings = number, {}
+        settings[label[0]] = text
+        if label[0] != "X_Value" or start is None:
+            continue
+        if first is None:
+            first = settings
+        elif all(settings.get(key) == first.get(key) for key in ("Y_Unit_Label", "X_Value")):
+            yield Segment(range(start, number + 1), settings.get("X0") == first.get("X0"))
+        start, settings = None, {}
 
 
 def _comsol(head: list[Line]) -> Dialect | None:

@@ -13,6 +13,7 @@ from pdeflow.io.tables.cells import (
     Row,
     bare,
     is_content,
+    is_missing,
     is_number,
     is_rule,
     is_word,
@@ -66,6 +67,7 @@ class Layout:
         units: The cells of the row of units, if there is one.
         header_line: The number of the line with the names, or None if the file has none.
         header_length: The number of cells in the header, including empty ones at its end.
+        has_names_in_comment: Whether the header is a comment.
         is_padded: Whether rows may lack their last cells.
         survey: What the data rows look like.
         rows: The rows below the names and the units.
@@ -203,6 +205,9 @@ class Layout:
 
         self.is_padded = self._ragged or alignment.is_padded
         self.header_length = len(alignment.names)
+        self.has_names_in_comment = any(
+            line == self.header_line and not is_content(cells) for line, cells in filled
+        )
         self.names = [name.lstrip(COMMENT + EXACT) for name in alignment.names]
         while self.names and not self.names[-1]:
             self.names.pop()
@@ -267,9 +272,8 @@ class Layout:
     def _is_units(self, line: int, cells: list[str], dialect: Dialect | None) -> bool:
         if (dialect and line == dialect.units) or self.survey.is_common_units(cells):
             return True
-        # In a single column, a dash may be a missing value.
-        if len(self.names) > 1 and all(map(is_no_unit, cells)):
-            return True
+        if all(map(is_no_unit, cells)):
+            return self._are_dashes_units(line, cells)
         share = self.survey.share_of_units(cells)
         if share is not None and share < _SURE_SHARE_OF_UNITS:
             self._remarks.doubt(
@@ -277,6 +281,20 @@ class Layout:
                 f"this row of text is taken for the units; {skip_option([line])} confirms it",
             )
         return share is not None
+
+    def _are_dashes_units(self, line: int, cells: list[str]) -> bool:
+        """Return whether a first row of dashes stands for pure numbers, or for missing values."""
+        dash = max(cells)
+        if not is_missing(dash):  # It has brackets.
+            return True
+        if len(self.names) == 1 or dash in self._options.missing.texts:
+            return False
+        self._remarks.doubt(
+            [line],
+            f"this row of dashes is taken for the units; {skip_option([line])} confirms it, and "
+            f"missing=[{dash!r}] reads it as a row of missing values",
+        )
+        return True
 
 
 def _first_table(rows: list[Row]) -> list[Row]:

@@ -13,8 +13,9 @@ from pdeflow.io.tables.units import is_common_unit, split_unit
 
 # One or two letters, with perhaps a number or a subscript.
 _SYMBOL = re.compile(r"[^\W\d_]{1,2}(?:[ _]?\d+)?|[^\W\d_]_\w+")
-# A single letter is another quantity in its other case, unless it is a coordinate.
-_CASED_SYMBOL = re.compile(r"(?![xyzXYZ])[^\W\d_](?:[ _]?\d+)?")
+# A single letter is another quantity in its other case, unless it is a coordinate. So is a t
+# with a prefix or a subscript.
+_CASED_SYMBOL = re.compile(r"(?![xyzXYZ])[^\W\d_](?:[ _]?\d+)?|[dΔ]?[tT](?:_\w+|max|min)?")
 
 
 def matching_columns(name: str, columns: list[str]) -> list[int]:

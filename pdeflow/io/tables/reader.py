@@ -12,6 +12,7 @@ from pdeflow.io.gzipped import is_gzipped
 from pdeflow.io.tables.cells import Row
 from pdeflow.io.tables.columns import Block
 from pdeflow.io.tables.contents import Contents
+from pdeflow.io.tables.dialects import Segment
 from pdeflow.io.tables.layout import Layout, NoDataError
 from pdeflow.io.tables.options import Options
 from pdeflow.io.tables.remarks import Remarks
@@ -75,7 +76,17 @@ def _read(
             row_count = text.source.line_count - (layout.header_line or 0)
             limits.TABLE_CELLS.check(row_count * len(layout.names), file)
             text.width = layout.survey.row_length
+            _pass_over_segments(text.segments, remarks)
         return Contents(layout, text, options, remarks)
+
+
+def _pass_over_segments(segments: list[Segment], remarks: Remarks) -> None:
+    for segment in segments:
+        for line in segment.lines:
+            remarks.pass_over(line, "the header of a segment")
+    restarts = [segment.lines[-1] for segment in segments if segment.restarts]
+    if restarts:
+        remarks.doubt(restarts, "a segment begins its time anew, and is read as part of one table")
 
 
 def _is_workbook(file: Path) -> bool:

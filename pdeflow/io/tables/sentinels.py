@@ -10,11 +10,11 @@ from pdeflow.io.tables.cells import CellDoubt
 if TYPE_CHECKING:  # Importing anything from core loads DOLFINx.
     from pdeflow.core.arrays import Array
 
-# Nines, the codes of Campbell's loggers, of well logs and of climate records, and the ends of the
-# integers of 16 and 32 bits.
+# Nines, the codes of Campbell's loggers, of well logs, of climate records and of the DS18B20
+# thermometer, and the ends of the integers of 16 and 32 bits.
 _CODE = re.compile(
-    r"-?9{2,}(\.9+)?|-9{2,}0+|9{3,}0|-9\.99+|-?[67]999|-?8{4,}|-7{4,}|-999\.25|-?3276[78]|65535"
-    r"|-?214748364[78]|4294967295"
+    r"-?9{2,}(\.9+)?|-9{2,}0+|9{3,}0|-9\.99+|-?[67]999|-888|-?8{4,}|-7{3,}|-999\.25|-127"
+    r"|-?3276[78]|65535|-?214748364[78]|4294967295"
 )
 # Overflows and fill values, such as the 9.9e37 of a multimeter and the 1e20 of NetCDF, begin here.
 _HUGE = 1e20

@@ -4,7 +4,9 @@ In a column of text, "Max" may be the name of a sample. So a labelled row is dro
 numbers are the statistic that the label says. A row that is merely suspect is kept, with a warning.
 """
 
+import math
 import re
+from collections import Counter
 from collections.abc import Callable
 from typing import TYPE_CHECKING
 
@@ -20,8 +22,14 @@ from pdeflow.io.tables.survey import ColumnSurvey
 if TYPE_CHECKING:  # Importing anything from core loads DOLFINx.
     from pdeflow.core.arrays import Array, Indices
 
-_TOTAL = r"(?:grand |sub-?)?totals?|sum(?:me|a)?|somme|gesamt"
-_MEAN = r"mean|average|avg|ave|mittelwert|mittel|moyenne|promedio"
+_TOTAL = (
+    r"(?:grand |sub-?)?totals?|sum(?:me|m?a)?|somm[ae]|gesamt(?:ergebnis)?|total général|totale"
+    r"|totaal|razem|итого|合計|合计"
+)
+_MEAN = (
+    r"mean|average|avg|ave|mittelwert|mittel|durchschnitt|moyenne|promedio|média|gemiddelde"
+    r"|średnia|среднее|平均[値值]?"
+)
 _DEVIATION = r"s\.?d|std?\.? ?(?:dev)?|stabw|standard ?(?:deviation|abweichung)"
 _ERROR = r"s\.?e\.?m?|std?\.? ?err(?:or)?|standard error"
 _OTHER = r"median|min(?:imum)?|max(?:imum)?|n|count|%? ?(?:cv|rsd) ?%?|var(?:iance)?|range"
@@ -35,6 +43,9 @@ def _label(words: str) -> str:
 
 
 _ANY_LABEL = re.compile(_label("|".join([_TOTAL, _MEAN, _DEVIATION, _ERROR, _OTHER])))
+# These may be results too, but are too vague to pass a row over.
+_VAGUE = r"all|overall|mw|media|ø|x̄|slope|intercept|r\^?[2²]"
+_POSSIBLE_LABEL = re.compile(f"{_ANY_LABEL.pattern}|{_label(_VAGUE)}")
 # Unlike "N", "SE" and "min", which may be directions and units, these hardly mean anything else.
 _PLAIN_LABEL = _label(f"{_TOTAL}|{_MEAN}|median|std\\.? ?dev|standard deviation")
 # A last row that begins with one of these is refused, unless its numbers settle what it is.
@@ -54,6 +65,15 @@ _STATISTICS: dict[str, Callable[["Array"], list[float]]] = {
 
 # At most this many rows at the end of a table are looked at as summaries.
 _MAX_SUMMARY_ROWS = 12
+
+# A sample with any name is suspect among this many last rows, if it has the sums or the means above
+_MAX_UNKNOWN_ROWS = 3
+# to so many digits that a datum would have no more than this chance of it.
+_MAX_CHANCE = 0.01
+
+# Labels such as "total" are a condition of a long table if this share of the rows has them. Even
+# the means of duplicates make up only a third.
+_MIN_SHARE_OF_CONDITION = 0.4
 
 # A workbook stores a statistic in full, but may have summed in another order.
 _RELATIVE_ROUND_OFF = 1e-9
@@ -107,8 +127,13 @@ class Summaries:
         if not self._numeric:
             return count
         labels = self._labels_at_end()
-        for start in labels:
-            if any(self._is_proven(row, labels[row], start) for row in range(start, count)):
+        # A label that repeats may be a condition, such as the medium SD.
+        single = _occurring_once(labels)
+        for start in single:
+            below = range(start, count)
+            if single.keys() >= set(below) and any(
+                self._is_proven(row, labels[row], start) for row in below
+            ):
                 count = start
                 break
         for line in self._lines[count:].tolist():
@@ -117,7 +142,7 @@ class Summaries:
         suspects = self._plainly_labelled(count)
         if count == len(self._lines):
             suspects |= self._suspects_at_end(labels) | self._unlabelled(last_gap)
-            suspects |= self._labelled_in_margin()
+            suspects |= self._labelled_in_margin() | self._named_otherwise()
         if suspects:
             lines = self._lines[sorted(suspects)].tolist()
             self._remarks.doubt(
@@ -133,7 +158,7 @@ class Summaries:
         count = len(self._lines)
         for row in reversed(range(max(count - _MAX_SUMMARY_ROWS, 0), count)):
             cells = (column[row] for column in self._columns)
-            label = next(filter(is_summary_label, cells), None)
+            label = next(filter(_POSSIBLE_LABEL.fullmatch, cells), None)
             if label is None:
                 return dict(reversed(labels.items()))
             labels[row] = label
@@ -142,16 +167,18 @@ class Summaries:
     def _is_proven(self, row: int, label: str, data_rows: int) -> bool:
         for words, statistic in _STATISTICS.items():
             if re.fullmatch(_label(words), label):
-                agreements = self._agreements(row, statistic, data_rows)
-                # A column that numbers the rows goes on counting.
-                return any(agreements) and 2 * sum(agreements) >= len(agreements)
+                return self._chance_of_statistic(row, statistic, data_rows) is not None
         return False
 
-    def _agreements(
+    def _chance_of_statistic(
         self, row: int, statistic: Callable[["Array"], list[float]], data_rows: int
-    ) -> list[bool]:
-        """Return, for each column that can tell, whether a row has a statistic of the data."""
-        agreements = []
+    ) -> float | None:
+        """Return roughly how likely a datum is to match a statistic as closely as a row does.
+
+        Returns:
+            None unless the row has the statistic of the data in each column that can tell.
+        """
+        chances = []
         for index in self._numeric:
             values = self._values_of(index)
             if values is None or not np.isfinite(values[row]):
@@ -163,8 +190,12 @@ class Summaries:
             tolerance = rounding + _RELATIVE_ROUND_OFF * abs(values[row])
             with np.errstate(all="ignore"):
                 distances = np.abs(np.array(statistic(data)) - values[row])
-            agreements.append(bool(distances.min() <= tolerance))
-        return agreements
+                if distances.min() <= tolerance:
+                    spread = max(np.ptp(data), abs(values[row] - data.mean()))
+                    chances.append(min(2 * tolerance / spread, 1.0))
+                elif not (np.diff(values[: row + 1]) == 1).all():  # Row numbers go on counting.
+                    return None
+        return math.prod(chances) if chances else None
 
     def _values_of(self, index: int) -> "Array | None":
         if index not in self._values:
@@ -180,7 +211,9 @@ class Summaries:
         for index in self._textual:
             column = self._columns[index]
             labelled = np.flatnonzero(column.matching(_PLAIN_LABEL)[:count])
-            if len(labelled) and not column.matching(_ANY_LABEL.pattern)[:count].all():
+            if not len(labelled) or len(labelled) > max(_MIN_SHARE_OF_CONDITION * count, 1):
+                continue
+            if not column.matching(_ANY_LABEL.pattern)[:count].all():
                 rows.update(labelled.tolist())
         # Any word in the first column is doubted when a column is asked for.
         for index in set(self._numeric) - {self._key}:
@@ -189,25 +222,43 @@ class Summaries:
 
     def _suspects_at_end(self, labels: dict[int, str]) -> set[int]:
         """Return the labelled rows at the end, unless their labels may well mean something else."""
-        for row, label in reversed(labels.items()):
-            first_cell = next(column[row] for column in self._columns if column[row])
-            if first_cell == label and _REFUSED_LABEL.fullmatch(label):
+        single = _occurring_once(labels)
+        leading = [row for row, label in single.items() if self._first_cell(row) == label]
+        for row in reversed(leading):
+            if _REFUSED_LABEL.fullmatch(labels[row]):
                 line = self._lines[row]
                 raise InputError(
-                    f"{self._remarks.file}, line {line}: {quoted(label)} may label data or a "
+                    f"{self._remarks.file}, line {line}: {quoted(labels[row])} may label data or a "
                     f"summary of them; rename it, or pass skip=[{line}]"
                 )
-        is_plain = any(re.fullmatch(_PLAIN_LABEL, label) for label in labels.values())
-        return set(labels) if is_plain or self._are_new(labels) else set()
+        is_plain = any(re.fullmatch(_PLAIN_LABEL, label) for label in single.values())
+        stand_out = bool(leading) or len(set(labels.values())) > 1
+        return set(labels) if is_plain or (stand_out and self._are_new(labels)) else set()
+
+    def _first_cell(self, row: int) -> str:
+        return next(column[row] for column in self._columns if column[row])
 
     def _are_new(self, labels: dict[int, str]) -> bool:
-        """Return whether there are several labels, and no row above has anything like them."""
-        if len(set(labels.values())) < 2:
-            return False
+        """Return whether there are rows above some labels, and none has anything like them."""
         columns = (self._columns[index] for index in self._textual)
-        return not any(
+        return min(labels) > 0 and not any(
             column.matching(_ANY_LABEL.pattern)[: min(labels)].any() for column in columns
         )
+
+    def _named_otherwise(self) -> set[int]:
+        """Return the last rows from one that has the sums or the means, under any new name."""
+        count = len(self._lines)
+        if self._key not in self._textual:
+            return set()
+        names = self._columns[self._key]
+        for start in range(max(count - _MAX_UNKNOWN_ROWS, 2), count):
+            if names.first(re.escape(names[start])) != start:
+                continue
+            for words in (_TOTAL, _MEAN):
+                chance = self._chance_of_statistic(start, _STATISTICS[words], start)
+                if chance is not None and chance <= _MAX_CHANCE:
+                    return set(range(start, count))
+        return set()
 
     def _labelled_in_margin(self) -> set[int]:
         """Return the first or the last rows, if they alone have text in the first column."""
@@ -241,11 +292,15 @@ class Summaries:
         follows_gap = self._lines[start - 1] < last_gap < self._lines[start]
         if lacks_key and follows_gap:
             return rows
-        for words in (_TOTAL, _MEAN):
-            agreements = self._agreements(start, _STATISTICS[words], start)
-            if agreements and all(agreements):
+        for words in _STATISTICS if lacks_key else (_TOTAL, _MEAN):
+            if self._chance_of_statistic(start, _STATISTICS[words], start) is not None:
                 return rows
         return set()
+
+
+def _occurring_once(labels: dict[int, str]) -> dict[int, str]:
+    counts = Counter(labels.values())
+    return {row: label for row, label in labels.items() if counts[label] == 1}
 
 
 def _half_of_last_digit(cell: str) -> float:

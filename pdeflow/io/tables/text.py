@@ -17,7 +17,7 @@ from pdeflow.io.tables.delimiters import (
     split_line,
     usual_word_count,
 )
-from pdeflow.io.tables.dialects import recognize
+from pdeflow.io.tables.dialects import later_segments, recognize
 from pdeflow.io.tables.lines import Line, OpenLines, TextFile
 from pdeflow.io.tables.options import Options
 
@@ -44,6 +44,7 @@ class TextRows:
         delimiter: The character between cells. A space stands for any run of blanks.
         source: The file's encoding and its number of lines.
         dialect: The file's format, if it is one that settles the layout.
+        segments: The repeated headers of such a format, which are left out.
         has_percent_comments: Whether a percent sign begins a comment, as a hash does.
         width: The usual number of cells in a row. Once it is set, `rows` yields blocks too.
     """
@@ -58,6 +59,13 @@ class TextRows:
 
         stated_delimiter, head = self._head()
         self.dialect = recognize(head)
+        is_segmented = self.dialect and self.dialect.has_segments and options.header is None
+        self.segments = list(later_segments(self._lines())) if is_segmented else []
+        if self.segments:
+            # The user's lines may be a range that goes far beyond the file.
+            self._skip = {n for n in range(self.source.line_count + 1) if n in options.skip}.union(
+                *(segment.lines for segment in self.segments)
+            )
         # One such line may hold names, as in "% water,depth".
         self.has_percent_comments = len(head) > 1 and all(text[0] == "%" for _, text in head[:2])
         header = options.header or (self.dialect.header if self.dialect else 1)

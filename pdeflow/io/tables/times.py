@@ -2,6 +2,7 @@
 
 import datetime
 import functools
+import re
 from collections.abc import Iterable
 from typing import TYPE_CHECKING
 
@@ -25,6 +26,12 @@ if TYPE_CHECKING:  # Importing anything from core loads DOLFINx.
 
 _ORDERS = (*DATE_ORDERS, "hm", "ms")
 _ORDER_WORDS = {"dmy": "the day first", "mdy": "the month first", "ymd": "the year first"}
+
+_STATED_ORDERS = {
+    "ms": re.compile(r"(?<![:a-z])(mm?|min):(ss?|sec)\b", re.IGNORECASE),
+    "hm": re.compile(r"(?<![:a-z])(hh?|hr):(mm?|min)\b(?!:)", re.IGNORECASE),
+}
+_NAME_OF_DURATION = re.compile(r"elapsed|duration|stopwatch", re.IGNORECASE)
 
 _HOUR = SECONDS_PER["h"]
 _DAY = SECONDS_PER["d"]
@@ -63,6 +70,7 @@ class TimeReader:
         cells: The cells, with an empty string for each missing one.
         since: The moment that becomes zero, or None for the first row's.
         order: The order of the parts of a date or a short clock time, or None to find it.
+        heading: The column's name and unit, which may say what its clock times are.
 
     Attributes:
         seconds: The time of each row, with NaN for the missing ones.
@@ -72,16 +80,21 @@ class TimeReader:
         CellError: If a cell is no time, or if the column does not settle how to read it.
     """
 
-    def __init__(self, cells: Iterable[str], since: Origin, order: str | None) -> None:
+    def __init__(
+        self, cells: Iterable[str], since: Origin, order: str | None, heading: str
+    ) -> None:
         if order is not None and order not in _ORDERS:
             raise unknown_name("order", order, _ORDERS)
         self._since = since
-        self._order = order
+        stated = (name for name, pattern in _STATED_ORDERS.items() if pattern.search(heading))
+        self._order = order or next(stated, None)
+        self._is_elapsed = bool(_NAME_OF_DURATION.search(heading))
         self.doubts: list[CellDoubt] = []
 
         every_cell = list(cells)
         self._rows = [row for row, cell in enumerate(every_cell) if cell]
-        self._cells = [every_cell[row][:_MAX_CHARACTERS] for row in self._rows]
+        # Some locales put a no-break space before AM and PM.
+        self._cells = [" ".join(every_cell[row][:_MAX_CHARACTERS].split()) for row in self._rows]
         self.seconds = np.full(len(every_cell), np.nan)
         if self._cells:
             has_dates = split_date(self._cells[0]) and read_duration(self._cells[0]) is None
@@ -128,6 +141,8 @@ class TimeReader:
         seconds: Array = (day_numbers - origin_day) * _DAY + (on_clock - offsets - origin)
         if not clocks[0].zone:
             self._doubt_end_of_summer_time(seconds, on_clock)
+        self._doubt_twelve_hours(seconds, on_clock)
+        self._doubt_converted_dates(list(date_indices), dates)
         return seconds
 
     def _day_numbers(self, distinct: list[tuple[str, ...]], dates: list[int]) -> "Array":
@@ -156,6 +171,10 @@ class TimeReader:
         if "dmy" in likely and "." in self._cells[0][: len(distinct[0][0]) + 1]:
             likely = ["dmy"]
         choices = " or ".join(f'order="{order}"' for order in readings)
+        if "ymd" in readings and np.ptp(readings["ymd"]) < np.ptp(readings[likely[0]]):
+            raise self._error(
+                0, f"may have the year first or last, as may all rows; pass {choices}"
+            )
         if len(set(map(outcome, likely))) > 1:
             raise self._error(
                 0, f"may have the day or the month first, as may all rows; pass {choices}"
@@ -205,6 +224,29 @@ class TimeReader:
                 "are written, so give them their zones if the clock was changed",
             )
 
+    def _doubt_twelve_hours(self, seconds: "Array", on_clock: "Array") -> None:
+        hours = on_clock // _HOUR
+        steps = np.diff(seconds)
+        # A long table goes back too, but to its beginning.
+        goes_back = (hours[:-1] == 12) & (steps < 0) & (steps > -_DAY / 2) & (hours[1:] == 1)
+        if hours.max() <= 12 and (goes_back & (seconds[1:] != seconds[0])).any():
+            self._doubt(
+                int(goes_back.argmax()) + 1,
+                "is before the row above, as on a clock of 12 hours; the times are read as they "
+                "are written, so give them AM and PM if they lack it",
+            )
+
+    def _doubt_converted_dates(self, distinct: list[tuple[str, ...]], dates: list[int]) -> None:
+        """Doubt a column whose dates a spreadsheet may have converted only up to the 12th."""
+        iso = [index for index, parts in enumerate(distinct) if len(parts[0]) == 4]
+        is_mixed = 0 < len(iso) < len(distinct) and all(parts[0].isdecimal() for parts in distinct)
+        if is_mixed and all(int(distinct[index][2] or 0) <= 12 for index in iso):
+            self._doubt(
+                dates.index(iso[0]),
+                "is spelled unlike other dates of its column, so a spreadsheet may have swapped "
+                "its day and its month; it is read as it stands, so check it",
+            )
+
     def _from_clocks(self) -> "Array":
         durations = [read_duration(cell) for cell in self._cells]
         clocks = []
@@ -215,7 +257,7 @@ class TimeReader:
             clocks.append(clock)
         seconds = self._with_short_readings(clocks)
 
-        has_duration = any(duration is not None for duration in durations)
+        has_duration = self._is_elapsed or any(duration is not None for duration in durations)
         if has_duration or self._order == "ms" or seconds.max() > _DAY:
             if self._since not in (None, datetime.time()):
                 raise self._error(0, "is a duration, so since= does not apply")
@@ -257,6 +299,13 @@ class TimeReader:
         steps = np.diff(seconds)
         longest = steps.max(initial=0.0) or _DAY
         passes = (steps < -_DAY / 2) & (steps + _DAY <= _MAX_MIDNIGHT_STEP * longest)
+        restarts = passes & (seconds[1:] == seconds[0])
+        if self._since == datetime.time() and restarts.any():
+            passes &= ~restarts
+            self._doubt(
+                int(restarts.argmax()) + 1,
+                "is read as a duration that begins anew; if it is the next day, leave out since=",
+            )
         advice = 'table.times(("Date", "Time")) takes the dates from another column'
         if passes.any():
             self._doubt(int(passes.argmax()) + 1, f"is read as a time of the next day; {advice}")

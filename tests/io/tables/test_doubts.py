@@ -35,7 +35,9 @@ def test_a_name_finds_its_column(tmp_path, header, name, column):
     assert read(tmp_path, f"{header}\n0,1\n")[name].tolist() == [column]
 
 
-@pytest.mark.parametrize(("header", "name"), [("T", "t"), ("T (K)", "t"), ("c (mm)", "c (mM)")])
+@pytest.mark.parametrize(
+    ("header", "name"), [("T", "t"), ("T (K)", "t"), ("dT", "dt"), ("c (mm)", "c (mM)")]
+)
 def test_a_symbol_in_its_other_case_is_doubted(tmp_path, header, name):
     table = read(tmp_path, f"time,{header}\n0,1\n")
     with pytest.warns(UserWarning, match="its case differs") as raised:
@@ -56,7 +58,7 @@ def test_a_name_does_not_find_another_quantity(tmp_path, header):
         TABLE + "\nStd. dev.:,1.3\n",
         "c,t\n1.0,0\n1.5,1\n3.5,2\n2.0,Mean\n0.76,SE\n",
         TABLE + "END\n",
-        TABLE.replace("c\n", "c\n-,-\n"),
+        SAMPLES + "Gemiddelde,1,2.0\n",
         SAMPLES.replace("c\n", "c\n,-,[-]\n"),
         SAMPLES + "\nAverage (n=3),,2.0\n",
         SAMPLES + "Total,3,6.0\n",
@@ -84,6 +86,11 @@ def test_a_first_reading_that_is_a_word_is_not_taken_for_the_names(tmp_path):
         (SAMPLES + "Mean,1,2.0\nD,3,4.0\n", 5),
         (SAMPLES + "Minimum,0,1.0\nMaximum,2,3.5\n", 5),
         ("c,t\n1.0,0\n1.5,1\n3.5,2\n2.0,Mean\n4.0,3\n", 5),
+        (SAMPLES + "All,1,2.0\n", 5),
+        (SAMPLES + "SE,0.9,0.1\n", 5),
+        (SAMPLES + "Keskiarvo,1.000,2.000\n", 5),
+        (SAMPLES + ",,1.323\n", 5),
+        (TABLE + "\nRun 2,\n0,7.0\n", 6),
         (TABLE + "\n,9.9\n", 6),
         (TABLE + ",6.0\n", 5),
         (TABLE + "\n3,6.0\n", 6),
@@ -109,6 +116,7 @@ def test_a_row_that_may_be_a_summary_is_kept_with_a_warning(tmp_path, content, l
         "name,c\nMax,1.0\nAnn,1.5\nEve,3.5\n",
         "t,c\n0,1.0\n1,1.5\n\n2,3.5\n",
         "t,c\n0,1.0\n#1,9.0\n1,1.5\n2,3.5\n",
+        "# t c\n0 1.0\n1 1.5\n2 3.5\n# the end\n",
     ],
 )
 def test_ordinary_rows_raise_no_doubt(tmp_path, content):
@@ -136,6 +144,9 @@ def test_a_second_table_is_read_only_on_request(tmp_path, first, second, offset)
     [
         ("t,c\n0,7\n1,8\n\nt,c,d\n" + "0,1,2\n" * 5, "above the table are passed over", 5),
         ("# t c\n0 1\n\n# t d\n0 2\n", "line 4: a comment names the columns anew", 2),
+        ("# t c\n0 1\n# x T\n0 2\n", "line 3: a comment names the columns anew", 2),
+        ("mouse,c\n#1,1.5\n2,2.5\n3,3.5\n", "begin with #", 2),
+        ("id,c\n#1,ND\nctl,2.5\nref,3.5\n", "begin with #", 2),
         ("id,t,c\nx,,0\ny,,0\n,0,1\n,1,2\n,2,3\n", r"description.*skip=\[2, 3\]", 5),
         (TABLE + "\nResults\n,1,2\nA,0.5,0.7\n", "line 6.*does not fit the columns", 3),
         (TABLE + "\nGain,100,auto\nLamp,on,5\n", "line 6.*does not fit the columns", 3),
@@ -144,6 +155,35 @@ def test_a_second_table_is_read_only_on_request(tmp_path, first, second, offset)
 def test_other_parts_of_a_file_are_mentioned(tmp_path, content, message, rows):
     with pytest.warns(UserWarning, match=message):
         assert len(read(tmp_path, content)) == rows
+
+
+@pytest.mark.parametrize("label", ["SD", "SE", "std", "average", "total", "max"])
+@pytest.mark.parametrize("form", ["{t},{c},{label}", "{label},{t},{c}"])
+def test_the_last_condition_of_a_long_table_is_no_summary(tmp_path, label, form):
+    values = np.random.default_rng(0).random(12).round(1)
+    rows = [
+        form.format(t=row % 6, c=value, label="YPD" if row < 6 else label)
+        for row, value in enumerate(values)
+    ]
+    content = "\n".join([form.format(t="t", c="c", label="medium"), *rows])
+    np.testing.assert_array_equal(read(tmp_path, content)["c"], values)
+
+
+def test_a_summary_is_proven_only_by_all_its_numbers(tmp_path):
+    with pytest.warns(UserWarning, match="line 5.*may be a summary"):
+        assert len(read(tmp_path, "t,c,kind\n0,1,a\n1,2,b\n2,4,c\n3,9.1,total\n")) == 4
+
+
+def test_repeated_names_without_a_gap_are_refused_as_such(tmp_path):
+    with pytest.raises(pf.InputError, match=r"further table.*header=5.*skip=\[5\]"):
+        read(tmp_path, TABLE + TABLE)["c"]
+
+
+def test_a_first_row_of_dashes_may_be_units_or_missing_values(tmp_path):
+    content = "a,c\n-,-\n0,1.0\n"
+    with pytest.warns(UserWarning, match=r"line 2.*taken for the units.*missing=\['-'\]"):
+        assert read(tmp_path, content)["c"].tolist() == [1]
+    np.testing.assert_array_equal(read(tmp_path, content, missing="-")["c"], [np.nan, 1])
 
 
 def test_summaries_in_a_workbook(tmp_path):

@@ -121,3 +121,26 @@ def test_a_title_above_unnamed_columns_is_refused_with_the_number_of_names(tmp_p
     with pytest.raises(pf.InputError, match="pass 2 names as names="):
         read(tmp_path, content)
     assert read(tmp_path, content, names=["t", "s"])["t"].tolist() == [0.5, 1.5]
+
+
+def segmented(*starts, name="T"):
+    head = "LabVIEW Measurement\t\nMulti_Headings\tYes\n***End_of_Header***\t\n"
+    names = ["T"] + [name] * (len(starts) - 1)
+    return head + "".join(
+        f"\t\nChannels\t1\t\nDate\t2024/03/14\t\nX0\t{start}\t\n***End_of_Header***\t\t\n"
+        f"X_Value\t{name}\tComment\n{start}\t20.5\n{start + 1}\t21.5\n"
+        for start, name in zip(starts, names, strict=True)
+    )
+
+
+def test_the_segments_of_labview_are_joined_if_they_have_the_same_channels(tmp_path):
+    assert read(tmp_path, segmented(0, 2, 4))["X_Value"].tolist() == list(range(6))
+    with pytest.warns(UserWarning, match="line 17: a segment begins its time anew"):
+        assert read(tmp_path, segmented(0, 0))["T"].tolist() == [20.5, 21.5] * 2
+    with pytest.raises(pf.InputError, match=r"line \d"):
+        read(tmp_path, segmented(0, 2, name="p"))["T"]
+
+
+def test_comsol_names_with_parameters_between_commas(tmp_path):
+    content = COMSOL + "% x,T (K) @ t=10, k=0.5,T (K) @ t=10, k=1.5\n0.1,20,21\n"
+    assert read(tmp_path, content)["T (K) @ t=10, k=1.5"].tolist() == [21]

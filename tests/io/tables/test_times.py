@@ -164,3 +164,46 @@ def test_a_long_table_is_split_by_its_text(tmp_path):
     assert table["c"][strain == "wild type, 37 °C"].tolist() == [1, 2]
     assert np.unique(strain, return_inverse=True)[1].tolist() == [2, 2, 0, 1]
     assert table.times("time", "h").tolist() == [0, 1, 0, 1]
+
+
+@pytest.mark.parametrize(
+    ("heading", "cells", "seconds"),
+    [
+        ("time (mm:ss),c", "10:00|15:00", [600, 900]),
+        ("time,c\nmm:ss,mM", "00:00|00:30", [0, 30]),
+        ("time (hh:mm),c", "00:00|00:30", [0, 1800]),
+        ("time (elapsed),c", "06:00:00|20:00:00|06:00:00", [21600, 72000, 21600]),
+        ("time,c", "3/14/2024 11:00\u202fAM|3/14/2024 1:00\u202fPM", [0, 7200]),
+        ("time,tz_cd,c", "2024-03-10 01:45,EST|2024-03-10 03:00,EDT", [0, 900]),
+    ],
+)
+def test_the_heading_and_a_column_of_zones_are_heeded(tmp_path, heading, cells, seconds):
+    rows = "".join(f"{cell},1\n" for cell in cells.split("|"))
+    assert read(tmp_path, f"{heading}\n{rows}").times("time").tolist() == seconds
+
+
+@pytest.mark.parametrize(
+    ("cells", "since", "message"),
+    [
+        ("2024-03-01 11:00|2024-03-01 12:00|2024-03-01 01:00", None, "clock of 12 hours"),
+        ("2024-11-03|2024-12-03|13/03/2024", None, "may have swapped"),
+        ("0:00:00|12:00:00|20:00:00|0:00:00", "00:00", "duration that begins anew"),
+    ],
+)
+def test_times_that_go_back_are_doubted(tmp_path, cells, since, message):
+    with pytest.warns(UserWarning, match=message):
+        assert np.diff(times(tmp_path, cells, since=since)).min() < 0
+
+
+def test_a_year_of_two_digits_that_seems_to_come_first_is_refused(tmp_path):
+    with pytest.raises(pf.InputError, match=r'year first or last.*order="ymd"'):
+        times(tmp_path, "24/03/13|24/03/14")
+    assert times(tmp_path, "24/03/13|24/03/14", order="ymd").tolist() == [0, DAY]
+
+
+@pytest.mark.parametrize("delimiter", ";\t")
+def test_one_decimal_comma_beside_dates_and_times_is_no_delimiter(tmp_path, delimiter):
+    content = "Datum;Zeit;T\n13.03.2024;08:00:00;1,5\n13.03.2024;09:00:00;2,5\n"
+    table = read(tmp_path, content.replace(";", delimiter))
+    assert table["T"].tolist() == [1.5, 2.5]
+    assert table.times(("Datum", "Zeit"), "h").tolist() == [0, 1]
