@@ -8,6 +8,7 @@ from scipy.spatial import KDTree
 from pdeflow.core.arrays import Array, Indices
 from pdeflow.errors import InputError
 from pdeflow.io.files import reading
+from pdeflow.io.gzipped import without_gz
 from pdeflow.io.meshes.arrays import Group, MeshArrays, in_space
 from pdeflow.io.meshes.cells import Cells
 from pdeflow.io.meshes.dolfin.markers import is_marker_file, read_facet_markers
@@ -36,7 +37,13 @@ def read_facet_groups(file: Path, cells: Cells, mesh_file: Path) -> tuple[list[G
     """
     with reading(file, "facet file"):
         if is_marker_file(file):
-            return read_facet_markers(file, cells, mesh_file)
+            groups, doubts = read_facet_markers(file, cells, mesh_file)
+            if without_gz(mesh_file).suffix.lower() != ".xml":
+                doubts.append(
+                    "it has no coordinates, so it fits only a mesh that is still numbered as it "
+                    "was in DOLFIN; check that the groups lie where they should"
+                )
+            return groups, doubts
 
     arrays = read_mesh_arrays(file, "facet file")
     dimension = cells.shape.dimension - 1

@@ -60,7 +60,8 @@ def _looks_hollow(cells: Cells, has_only_cell_groups: bool) -> bool:
         return False
 
     is_closed = not cells.is_on_boundary.any()
-    is_angular = cells.shape.dimension == 2 and (cells.piece_count > 1 or _has_crease(cells))
+    # Networks of pipes and trusses have sharp corners as a rule.
+    is_angular = cells.piece_count > 1 or (cells.shape.dimension == 2 and _has_crease(cells))
     return is_closed + is_angular + has_only_cell_groups >= _LEAST_SIGNS
 
 

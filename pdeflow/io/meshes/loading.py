@@ -55,20 +55,23 @@ def load_mesh(file: Path, facet_file: Path | None) -> LoadedMesh:
     cells = Cells(arrays, file)
     dimension = cells.shape.dimension
     passed_over = [*arrays.passed_over, *_unused_parts(arrays, cells)]
-    cell_groups = _members(arrays.groups, cells, dimension, passed_over)
-    facet_groups = _members(arrays.groups, cells, dimension - 1, passed_over)
+    losses: list[str] = []
+    cell_groups = _members(arrays.groups, cells, dimension, losses)
+    facet_groups = _members(arrays.groups, cells, dimension - 1, losses)
     facet_groups |= _members_from_nodes(arrays, cells, facet_groups, passed_over)
 
     facet_doubts: list[str] = []
     facet_file = facet_file or arrays.facet_file
     if facet_file is not None:
         groups, facet_doubts = read_facet_groups(facet_file, cells, file)
-        added = _members(groups, cells, dimension - 1, passed_over)
+        added = _members(groups, cells, dimension - 1, losses)
         facet_groups = _without_namesakes(facet_groups, added, passed_over) | added
 
+    passed_over += losses
     has_only_cell_groups = bool(cell_groups) and not facet_groups
     doubts = [
         *arrays.doubts,
+        _loss_doubt(losses),
         hollow_doubt(cells, arrays.model_dimension, has_only_cell_groups),
         contact_doubt(cells),
     ]
@@ -97,7 +100,7 @@ def _unused_parts(arrays: MeshArrays, cells: Cells) -> list[str]:
     return notes
 
 
-def _members(groups: list[Group], cells: Cells, dimension: int, passed_over: list[str]) -> Members:
+def _members(groups: list[Group], cells: Cells, dimension: int, losses: list[str]) -> Members:
     """Find the entities of the groups of one dimension in the mesh, and note those it lacks."""
     parts: dict[GroupKey, list[Indices]] = {}
     for group in groups:
@@ -109,13 +112,23 @@ def _members(groups: list[Group], cells: Cells, dimension: int, passed_over: lis
         indices = np.concatenate(found)
         is_absent = indices == ABSENT
         if is_absent.any():
-            passed_over.append(
+            losses.append(
                 f"elements of the group {key} that are not on the mesh: "
                 f"{is_absent.sum():,} of {len(indices):,}"
             )
         if not is_absent.all():
             members[key] = np.unique(indices[~is_absent])
     return members
+
+
+def _loss_doubt(losses: list[str]) -> str | None:
+    if not losses:
+        return None
+    others = f", and some of {len(losses) - 1} more group(s)" if len(losses) > 1 else ""
+    return (
+        f"it has {losses[0]}{others}; they are left out, so if they should count, save the cells "
+        "beside them too (in Gmsh, by a physical group), or embed them in the mesh"
+    )
 
 
 def _members_from_nodes(
@@ -133,6 +146,11 @@ def _members_from_nodes(
         facets = facets_of(nodes)
         if facets is None:
             passed_over.append(f"the node set {name!r}, whose nodes are not just those of facets")
+        elif facets_of.are_ambiguous(facets):
+            passed_over.append(
+                f"the node set {name!r}, whose nodes also span a side that it may not mean; "
+                "define a surface in its place"
+            )
         else:
             members[GroupKey(cells.shape.dimension - 1, name, None)] = facets
     return members

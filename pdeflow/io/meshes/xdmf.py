@@ -4,6 +4,7 @@ The first grid is the mesh. Each further grid is a set of tags: its values numbe
 its name stands for all of its entities.
 """
 
+import re
 from dataclasses import replace
 from pathlib import Path
 from xml.etree import ElementTree
@@ -58,10 +59,12 @@ def _read_grids(root: ElementTree.Element, folder: Path) -> MeshArrays:
     blocks = [_block(grids[0], folder)]
     block_tags = [_untagged(blocks[0])]
     sets: dict[str, list[Indices]] = {}
+    other_meshes: set[str] = set()
     doubts = []
     for grid in grids[1:]:
         name = grid.get("Name", "")
-        if _has_other_points(grid, points, folder):
+        if _has_other_points(grid, points, folder) or _owner_of_points(grid) in other_meshes:
+            other_meshes.add(name)
             doubts.append(f"it holds several meshes, and the grid {name!r} is not read")
             continue
         block = _block(grid, folder)
@@ -99,6 +102,15 @@ def _has_other_points(grid: ElementTree.Element, points: np.ndarray, folder: Pat
     if item is None or "Reference" in item.attrib:
         return False
     return not np.array_equal(_array(item, folder), points)
+
+
+def _owner_of_points(grid: ElementTree.Element) -> str | None:
+    """Return the name of the grid whose geometry a grid of tags refers to, if it names one."""
+    for item in grid.iter():
+        reference = f"{item.get('xpointer', '')} {item.text if 'Reference' in item.attrib else ''}"
+        if match := re.search(r"""Grid\[@Name=["']([^"']*)["']\]/Geometry""", reference):
+            return match[1]
+    return None
 
 
 def _own_tags(grid: ElementTree.Element, block: ElementBlock, folder: Path) -> Indices:

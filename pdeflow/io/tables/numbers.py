@@ -126,7 +126,7 @@ class NumberReader:
         settled = self._settle_ambiguity(column, mark, proven)
         if settled is None:
             raise CellError(row, f"{question}; {advice}")
-        if proven is None and not self._marks_in_table and self._may_group_thousands(column):
+        if proven is None and mark == "." and self._may_group_thousands(column):
             doubts.append(CellDoubt([row], f"{question}, and is read as decimals; {advice}"))
         return settled
 
@@ -157,11 +157,13 @@ class NumberReader:
         """Return whether the points of a column, which nothing proves, deserve a warning."""
         if column.first(r".*\d[eEdD][-+]?\d+|[-+]?\d{4,}") is not None:
             return False  # Whoever groups thousands writes neither 1.200e3 nor 1200.
-        if self._delimiter not in (",", BLANKS):
+        if self._delimiter not in (",", BLANKS) and not self._marks_in_table:
             return True
-        # Programs write such files, with a decimal point. But none gives 1.200 beside 980.
+        # Such a file seems to have a decimal point. But no program gives 1.200 beside 980.
         has_whole_number = column.first(r"[-+]?[1-9]\d{1,2}") is not None
-        return has_whole_number and (column.first(r".*\.\d\d0") is not None or _jumps(column))
+        if has_whole_number and column.first(r".*\.\d\d0") is not None:
+            return True
+        return has_whole_number and not self._marks_in_table and _jumps(column)
 
     @cached_property
     def _marks_in_table(self) -> set[DecimalMark]:

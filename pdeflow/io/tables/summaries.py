@@ -141,7 +141,7 @@ class Summaries:
 
         suspects = self._plainly_labelled(count)
         if count == len(self._lines):
-            suspects |= self._suspects_at_end(labels) | self._unlabelled(last_gap)
+            suspects |= self._suspects_at_end(labels, suspects) | self._unlabelled(last_gap)
             suspects |= self._labelled_in_margin() | self._named_otherwise()
         if suspects:
             lines = self._lines[sorted(suspects)].tolist()
@@ -220,8 +220,13 @@ class Summaries:
             rows.update(row for row, _ in self._columns[index].texts(_PLAIN_LABEL) if row < count)
         return rows
 
-    def _suspects_at_end(self, labels: dict[int, str]) -> set[int]:
-        """Return the labelled rows at the end, unless their labels may well mean something else."""
+    def _suspects_at_end(self, labels: dict[int, str], plain: set[int]) -> set[int]:
+        """Return the labelled rows at the end, unless their labels may well mean something else.
+
+        Args:
+            labels: The labels of the last rows.
+            plain: The rows that are suspect for a label such as "Mean", as their neighbours are.
+        """
         single = _occurring_once(labels)
         leading = [row for row, label in single.items() if self._first_cell(row) == label]
         for row in reversed(leading):
@@ -231,7 +236,7 @@ class Summaries:
                     f"{self._remarks.file}, line {line}: {quoted(labels[row])} may label data or a "
                     f"summary of them; rename it, or pass skip=[{line}]"
                 )
-        is_plain = any(re.fullmatch(_PLAIN_LABEL, label) for label in single.values())
+        is_plain = not plain.isdisjoint(labels)
         stand_out = bool(leading) or len(set(labels.values())) > 1
         return set(labels) if is_plain or (stand_out and self._are_new(labels)) else set()
 

@@ -248,3 +248,22 @@ def test_what_cannot_be_read_is_refused_by_name(read, addition, message):
 def test_what_may_be_misread_is_doubted(read, text, message):
     with pytest.warns(ProblemWarning, match=message):
         read("m.inp", text)
+
+
+def test_options_may_be_abbreviated(read):
+    strip = read("m.inp", STRIP + "*ELSET,ELS=Odd,GEN\n1,7,2\n")
+    assert strip.cells("Odd") == [LEFT, RIGHT]
+
+
+def test_element_sets_that_differ_by_case_are_kept_apart(read):
+    with pytest.warns(ProblemWarning, match="'A' and 'a' are kept apart"):
+        strip = read("m.inp", STRIP + "*Elset, elset=A\n7\n*Elset, elset=a\n3\n")
+    assert (strip.cells("A"), strip.cells("a")) == ([LEFT], [RIGHT])
+
+
+def test_a_node_set_gains_no_side_that_it_may_not_mean(read):
+    strip = read("m.inp", STRIP + "*Nset, nset=Faces\n1, 2, 30, 4, 5, 60\n")
+    with pytest.raises(pf.InputError, match=r"also span a side.*define a surface"):
+        strip.facets("Faces")
+    square = one_element("CPS8", SQUARE, "12 23 34 41") + "*Nset, nset=Faces\n1, 2, 3, 4, 5, 7\n"
+    assert read("n.inp", square).facets("Faces") == [(1, 0), (1, 2)]

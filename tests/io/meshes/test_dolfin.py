@@ -75,18 +75,19 @@ def test_a_collection_counts_facets_by_the_opposite_sorted_vertex(read, tmp_path
     assert within.cells(9) == [(2, 4)]
 
 
-def test_the_numbering_of_older_versions_is_recognized_and_doubted(read, tmp_path):
+@pytest.mark.parametrize("x", [0, 5], ids=["boundary", "interface"])
+def test_the_numbering_of_older_versions_is_recognized_and_doubted(read, tmp_path, x):
     size = 12
     points = list(itertools.product(range(size + 1), repeat=2))
     corners = [i * (size + 1) + j for i in range(size) for j in range(size)]
     cells = [(c, c + step, c + size + 2) for c in corners for step in (1, size + 1)]
     cells = np.random.default_rng(0).permutation(cells).tolist()
     as_met = dict.fromkeys(edge for a, b, c in cells for edge in ((b, c), (a, c), (a, b)))
-    values = [5 * (points[a][0] == points[b][0] == 0) for a, b in as_met]
+    values = [5 * (points[a][0] == points[b][0] == x) for a, b in as_met]
     (tmp_path / "m_facet_region.xml").write_text(function(1, values))
     with pytest.warns(ProblemWarning, match="older versions of DOLFIN"):
         square = read("m.xml", mesh(points, cells))
-    assert square.facets(5) == [(0, j + 0.5) for j in range(size)]
+    assert square.facets(5) == [(x, j + 0.5) for j in range(size)]
 
 
 def test_a_choice_between_files_of_cell_markers_is_doubted(read, tmp_path):

@@ -5,10 +5,13 @@ import itertools
 import meshio
 import numpy as np
 import pytest
+from dolfinx import io, mesh
 from scipy.spatial import ConvexHull, Delaunay
 
 from pdeflow.errors import ProblemWarning
 from pdeflow.io.files import recorded_doubts
+
+from cases import WORLD
 
 CUBE = np.array(list(itertools.product([0.0, 1.0], repeat=3)))
 SIMPLICES = {2: "line", 3: "triangle", 4: "tetra"}
@@ -125,3 +128,29 @@ ORDINARY = {
 def test_ordinary_meshes_are_not_doubted(read_simplices, name):
     points, cells = ORDINARY[name]
     assert len(read_simplices(points, cells).cells()) == len(cells)
+
+
+def test_facets_of_a_group_that_are_on_no_cell(read):
+    text = """$MeshFormat\n2.2 0 8\n$EndMeshFormat
+$Nodes\n4\n1 0 0 0\n2 6 0 0\n3 0 6 0\n4 12 0 0\n$EndNodes
+$Elements\n3\n1 1 2 7 1 1 2\n2 1 2 7 1 2 4\n3 2 2 8 1 1 2 3\n$EndElements\n"""
+    with pytest.warns(ProblemWarning, match="group 7 that are not on the mesh: 1 of 2"):
+        assert read("m.msh", text).facets(7) == [(3, 0)]
+
+
+def test_the_tags_of_a_second_mesh_are_not_applied_to_the_first(read, tmp_path):
+    with io.XDMFFile(WORLD, tmp_path / "m.xdmf", "w") as file:
+        for name, width in (("a", 2.0), ("b", 4.0)):
+            domain = mesh.create_rectangle(WORLD, [(0, 0), (width, 2)], (1, 1))
+            domain.name = name
+            domain.topology.create_connectivity(1, 2)
+            side = 0 if name == "a" else width
+            facets = mesh.locate_entities_boundary(domain, 1, lambda x, side=side: x[0] == side)
+            tags = mesh.meshtags(domain, 1, facets, 1)
+            tags.name = f"facets of {name}"
+            file.write_mesh(domain)
+            file.write_meshtags(
+                tags, domain.geometry, f"/Xdmf/Domain/Grid[@Name='{name}']/Geometry"
+            )
+    with pytest.warns(ProblemWarning, match="several meshes"):
+        assert read("m.xdmf").facets(1) == [(0, 1)]

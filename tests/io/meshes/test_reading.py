@@ -131,7 +131,8 @@ def test_curved_hexahedra(geometry, options):
     groups = "Physical Volume(1) = {1}; Physical Surface(30) = Boundary{Volume{1};};"
     hexahedra = "Mesh.RecombineAll = 1; Mesh.RecombinationAlgorithm = 3;"
     for file in meshed(geometry(tower + groups + hexahedra + CURVED + options)):
-        half = pf.read_mesh(file, WORLD)
+        with pytest.warns(UserWarning, match="not on the mesh"):  # the other half of the disc
+            half = pf.read_mesh(file, WORLD)
         sizes = list(map(size, [half.dx(1), half.ds(), half.ds(30)]))
         assert sizes == pytest.approx([np.pi, 3 * np.pi + 4, 3 * np.pi + 4], rel=5e-5)
 

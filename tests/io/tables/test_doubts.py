@@ -169,6 +169,11 @@ def test_the_last_condition_of_a_long_table_is_no_summary(tmp_path, label, form)
     np.testing.assert_array_equal(read(tmp_path, content)["c"], values)
 
 
+def test_a_condition_named_total_may_alternate_with_another(tmp_path):
+    content = "t,fraction,c\n0,free,1\n0,total,3\n1,free,1.2\n1,total,3.1\n"
+    assert len(read(tmp_path, content)) == 4
+
+
 def test_a_summary_is_proven_only_by_all_its_numbers(tmp_path):
     with pytest.warns(UserWarning, match="line 5.*may be a summary"):
         assert len(read(tmp_path, "t,c,kind\n0,1,a\n1,2,b\n2,4,c\n3,9.1,total\n")) == 4
@@ -225,7 +230,13 @@ def test_ordinary_values_are_no_sentinels(tmp_path, values):
 
 
 @pytest.mark.parametrize(
-    "content", ["t\tc\n0\t1.200\n1\t2.450\n", "t,c\n0,1.200\n1,980\n", "t c\n0 1.234\n1 980\n"]
+    "content",
+    [
+        "t\tc\n0\t1.200\n1\t2.450\n",
+        "t,c\n0,1.200\n1,980\n",
+        "t c\n0 1.234\n1 980\n",
+        "t\tc\n1.1\t1.200\n1.2\t980\n",
+    ],
 )
 def test_a_point_that_may_mark_thousands_is_doubted(tmp_path, content):
     with pytest.warns(UserWarning, match="line 2.*decimals or thousands.*decimal="):

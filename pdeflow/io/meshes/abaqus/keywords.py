@@ -35,6 +35,18 @@ _FIELD = re.compile(r'(?:"[^"]*"|[^,])+')
 # These keywords may keep their data lines in the file that their option INPUT names.
 _KEYWORDS_WITH_INPUT = ("INCLUDE", "NODE", "ELEMENT", "NSET", "ELSET")
 
+# The options of the keywords that are read.
+_OPTIONS = {
+    "INCLUDE": "INPUT PASSWORD",
+    "NODE": "INPUT NSET SYSTEM",
+    "ELEMENT": "ELSET FILE INPUT OFFSET TYPE",
+    "NSET": "ELSET GENERATE INPUT INSTANCE INTERNAL NSET UNSORTED",
+    "ELSET": "ELSET GENERATE INPUT INSTANCE INTERNAL UNSORTED",
+    "SURFACE": "COMBINE CROP INTERNAL NAME PROPERTY TRIM TYPE",
+    "PART": "NAME",
+    "INSTANCE": "INSTANCE LIBRARY NAME PART",
+}
+
 
 @dataclass
 class Keyword:
@@ -149,11 +161,18 @@ def _keywords_and_data(text: bytes, origin: str) -> Iterator[Keyword | bytes]:
 
 def _parse_keyword(line: str, location: str) -> Keyword:
     written, *fields = split_fields(line) or [""]
+    name = _canonical(written)
     options = {}
     for text in fields:
         option, _, value = text.partition("=")
-        options[_canonical(option)] = value.strip()
-    return Keyword(_canonical(written), options, f"*{written} in {location}")
+        options[_spelled_out(_canonical(option), name)] = value.strip()
+    return Keyword(name, options, f"*{written} in {location}")
+
+
+def _spelled_out(option: str, keyword: str) -> str:
+    """Return the full name of an option, of which Abaqus needs only enough letters to tell it."""
+    matches = [full for full in _OPTIONS.get(keyword, "").split() if full.startswith(option)]
+    return matches[0] if len(matches) == 1 else option
 
 
 def _canonical(word: str) -> str:

@@ -13,7 +13,7 @@ from pdeflow.io.meshes.abaqus.deck import sort_keywords
 from pdeflow.io.meshes.abaqus.elements import Family
 from pdeflow.io.meshes.abaqus.keywords import KeywordReader
 from pdeflow.io.meshes.abaqus.model import Model
-from pdeflow.io.meshes.abaqus.sets import SetKind, Sets
+from pdeflow.io.meshes.abaqus.sets import NamedSet, SetKind, Sets
 from pdeflow.io.meshes.arrays import ElementBlock, GroupKey, GroupParts, MeshArrays, join_groups
 from pdeflow.io.meshes.shapes import shape_of
 from pdeflow.io.meshes.source import Source
@@ -48,7 +48,7 @@ def read_abaqus(source: Source) -> MeshArrays:
 
     group_parts = _element_groups(model, sets)
     doubts = deck.doubts + model.doubts + sets.doubts + _lost_elements(blocks, len(model.points))
-    doubts += _add_surfaces(group_parts, sets)
+    doubts += _add_surfaces(group_parts, sets) + _spelling_doubts(sets)
     node_sets = dict(_named(sets, SetKind.NODES)) | dict(_named(sets, SetKind.SURFACE_NODES))
     return MeshArrays(
         model.points,
@@ -69,12 +69,30 @@ def _named(sets: Sets, wanted: SetKind) -> Iterator[tuple[str, Indices]]:
     for (kind, instance, capitals), named in sets.named.items():
         if kind is not wanted:
             continue
+        if _is_kept_apart(kind, instance, named):
+            for spelling, parts in named.parts_by_spelling.items():
+                yield spelling, np.concatenate(parts)
+            continue
         yield f"{instance}.{named.name}" if instance else named.name, named.members()
         if instance and not sets.is_defined_outside(kind, capitals):
             bare_names.setdefault(capitals, named.name)
             bare_parts.setdefault(capitals, []).append(named.members())
     for capitals, parts in bare_parts.items():
         yield bare_names[capitals], np.concatenate(parts)
+
+
+def _is_kept_apart(kind: SetKind, instance: str, named: NamedSet) -> bool:
+    """Return whether the spellings of a set's name may be different groups, as Gmsh means them."""
+    return kind is SetKind.ELEMENTS and not instance and len(named.parts_by_spelling) > 1
+
+
+def _spelling_doubts(sets: Sets) -> list[str]:
+    return [
+        f"its element sets {' and '.join(map(repr, named.parts_by_spelling))} are kept apart, "
+        "though Abaqus takes them for one; name them all for their union"
+        for (kind, instance, _), named in sets.named.items()
+        if _is_kept_apart(kind, instance, named)
+    ]
 
 
 def _element_groups(model: Model, sets: Sets) -> GroupParts:
@@ -101,9 +119,13 @@ def _add_surfaces(group_parts: GroupParts, sets: Sets) -> list[str]:
             namesake = set_keys.get((dimension, name.upper()))
             if namesake is None:
                 group_parts[GroupKey(dimension, name, None)] = parts
-            elif sum(map(len, group_parts[namesake])) != sum(map(len, parts)):
+            elif _entities(group_parts[namesake]) != _entities(parts):
                 doubts.append(f"{name!r} is taken to mean its element set, and not its surface")
     return doubts
+
+
+def _entities(parts: list[Indices]) -> set[frozenset[int]]:
+    return {frozenset(nodes) for part in parts for nodes in part.tolist()}
 
 
 def _lost_elements(blocks: list[ElementBlock], node_count: int) -> list[str]:

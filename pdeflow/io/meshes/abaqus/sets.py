@@ -7,7 +7,7 @@ INSTANCE, or as in `Plate-1.Left` and `Plate-1.17`. To define a set again adds t
 import functools
 from collections import Counter
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from enum import Enum
 from pathlib import Path
 
@@ -49,10 +49,17 @@ type _SetKey = tuple[SetKind, str, str]
 
 @dataclass
 class NamedSet:
-    """A set, with its name as first written and the members that each definition has added."""
+    """A set, with its name as first written and the members that each definition has added.
+
+    Attributes:
+        name: The name.
+        parts: The members, in one array or several.
+        parts_by_spelling: What was added under each spelling of the name.
+    """
 
     name: str
     parts: list[Indices]
+    parts_by_spelling: dict[str, list[Indices]] = field(default_factory=dict)
 
     def members(self) -> Indices:
         """Return the distinct indices of its nodes, elements or faces."""
@@ -269,6 +276,7 @@ class Sets:
         if key not in self._broken:
             named = self.named.setdefault(key, NamedSet(name, []))
             named.parts.append(np.unique(members))
+            named.parts_by_spelling.setdefault(name, []).append(named.parts[-1])
 
     def _counted(self, members: Indices) -> Indices:
         self._member_count += len(members)

@@ -24,7 +24,7 @@ _FIRST_CONTENT = re.compile(
 )
 
 # The older numbering is taken only if it brings at least this many more of the marked facets onto
-# the boundary. Fewer may land there by chance in a small mesh.
+# the boundary, or joins them with this many fewer vertices. Less may be chance in a small mesh.
 _LEAST_EVIDENCE = 8
 
 
@@ -102,17 +102,19 @@ def _numbered_facet_groups(values: Indices, cells: Cells) -> tuple[list[Group], 
     is_interior = facets.counts > 1
     interior_count = np.count_nonzero(is_marked & is_interior)
     older_interior_count = np.count_nonzero(is_marked & is_interior[as_met])
-    is_older = (
-        dimension > 0  # The facets of intervals are vertices, whose numbers the file gives.
-        and interior_count - older_interior_count >= _LEAST_EVIDENCE
-        and _vertex_count(facets.rows[as_met][is_marked]) < _vertex_count(facets.rows[is_marked])
-    )
-    if not is_older:
+    gained_on_boundary = int(interior_count - older_interior_count)
+    vertex_count = _vertex_count(facets.rows[is_marked])
+    older_vertex_count = _vertex_count(facets.rows[as_met][is_marked])
+    # The facets of intervals are vertices, whose numbers the file gives.
+    if dimension == 0 or older_vertex_count >= vertex_count:
         return _groups(dimension, facets.rows, values), []
-    doubt = (
-        "its facets seem to be numbered as older versions of DOLFIN did it, and are read so; "
-        "check that the groups lie where they should"
-    )
+
+    numbered = "numbered as older versions of DOLFIN did it"
+    advice = "check that the groups lie where they should"
+    if max(gained_on_boundary, vertex_count - older_vertex_count) < _LEAST_EVIDENCE:
+        doubt = f"its facets may be {numbered}, but are not read so; {advice}"
+        return _groups(dimension, facets.rows, values), [doubt] if gained_on_boundary >= 0 else []
+    doubt = f"its facets seem to be {numbered}, and are read so; {advice}"
     return _groups(dimension, facets.rows[as_met], values), [doubt]
 
 
