@@ -113,7 +113,7 @@ def _numbered_facet_groups(values: Indices, cells: Cells) -> tuple[list[Group], 
     advice = "check that the groups lie where they should"
     if max(gained_on_boundary, vertex_count - older_vertex_count) < _LEAST_EVIDENCE:
         doubt = f"its facets may be {numbered}, but are not read so; {advice}"
-        return _groups(dimension, facets.rows, values), [doubt] if gained_on_boundary >= 0 else []
+        return _groups(dimension, facets.rows, values), [doubt]
     doubt = f"its facets seem to be {numbered}, and are read so; {advice}"
     return _groups(dimension, facets.rows[as_met], values), [doubt]
 
