@@ -66,6 +66,9 @@ _STATISTICS: dict[str, Callable[["Array"], list[float]]] = {
 # At most this many rows at the end of a table are looked at as summaries.
 _MAX_SUMMARY_ROWS = 12
 
+# A statistic proves its label unless it is rounded so coarsely that nearly any datum would match.
+_MAX_CHANCE_WITH_LABEL = 0.75
+
 # A sample with any name is suspect among this many last rows, if it has the sums or the means above
 _MAX_UNKNOWN_ROWS = 3
 # to so many digits that a datum would have no more than this chance of it.
@@ -167,7 +170,8 @@ class Summaries:
     def _is_proven(self, row: int, label: str, data_rows: int) -> bool:
         for words, statistic in _STATISTICS.items():
             if re.fullmatch(_label(words), label):
-                return self._chance_of_statistic(row, statistic, data_rows) is not None
+                chance = self._chance_of_statistic(row, statistic, data_rows)
+                return chance is not None and chance <= _MAX_CHANCE_WITH_LABEL
         return False
 
     def _chance_of_statistic(
@@ -229,14 +233,15 @@ class Summaries:
         """
         single = _occurring_once(labels)
         leading = [row for row, label in single.items() if self._first_cell(row) == label]
-        for row in reversed(leading):
-            if _REFUSED_LABEL.fullmatch(labels[row]):
-                line = self._lines[row]
-                raise InputError(
-                    f"{self._remarks.file}, line {line}: {quoted(labels[row])} may label data or a "
-                    f"summary of them; rename it, or pass skip=[{line}]"
-                )
-        is_plain = not plain.isdisjoint(labels)
+        doubtful = [row for row in leading if _REFUSED_LABEL.fullmatch(labels[row])]
+        last = len(self._lines) - 1
+        if last in doubtful:
+            line = self._lines[last]
+            raise InputError(
+                f"{self._remarks.file}, line {line}: {quoted(labels[last])} may label data or a "
+                f"summary of them; rename it, or pass skip=[{line}]"
+            )
+        is_plain = bool(doubtful) or not plain.isdisjoint(labels)
         stand_out = bool(leading) or len(set(labels.values())) > 1
         return set(labels) if is_plain or (stand_out and self._are_new(labels)) else set()
 

@@ -87,6 +87,7 @@ def test_a_first_reading_that_is_a_word_is_not_taken_for_the_names(tmp_path):
         (SAMPLES + "Minimum,0,1.0\nMaximum,2,3.5\n", 5),
         ("c,t\n1.0,0\n1.5,1\n3.5,2\n2.0,Mean\n4.0,3\n", 5),
         (SAMPLES + "All,1,2.0\n", 5),
+        (SAMPLES + "std,0,9.0\nN,0,8.0\n", 5),
         (SAMPLES + "SE,0.9,0.1\n", 5),
         (SAMPLES + "Keskiarvo,1.000,2.000\n", 5),
         (SAMPLES + ",,1.323\n", 5),
