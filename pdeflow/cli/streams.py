@@ -19,7 +19,10 @@ class _Outlasting:
 
     def write(self, text: str) -> int:
         with self._discarding_if_closed():
-            self._stream.write(text)
+            try:
+                self._stream.write(text)
+            except UnicodeEncodeError:  # A name such as "T (°C)" may not fit the locale.
+                self._stream.write(text.encode("ascii", "backslashreplace").decode())
         return len(text)
 
     def flush(self) -> None:

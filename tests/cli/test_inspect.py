@@ -1,5 +1,6 @@
 """`pdeflow inspect`, and the doubts about files in the other commands."""
 
+import io
 from pathlib import Path
 
 import numpy as np
@@ -73,6 +74,14 @@ def test_a_table_without_names_and_an_image_need_no_dolfinx():
     printed = harness.succeeded(harness.python("-c", script, "bare.dat", "image.npy"))
     for expected in ("numbers from 2 to 4", "names=", "2 rows, 3 columns", "from 0 to 5"):
         assert expected in printed
+
+
+def test_a_name_that_the_terminal_cannot_show_is_escaped(monkeypatch):
+    Path("log.csv").write_text(LOGGER, encoding="utf-8")
+    terminal = io.TextIOWrapper(io.BytesIO(), encoding="ascii")
+    monkeypatch.setattr("sys.stdout", terminal)
+    assert main(["inspect", "log.csv"]) == 0
+    assert rb"T (\xb0C)" in terminal.buffer.getvalue()
 
 
 def test_a_mesh(capsys):
