@@ -25,7 +25,7 @@ def inspect_file(name: Path, options: Sequence[str]) -> str:
     file = existing_file(name, "file")
     describe = _describer(file)
     lines = describe(file, **keyword_arguments(options, describe, "option", skip=1))
-    return "\n".join(map(_printable, lines))
+    return "\n".join(lines)
 
 
 def _describer(file: Path) -> Callable[..., list[str]]:
@@ -37,8 +37,3 @@ def _describer(file: Path) -> Callable[..., list[str]]:
     from pdeflow.io.meshes.description import describe_mesh
 
     return describe_mesh
-
-
-def _printable(line: str) -> str:
-    """Return a line in which no text from the file can control the terminal."""
-    return "".join(character if character.isprintable() else "?" for character in line)

@@ -52,6 +52,11 @@ def first_bytes(path: Path, count: int = 4096) -> bytes:
         return file.read(count)
 
 
+def printable(lines: list[str]) -> list[str]:
+    """Return some lines in which no text from a file can control the terminal."""
+    return ["".join(char if char.isprintable() else "?" for char in line) for line in lines]
+
+
 def warn(doubt: str) -> None:
     """Issue a doubt about how a file was read, as a `ProblemWarning` at the user's line.
 

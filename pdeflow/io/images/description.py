@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 
 from pdeflow.errors import InputError
-from pdeflow.io.files import existing_file, first_bytes
+from pdeflow.io.files import existing_file, first_bytes, printable
 from pdeflow.io.images.formats import SIGNATURES, open_frame
 from pdeflow.io.images.frame import Frame
 from pdeflow.io.images.planes import Plane, choose_plane
@@ -56,8 +56,7 @@ def describe_image(file: Path, channel: int | None = None, frame: int | None = N
     if refusal:
         lines.append(f"note: {refusal}")
     lines += [f"warning: {file} {doubt}" for doubt in dict.fromkeys(doubts)]
-    # Units and the like are quoted from the file, and must not control the terminal.
-    return ["".join(char if char.isprintable() else "?" for char in line) for line in lines]
+    return printable(lines)
 
 
 def _refusal(file: Path, opened: Frame, channel: int | None) -> str:

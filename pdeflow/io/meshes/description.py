@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 
 from pdeflow.core.arrays import Mask
-from pdeflow.io.files import existing_file
+from pdeflow.io.files import existing_file, printable
 from pdeflow.io.meshes.cells import Cells
 from pdeflow.io.meshes.loading import load_mesh
 
@@ -37,8 +37,7 @@ def describe_mesh(file: Path, facets: Path | None = None) -> list[str]:
 
     lines += [f"passed over: {note}" for note in mesh.passed_over]
     lines += [f"warning: {doubt}" for doubt in mesh.doubts]
-    # Names are quoted from the file, and must not control the terminal.
-    return ["".join(char if char.isprintable() else "?" for char in line) for line in lines]
+    return printable(lines)
 
 
 def _describe_cells(cells: Cells) -> list[str]:

@@ -21,6 +21,7 @@ class FacetsOfNodes:
 
     def __init__(self, cells: Cells) -> None:
         self._cells = cells
+        self._points = in_space(cells.points)
         self._cells_at_node = _incidence(cells.vertices, len(cells.points))
         self._facets_at_node = _incidence(cells.facets.rows, len(cells.points))
         self._is_vertex = np.diff(self._cells_at_node.indptr) > 0
@@ -52,7 +53,7 @@ class FacetsOfNodes:
         if cells.degree == 2 or cells.shape.dimension == 1:  # The nodes amid the edges have told.
             return False
         vertices = cells.facets.rows[facets]
-        sides = _sides(vertices, in_space(cells.points))
+        sides = _sides(vertices, self._points)
         listed = np.column_stack([vertices.ravel(), np.repeat(sides, vertices.shape[1])])
         vertex_of_pair, side_of_pair = np.unique(listed, axis=0).T
         is_on_one_side = np.bincount(vertex_of_pair)[vertex_of_pair] == 1

@@ -93,16 +93,21 @@ class Body:
 
     def doubt_hash_rows(self) -> None:
         """Doubt the comments that look like data, unless they are rows that were commented out."""
-        survey = self._layout.survey
-        may_have_labels = 0 not in survey.numeric | survey.timed
-        if 0 in survey.numeric and not _NAME_OF_COORDINATE.fullmatch(self._layout.names[0]):
-            may_have_labels = all(cell.isdecimal() or is_word(cell) for cell in survey.columns[0])
-        if self._hash_rows and (may_have_labels or len(self._hash_rows) > self.row_count):
+        if self._hash_rows and (len(self._hash_rows) > self.row_count or self._may_have_labels()):
             self._remarks.doubt(
                 self._hash_rows,
                 "rows that begin with # are passed over as comments, but look like data; pass "
                 "comments=False to read them, or comments=True to confirm it",
             )
+
+    def _may_have_labels(self) -> bool:
+        """Return whether the first column may name samples, by words or by whole numbers."""
+        survey = self._layout.survey
+        if 0 not in survey.numeric:
+            return 0 not in survey.timed
+        if _NAME_OF_COORDINATE.fullmatch(self._layout.names[0]):
+            return False
+        return all(cell.isdecimal() or is_word(cell) for cell in survey.columns[0])
 
     def _parts(self) -> Iterator[Row | Block]:
         """Yield the rows without comments and with single gaps, down to the end of the table."""

@@ -94,11 +94,7 @@ class Contents:
                 if column.cells[error.row] != column.name:
                     raise
                 raise CellError(error.row, self._repeated_name(error.row)) from None
-        # A label without a value may be the title of a further table, if there are values below it.
-        labelled = self._labelled_rows
-        if labelled:
-            last = np.flatnonzero(~np.isnan(values)).max(initial=-1)
-            labelled = [row for row in labelled if row <= last]
+        labelled = self._labelled_down_to_last(values)
         if labelled:
             skip = skip_option(self.lines[labelled].tolist())
             cause = (
@@ -136,14 +132,20 @@ class Contents:
 
     def _zones_of(self, times: NamedColumn) -> list[NamedColumn]:
         """Return the next column if it has the zones of some times, as the USGS writes them."""
-        following = self.columns[self.columns.index(times) + 1 :][:1]
-        return [
-            column
-            for column in following
-            if column.name.casefold() in _NAMES_OF_ZONES
-            and column.cells.matching("[A-Z]{3,5}").all()
-            and times.cells.matching(r"|.*\d[ T]\d\d?:[\d:.]+").all()
-        ]
+        index = self.columns.index(times) + 1
+        if index == len(self.columns) or self.columns[index].name.casefold() not in _NAMES_OF_ZONES:
+            return []
+        zones = self.columns[index]
+        are_zones = zones.cells.matching("[A-Z]{3,5}").all()
+        lack_zones = times.cells.matching(r"|.*\d[ T]\d\d?:[\d:.]+").all()
+        return [zones] if are_zones and lack_zones else []
+
+    def _labelled_down_to_last(self, values: "Array") -> list[int]:
+        """Return the labelled rows with a value, or with one below them as a table's title has."""
+        if not self._labelled_rows:
+            return []
+        last = np.flatnonzero(~np.isnan(values)).max(initial=-1)
+        return [row for row in self._labelled_rows if row <= last]
 
     @cached_property
     def _labelled_rows(self) -> list[int]:

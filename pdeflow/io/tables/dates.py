@@ -101,7 +101,7 @@ class Clock(NamedTuple):
 
 def split_date(cell: str) -> tuple[tuple[str, ...], str] | None:
     """Return the three parts of the date that begins a cell, and the text after it, or None."""
-    if cell[:1].isalpha() and (match := _YEAR_LAST.fullmatch(" ".join(cell.split()))):
+    if cell[:1].isalpha() and (match := _YEAR_LAST.fullmatch(cell)):
         cell = f"{match[1]} {match[3]} {match[2]}"
     for pattern in _DATES:
         if match := pattern.match(cell):

@@ -8,7 +8,7 @@ from typing import Literal
 import numpy as np
 
 from pdeflow.errors import InputError
-from pdeflow.io.files import existing_file
+from pdeflow.io.files import existing_file, printable
 from pdeflow.io.tables.cells import is_number, is_time, quoted
 from pdeflow.io.tables.contents import Contents, NamedColumn
 from pdeflow.io.tables.dates import read_duration
@@ -79,12 +79,13 @@ def describe_table(
         doubts += column_doubts
     name_width, unit_width = (max(len(row[index]) for row in grid) for index in (0, 1))
 
-    return [
+    lines = [
         *_layout_lines(contents),
         *(f"  {name:<{name_width}}  {unit:<{unit_width}}  {text}" for name, unit, text in grid),
         *_passed_over_lines(contents.remarks.passed_over),
         *(f"warning: {doubt}" for doubt in dict.fromkeys(doubts)),
     ]
+    return printable(lines)
 
 
 def _layout_lines(contents: Contents) -> list[str]:

@@ -160,10 +160,10 @@ class NumberReader:
         if self._delimiter not in (",", BLANKS) and not self._marks_in_table:
             return True
         # Such a file seems to have a decimal point. But no program gives 1.200 beside 980.
-        has_whole_number = column.first(r"[-+]?[1-9]\d{1,2}") is not None
-        if has_whole_number and column.first(r".*\.\d\d0") is not None:
-            return True
-        return has_whole_number and not self._marks_in_table and _jumps(column)
+        if column.first(r"[-+]?[1-9]\d{1,2}") is None:
+            return False
+        has_trailing_zero = column.first(r".*\.\d\d0") is not None
+        return has_trailing_zero or (not self._marks_in_table and _jumps(column))
 
     @cached_property
     def _marks_in_table(self) -> set[DecimalMark]:

@@ -130,15 +130,7 @@ class Summaries:
         if not self._numeric:
             return count
         labels = self._labels_at_end()
-        # A label that repeats may be a condition, such as the medium SD.
-        single = _occurring_once(labels)
-        for start in single:
-            below = range(start, count)
-            if single.keys() >= set(below) and any(
-                self._is_proven(row, labels[row], start) for row in below
-            ):
-                count = start
-                break
+        count = self._start_of_proven(labels)
         for line in self._lines[count:].tolist():
             self._remarks.pass_over(line, "a summary")
 
@@ -166,6 +158,17 @@ class Summaries:
                 return dict(reversed(labels.items()))
             labels[row] = label
         return {}  # The labels are the categories of a long table.
+
+    def _start_of_proven(self, labels: dict[int, str]) -> int:
+        """Return the first row of the summaries at the end that one of them proves, or the end."""
+        end = len(self._lines)
+        # A label that repeats may be a condition, such as the medium SD.
+        repeated = labels.keys() - _occurring_once(labels).keys()
+        first = max(repeated) + 1 if repeated else min(labels, default=end)
+        for start in range(first, end):
+            if any(self._is_proven(row, labels[row], start) for row in range(start, end)):
+                return start
+        return end
 
     def _is_proven(self, row: int, label: str, data_rows: int) -> bool:
         for words, statistic in _STATISTICS.items():

@@ -63,9 +63,8 @@ class TextRows:
         self.segments = list(later_segments(self._lines())) if is_segmented else []
         if self.segments:
             # The user's lines may be a range that goes far beyond the file.
-            self._skip = {n for n in range(self.source.line_count + 1) if n in options.skip}.union(
-                *(segment.lines for segment in self.segments)
-            )
+            skipped = {line for line in range(self.source.line_count + 1) if line in options.skip}
+            self._skip = skipped.union(*(segment.lines for segment in self.segments))
         # One such line may hold names, as in "% water,depth".
         self.has_percent_comments = len(head) > 1 and all(text[0] == "%" for _, text in head[:2])
         header = options.header or (self.dialect.header if self.dialect else 1)

@@ -93,7 +93,7 @@ class TimeReader:
 
         every_cell = list(cells)
         self._rows = [row for row, cell in enumerate(every_cell) if cell]
-        # Some locales put a no-break space before AM and PM.
+        # Some locales put a no-break space before AM and PM, and C pads a day with a second space.
         self._cells = [" ".join(every_cell[row][:_MAX_CHARACTERS].split()) for row in self._rows]
         self.seconds = np.full(len(every_cell), np.nan)
         if self._cells:
@@ -227,8 +227,8 @@ class TimeReader:
     def _doubt_twelve_hours(self, seconds: "Array", on_clock: "Array") -> None:
         hours = on_clock // _HOUR
         steps = np.diff(seconds)
-        # A long table goes back too, but to its beginning.
         goes_back = (hours[:-1] == 12) & (steps < 0) & (steps > -_DAY / 2) & (hours[1:] == 1)
+        # A long table goes back too, but to its beginning.
         if hours.max() <= 12 and (goes_back & (seconds[1:] != seconds[0])).any():
             self._doubt(
                 int(goes_back.argmax()) + 1,
