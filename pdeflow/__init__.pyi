@@ -41,6 +41,7 @@ from .objective.noise.student import StudentT as StudentT
 from .objective.observe.observation import Observation as Observation
 from .objective.observe.places import Pixels as Pixels
 from .objective.observe.places import Points as Points
+from .objective.priors.matern import Matern as Matern
 from .objective.problem import Problem as Problem
 from .objective.taylor import taylor_test as taylor_test
 from .objective.terms.constraint import Constraint as Constraint

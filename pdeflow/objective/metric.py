@@ -6,9 +6,10 @@ inverse, the Riesz map, makes a direction of descent from a gradient. B is block
     1 / scale**2    for a scalar
     G / unit        for a field, with G the Gram matrix of its inner product
 
-Here `unit` is the squared norm of a function that equals the field's scale everywhere. So a change
-of any unknown by its scale has the length 1, and iteration counts do not grow with the mesh; see
-Schwedes, Ham, Funke and Piggott (2017), Mesh Dependence in PDE-Constrained Optimisation.
+The inner product of a field with a `Matern` prior is by default that prior's precision.
+The number `unit` is the squared norm of a function that equals the field's scale everywhere. So a
+change of any unknown by its scale has the length 1, and iteration counts do not grow with the mesh;
+see Schwedes, Ham, Funke and Piggott (2017), Mesh Dependence in PDE-Constrained Optimisation.
 """
 
 from collections.abc import Callable, Sequence
@@ -28,20 +29,20 @@ from pdeflow.core.assembly.residual import SAME_PATTERN, mass_matrix
 from pdeflow.core.compile.jit import compile_form
 from pdeflow.core.parallel.collective import anywhere
 from pdeflow.core.petsc_options import SolverOptions
-from pdeflow.core.solvers.candidates import multigrid_options
+from pdeflow.core.solvers.definite import MASS_OPTIONS, elliptic_options
 from pdeflow.core.solvers.linear_system import LinearSystem
 from pdeflow.core.space import Space
 from pdeflow.core.symbolic.expressions import expand, nodes, terminals
 from pdeflow.core.unknowns.field import Field
 from pdeflow.core.watch import Watch
+from pdeflow.objective.priors.covariance import MaternCovariance
+from pdeflow.objective.priors.lumped import LumpedPrecision
+from pdeflow.objective.priors.matern import matern_priors
+from pdeflow.objective.term import Term
 from pdeflow.objective.terms.cost import Cost
 from pdeflow.objective.terms.regularization import slopes_of
 from pdeflow.objective.variables import Variables
 
-# Past this many entries, by the dimension of the mesh, multigrid beats a factorization.
-_DIRECT_LIMIT = {2: 300_000, 3: 15_000}
-# Multigrid must solve so accurately that the outer iteration sees a fixed linear operator.
-_MULTIGRID_TOLERANCE = 1e-9
 # This much of the inner product, by trace, makes a regularization definite. H1 needs it, since it
 # does not see constants.
 _DEFINITE = 0.1
@@ -52,15 +53,17 @@ class Metric:
 
     Args:
         variables: The variables.
-        costs: The costs of the objective, which choose the fields' default inner products.
+        terms: The terms of the objective, whose costs and priors choose the fields' default inner
+            products.
 
     Attributes:
         scalars: Where the scalars stand among the variables.
     """
 
-    def __init__(self, variables: Variables, costs: Sequence[Cost]) -> None:
+    def __init__(self, variables: Variables, terms: Sequence[Term]) -> None:
         self._variables = variables
-        self._costs = costs
+        self._costs = [term for term in terms if isinstance(term, Cost)]
+        self._priors = matern_priors(terms)
         self._watch = Watch(variables.comm, [field.mesh for field in variables.fields])
         self.scalars = slice(variables.scalar_count)
 
@@ -72,16 +75,19 @@ class Metric:
     @cached_property
     def parts(self) -> list[tuple["FieldMetric", slice]]:
         """For each field, its block and its place among the variables."""
-        return [
-            (FieldMetric(field, self._costs), self._variables.span(field))
-            for field in self._variables.fields
-        ]
+        variables = self._variables
+        return [(self._block(field), variables.span(field)) for field in variables.fields]
+
+    def _block(self, field: Field) -> "FieldMetric":
+        if field.name in self._priors:
+            return MaternMetric(field, self._priors[field.name].covariance)
+        return FieldMetric(field, self._costs)
 
     def apply(self, step: Array) -> Array:
         """B times a step."""
         dual = step / self._variables.scale**2
         for part, span in self.parts:
-            dual[span] = part.field.space.apply(part.gram.mult, step[span]) / part.unit
+            dual[span] = part.product(step[span]) / part.unit
         return dual
 
     def riesz(self, dual: Array, free: Mask | None = None) -> Array:
@@ -144,12 +150,15 @@ class FieldMetric:
             self.gram.zeroEntries()
             dolfinx.fem.petsc.assemble_matrix(self.gram, compile_form(form))
             self.gram.assemble()
-        ones = np.ones(space.size)
-        self.unit = field.scale**2 * space.dot(ones, space.apply(self.gram.mult, ones))
+        self.unit = _unit_of(field, self.product)
         self._systems: dict[bool, tuple[Mask, LinearSystem]] = {}
 
+    def product(self, step: Array) -> Array:
+        """The Gram matrix times a step of the field."""
+        return self.field.space.apply(self.gram.mult, step)
+
     def riesz(self, free: Mask) -> Operator:
-        """The inverse of `gram` among the free entries."""
+        """The inverse of `product` among the free entries."""
         system = self._system(free, regularized=False)
         system.update("gram", lambda matrix: matrix.axpy(1.0, self.gram, SAME_PATTERN))
         return lambda dual: system.solver.solve(dual * free) * free
@@ -203,17 +212,45 @@ class FieldMetric:
         kept = self._systems.get(regularized)
         if kept is not None and not anywhere(space.comm, not np.array_equal(kept[0], free)):
             return kept[1]
-        defaults: dict[str, object] = {}
-        if self._is_l2 and not (regularized and self._is_rough):
-            # A mass matrix is well conditioned on any mesh, once its diagonal is scaled.
-            defaults = {"ksp_type": "cg", "pc_type": "jacobi"}
-        elif space.global_size > _DIRECT_LIMIT.get(space.mesh.topology.dim, np.inf):
-            multigrid, *_ = multigrid_options(space.mesh.topology.dim)
-            defaults = {"ksp_type": "cg", "ksp_rtol": _MULTIGRID_TOLERANCE, **multigrid}
+        is_mass_matrix = self._is_l2 and not (regularized and self._is_rough)
+        defaults = MASS_OPTIONS if is_mass_matrix else elliptic_options(space)
         held = np.flatnonzero(~free).astype(np.int32)
         system = LinearSystem(space, self.gram, held, SolverOptions("pdeflow_field_", defaults))
         self._systems[regularized] = free.copy(), system
         return system
+
+
+class MaternMetric(FieldMetric):
+    """The matrices of a field with a `Matern` prior, whose covariance is the preconditioner.
+
+    Unless the field names an inner product of its own, that is the prior's `LumpedPrecision`.
+    """
+
+    def __init__(self, field: Field, prior: MaternCovariance) -> None:
+        self._prior = prior
+        self._lumped = LumpedPrecision(prior)
+        self._prior_unit = _unit_of(field, self._lumped.product)
+        super().__init__(field, costs=[])
+
+    def product(self, step: Array) -> Array:
+        return self._lumped.product(step) if self.field.inner is None else super().product(step)
+
+    def riesz(self, free: Mask) -> Operator:
+        return self._lumped.inverse(free) if self.field.inner is None else super().riesz(free)
+
+    def preconditioner(
+        self, free: Mask, values_of: Callable[[Cost], Array], shift: float
+    ) -> Operator:
+        is_held = anywhere(self.field.space.comm, not free.all())
+        inverse = self._lumped.inverse(free) if is_held else self._prior.covariance
+        # Any other cost or inner product is of lower order, and so changes only a few directions.
+        return lambda dual: inverse(dual) / (1 + shift / self._prior_unit)
+
+
+def _unit_of(field: Field, product: Operator) -> float:
+    """The squared norm, in some inner product, of a function that equals the field's scale."""
+    ones = np.ones(field.size)
+    return field.scale**2 * field.space.dot(ones, product(ones))
 
 
 def _holds_slopes(form: ufl.Form, field: Field) -> bool:

@@ -9,6 +9,7 @@ compiled models and terms.
     holding         one variable held at a value
     fixing          some parameters taken as known
     stand_in        noise laws that are easier to minimize, with their corners rounded
+    without         some summands left out, such as the priors
     with_penalty    an augmented Lagrangian in place of the constraints
     refined_at      time steps that are accurate at a point
     halved          every time step cut in two
@@ -19,7 +20,7 @@ Each `Evaluation` knows the view that it belongs to, so a point carries its time
 
 import copy
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 from mpi4py import MPI
@@ -44,7 +45,6 @@ from pdeflow.objective.priors.normal import declared_priors
 from pdeflow.objective.sweeps import ModelTerms, NoState
 from pdeflow.objective.term import Term
 from pdeflow.objective.terms.constraint import Constraint, Constraints, Penalty
-from pdeflow.objective.terms.cost import Cost
 from pdeflow.objective.variables import Values, Variables
 
 # The relative accuracy that linear and nonlinear solves reach, where no model states a worse one.
@@ -116,7 +116,7 @@ class Objective:
         self.equilibria = equilibria_among(self.models)
         self.adaptive_models = [model for model in self.models if model.steps is Steps.CHOSEN]
         self.resolution = max([_SOLVER_RESOLUTION, *(model.resolution for model in self.models)])
-        self.metric = Metric(self.variables, [term for term in terms if isinstance(term, Cost)])
+        self.metric = Metric(self.variables, terms)
         self._group(terms)
         self.timelines = timelines or {model: self._first_timeline(model) for model in self.models}
 
@@ -240,6 +240,12 @@ class Objective:
             return self
         view = copy.copy(self)
         view._group(terms)
+        return view
+
+    def without(self, left_out: Collection[Term]) -> "Objective":
+        """The view that lacks some summands, but has the same models and variables."""
+        view = copy.copy(self)
+        view._group([term for term in self.terms if term not in left_out])
         return view
 
     def with_penalty(self, penalty: Penalty | None) -> "Objective":

@@ -57,10 +57,14 @@ def compile_interpolation(expression: Expr, V: fem.FunctionSpace) -> fem.Express
     """Compile an expression for `interpolate` of the functions in `V`. Collective."""
     # FFCx needs a mesh in the expression, which plain numbers lack.
     anchored = expression + fem.Constant(V.mesh, np.zeros(expression.ufl_shape))
-    points = V.element.interpolation_points
-    comm = V.mesh.comm
-    options = _generated((anchored, points), comm)
-    return fem.Expression(anchored, points, comm=comm, jit_options=options)
+    return compile_at_points(anchored, V.element.interpolation_points, V.mesh)
+
+
+def compile_at_points(expression: Expr, points: Array, mesh: Mesh) -> fem.Expression:
+    """Compile an expression for some points of a mesh's reference cell. Collective."""
+    comm = mesh.comm
+    options = _generated((expression, points), comm)
+    return fem.Expression(expression, points, comm=comm, jit_options=options)
 
 
 def numbers_as_data(expression: Expr, mesh: Mesh) -> Expr:

@@ -150,5 +150,6 @@ def _unregularized(terms: Sequence[Term], fields: Sequence[Field]) -> list[str]:
         return []
     return [
         f"no Cost regularizes the field {', '.join(bare)}. Finitely many measurements cannot "
-        "determine a function, so it fits their noise and depends on its start; add H1 or L2"
+        "determine a function, so it fits their noise and depends on its start; add Matern, H1 "
+        "or L2"
     ]
