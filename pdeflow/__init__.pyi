@@ -14,6 +14,8 @@ from .estimation.discovery.discover import discover as discover
 from .estimation.weights import choose_weight as choose_weight
 from .inference.bands.predict import predict as predict
 from .inference.estimate import estimate as estimate
+from .inference.posterior.gaussian.approximation import laplace_approximation as laplace_approximation
+from .inference.posterior.sampling.sample import sample as sample
 from .inference.profiles.profile import profile as profile
 from .io.images.image import read_image as read_image
 from .io.meshes.mesh import read_mesh as read_mesh

@@ -73,6 +73,15 @@ class FieldValues:
         values = np.concatenate(comm.allgather(owned_values))
         return cls(points, values)
 
+    def in_order_of(self, other: "FieldValues") -> "FieldValues":
+        """Return these values in the order of the nodes of another field of the same space."""
+        if np.array_equal(self.points, other.points):
+            return self
+        import scipy.spatial  # which opening a fit does not need
+
+        _, nearest = scipy.spatial.KDTree(self.points).query(other.points)
+        return FieldValues(other.points, self.values[nearest])
+
     def function(self, V: "fem.FunctionSpace") -> "fem.Function":
         """Return the field as a DOLFINx function. Collective.
 

@@ -242,7 +242,7 @@ class MaternMetric(FieldMetric):
         self, free: Mask, values_of: Callable[[Cost], Array], shift: float
     ) -> Operator:
         is_held = anywhere(self.field.space.comm, not free.all())
-        inverse = self._lumped.inverse(free) if is_held else self._prior.covariance
+        inverse = self._lumped.inverse(free) if is_held else self._prior.times
         # Any other cost or inner product is of lower order, and so changes only a few directions.
         return lambda dual: inverse(dual) / (1 + shift / self._prior_unit)
 

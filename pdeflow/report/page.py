@@ -18,9 +18,10 @@ from pdeflow.errors import InputError, unknown_name
 from pdeflow.io.files import PathLike
 from pdeflow.report.canvas import NothingToPlot, png
 from pdeflow.report.sections import Section, sections_of
+from pdeflow.results.cells import element
 from pdeflow.results.files import make_folder, write_bytes
 from pdeflow.results.fit import Fit
-from pdeflow.results.summary import all_warnings, as_html, element
+from pdeflow.results.summary import all_warnings, as_html
 
 # The resolution of the plots trades their sharpness in print against the size of the page.
 DPI = 180

@@ -6,12 +6,15 @@ The modules are::
     status        why a start ended
     statistics    the goodness of a fit, and its confidence intervals
     profiles      its profile likelihoods
+    posterior     the draws of `sample`, with `convergence` for their diagnostics
+    laplace       the spectrum and the deviations of its Laplace approximation
     named         values by name, and the labels of their components
     captions      the labels and units that the user has given to parameters
     layout        the curves or maps that the rows of an observation form
     summary       a fit in words and as a table
+    cells         tables as text, HTML and CSV
     digits        the text of an interval
-    store         the layout of the folder: `save` and `load`
+    store         the layout of the folder: `save` and `load`, and `posterior_files`
     records       the parts of a fit as JSON, and back
     files         files that are written whole, and read with care
 """

@@ -14,7 +14,8 @@ import numpy as np
 from pdeflow.errors import InputError
 from pdeflow.results.fit import Fit
 from pdeflow.results.named import Numbers
-from pdeflow.results.summary import aligned, all_warnings
+from pdeflow.results.cells import aligned
+from pdeflow.results.summary import all_warnings
 
 # Data that a problem file simulates differ by round-off between numbers of ranks.
 _SAME_VALUE = 1e-9

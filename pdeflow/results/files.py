@@ -21,6 +21,9 @@ from pdeflow.errors import InputError
 type Tables = dict[int, dict[str, Any]]
 """Numbered tables, each of which has arrays and texts by name."""
 
+# The table that holds the bytes of a JSON document, in an archive that has one.
+_DOCUMENT_TABLE = -1
+
 # What a torn file, or one with other contents than expected, may raise.
 _SIGNS_OF_DAMAGE = (OSError, EOFError, ValueError, LookupError, TypeError, zipfile.BadZipFile)
 
@@ -80,6 +83,12 @@ def write_tables(path: Path, tables: Tables) -> None:
     write_arrays(path, arrays)
 
 
+def write_document(path: Path, document: object, tables: Tables) -> None:
+    """Write a document in JSON's types and tables that are numbered from zero, as one archive."""
+    text = np.frombuffer(json.dumps(document).encode(), np.uint8)
+    write_tables(path, tables | {_DOCUMENT_TABLE: {"json": text}})
+
+
 def _write_atomically(path: Path, fill: Callable[[IO[bytes]], object]) -> None:
     """Write a file beside its place and then move it there, so that a kill never tears it."""
     draft = path.with_name(f".{path.name}.draft")
@@ -131,3 +140,10 @@ def read_tables(path: Path) -> Tables:
             is_text = entry.dtype.kind == "U"
             tables.setdefault(int(number), {})[name] = str(entry) if is_text else entry
     return tables
+
+
+def read_document(path: Path) -> tuple[Any, Tables]:
+    """The document and the tables that `write_document` has written."""
+    tables = read_tables(path)
+    with reading(path):
+        return json.loads(tables.pop(_DOCUMENT_TABLE)["json"].tobytes()), tables

@@ -1,5 +1,6 @@
 """`Fit`: the outcome of `estimate`. It is plain data, and opens without DOLFINx."""
 
+import hashlib
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass, field
@@ -9,6 +10,8 @@ import numpy as np
 
 from pdeflow.io.field_values import FieldValues
 from pdeflow.results import summary
+from pdeflow.results.laplace import LaplaceResult
+from pdeflow.results.posterior import Posterior
 from pdeflow.results.named import Named, Numbers, flattened, shaped_like
 from pdeflow.results.profiles import Branch, Profile
 from pdeflow.results.statistics import LEVEL, Calibration, Goodness
@@ -123,6 +126,9 @@ class Fit:
             shapes of `stderr`. It is NaN where that was not or cannot be estimated.
         mesh_remark: How `mesh_error` was found, or why it was not. It is empty if no model has a
             mesh of cells, or no start converged.
+        posterior: The `Posterior` that `sample` has last drawn for this fit, if any.
+        laplace: The spectrum and the standard deviations that `laplace_approximation` has last
+            found for it, if any.
 
     Example:
         Check a fit before using its numbers::
@@ -150,6 +156,8 @@ class Fit:
     profiles: dict[str, Profile] = field(default_factory=dict)
     mesh_error: Named = field(default_factory=dict)
     mesh_remark: str = ""
+    posterior: Posterior | None = None
+    laplace: LaplaceResult | None = None
 
     def __post_init__(self) -> None:
         for name, error in self.stderr.items():
@@ -203,6 +211,19 @@ class Fit:
 
     def _repr_html_(self) -> str:
         return summary.as_html(self)
+
+
+def attach(fit: Fit, result: Posterior | LaplaceResult) -> None:
+    """Give a fit a posterior in place of any of its kind. Its other attributes never change."""
+    object.__setattr__(fit, "posterior" if isinstance(result, Posterior) else "laplace", result)
+
+
+def identity_of(fit: Fit) -> str:
+    """A digest of the objective and all estimates, which is the same after saving and loading."""
+    digest = hashlib.sha256(np.array([fit.objective, *scalar_estimates(fit).values()]).tobytes())
+    for values in field_estimates(fit).values():
+        digest.update(values.points.tobytes() + values.values.tobytes())
+    return digest.hexdigest()
 
 
 # Starts

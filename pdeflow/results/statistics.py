@@ -32,6 +32,13 @@ TOLERABLE_MESH_ERROR = 0.5
 _MIN_INVERSE_FREEDOM = 1e-15
 
 
+def checked_level(level: object) -> float:
+    """Check the probability of an interval, and return it as a `float`."""
+    if not isinstance(level, numbers.Real) or not 0 < float(level) < 1:
+        raise InputError(f"the level must lie between 0 and 1, such as 0.95, not {level!r}")
+    return float(level)
+
+
 @dataclass(frozen=True)
 class Goodness:
     """How well the model explains the data, as in `Fit.goodness`. What does not apply is NaN.
@@ -103,9 +110,7 @@ class Calibration:
         """
         import scipy.special  # so that a fit opens quickly
 
-        if not isinstance(level, numbers.Real) or not 0 < level < 1:
-            raise InputError(f"the level must lie between 0 and 1, such as 0.95, not {level!r}")
-        return np.asarray(scipy.special.stdtrit(self.freedom, (1 + level) / 2))
+        return np.asarray(scipy.special.stdtrit(self.freedom, (1 + checked_level(level)) / 2))
 
     def intervals(self, values: Numbers, errors: Numbers, log: Numbers, level: float) -> Numbers:
         """The confidence intervals of all components, without regard to their bounds.

@@ -5,6 +5,7 @@
     fields/values-N-K.npz       the unknown number K, if it is a field
     estimates.csv               the scalar estimates, for a spreadsheet
     profiles/0003-lower.json    one side of the profile of the scalar component 3
+    posterior/, laplace/        its posteriors; see `posterior_files`
     run.json, starts/           what an unfinished run continues from
     states/, fields/*.pvd       the states and fields, for ParaView
 
@@ -32,7 +33,8 @@ from pdeflow.results.files import (
     write_json,
     write_tables,
 )
-from pdeflow.results.fit import Fit, profiles_of, scalar_estimates
+from pdeflow.results.fit import Fit, attach, profiles_of, scalar_estimates
+from pdeflow.results.posterior_files import read_laplace, read_posterior, withdraw_outdated
 from pdeflow.results.profiles import Branch
 from pdeflow.results.records import (
     Record,
@@ -60,7 +62,7 @@ def save(fit: Fit, folder: Path) -> None:
     """Write a fit in place of any earlier one, whose states are withdrawn. Not collective.
 
     Args:
-        fit: It gains any profiles in the folder that belong to its estimates.
+        fit: It gains any profiles and posteriors in the folder that belong to its estimates.
         folder: It must exist.
     """
     older_states = _listed_states(folder)
@@ -95,6 +97,9 @@ def save(fit: Fit, folder: Path) -> None:
         file.unlink()
     with suppress(InputError):  # a damaged profile is no reason to withhold the fit
         _add_saved_profiles(fit, folder)
+    with suppress(InputError, OSError):  # nor is a posterior
+        _add_saved_posteriors(fit, folder)
+        withdraw_outdated(folder, fit)
     write_estimates(fit, folder)
 
 
@@ -156,7 +161,7 @@ def load(folder: PathLike) -> Fit:
         folder: The `out` of `estimate`, or the `result.json` in it.
 
     Returns:
-        The `Fit`, with any profiles that `profile` has saved beside it.
+        The `Fit`, with any profiles and posteriors that were saved beside it.
 
     Raises:
         InputError: If the folder holds no fit, as after a run that was killed before its end. Also
@@ -182,6 +187,7 @@ def load(folder: PathLike) -> Fit:
             )
         fit = _fit_from(document, path)
         _add_saved_profiles(fit, path)
+        _add_saved_posteriors(fit, path)
         return fit
 
 
@@ -268,3 +274,12 @@ def read_branches(folder: Path, fit: Fit) -> dict[tuple[int, int], Branch]:
 
 def _add_saved_profiles(fit: Fit, folder: Path) -> None:
     fit.profiles.update(profiles_of(fit, read_branches(folder, fit).values()))
+
+
+# Posteriors
+
+
+def _add_saved_posteriors(fit: Fit, folder: Path) -> None:
+    for result in (read_posterior(folder, fit), read_laplace(folder, fit)):
+        if result is not None:
+            attach(fit, result)

@@ -1,13 +1,14 @@
 """A fit in words and as a table: for a terminal, for a page and for a spreadsheet."""
 
 import csv
-import html
 import io
 import math
 from collections import Counter
 from typing import TYPE_CHECKING, NamedTuple
 
+from pdeflow.results import posterior
 from pdeflow.results.captions import captions_of
+from pdeflow.results.cells import aligned, as_cell, as_no_formula, element, html_table, html_warnings
 from pdeflow.results.digits import interval_text
 from pdeflow.results.named import flattened
 from pdeflow.results.statistics import LEVEL
@@ -27,6 +28,10 @@ def as_text(fit: "Fit") -> str:
         lines += [*_scores(fit), "", *aligned(_table(fit)), *_field_lines(fit)]
     if fit.mesh_remark:
         lines += ["", fit.mesh_remark]
+    if fit.laplace:
+        lines += ["", *fit.laplace.lines()]
+    if fit.posterior:
+        lines += ["", posterior.headline(fit.posterior), *aligned(posterior.table(fit.posterior))]
     warnings = all_warnings(fit)
     if warnings:
         lines += ["", *(f"warning: {warning}" for warning in warnings)]
@@ -35,22 +40,19 @@ def as_text(fit: "Fit") -> str:
 
 def as_html(fit: "Fit") -> str:
     """The summary for a notebook or a page."""
-    parts = [element("p", "; ".join(_outcome(fit)))]
-    warnings = all_warnings(fit)
-    if warnings:
-        items = "".join(element("li", f"Warning: {warning}") for warning in warnings)
-        parts.append(f'<ul class="warnings">{items}</ul>')
+    parts = [element("p", "; ".join(_outcome(fit))), html_warnings(all_warnings(fit))]
     if _has_values(fit):
-        table = _table(fit)
-        if table:
-            head = _html_row("th", table[0])
-            body = "".join(_html_row("td", row) for row in table[1:])
-            parts.append(f"<table><thead>{head}</thead><tbody>{body}</tbody></table>")
+        parts.append(html_table(_table(fit)))
         parts += [element("p", line) for line in _field_lines(fit)]
         parts.append(element("p", "; ".join(_scores(fit))))
     if fit.mesh_remark:
         parts.append(element("p", fit.mesh_remark))
-    return "\n".join(parts)
+    if fit.laplace:
+        parts += [element("p", line) for line in fit.laplace.lines()]
+    if fit.posterior:
+        parts.append(element("p", posterior.headline(fit.posterior)))
+        parts.append(html_table(posterior.table(fit.posterior)))
+    return "\n".join(filter(None, parts))
 
 
 def as_csv(fit: "Fit") -> str:
@@ -66,25 +68,22 @@ def as_csv(fit: "Fit") -> str:
     for label, *numbers in _components(fit):
         profile = fit.profiles.get(label)
         numbers += [*profile.interval, profile.level] if profile else [math.nan] * len(by_profile)
-        cells = [_as_cell(number) for number in numbers]
+        cells = [as_cell(number) for number in numbers]
         remark = fit.remarks.get(label, None if fit.converged else "not converged")
-        words = [_as_no_formula(text) if text else None for text in captions[label]]
-        row = [_as_no_formula(label), *cells, remark, _as_cell(mesh_errors[label]), *words]
+        words = [as_no_formula(text) if text else None for text in captions[label]]
+        row = [as_no_formula(label), *cells, remark, as_cell(mesh_errors[label]), *words]
         writer.writerow(row)
     return text.getvalue()
 
 
 def all_warnings(fit: "Fit") -> list[str]:
-    """The warnings of a fit, and then those of its profiles."""
+    """The warnings of a fit, and then those of its profiles and its posteriors."""
     warnings = list(fit.warnings)
     for label, profile in fit.profiles.items():
         warnings += profile.warnings(label)
+    for result in (fit.laplace, fit.posterior):
+        warnings += result.warnings if result else []
     return warnings
-
-
-def element(tag: str, text: object) -> str:
-    """An HTML element with some text, which is escaped."""
-    return f"<{tag}>{html.escape(str(text))}</{tag}>"
 
 
 # The lines around the table
@@ -202,27 +201,3 @@ def _table(fit: "Fit") -> list[list[str]]:
         )
     columns = [column for column in zip(*rows, strict=True) if any(column[1:])]
     return [list(row) for row in zip(*columns, strict=True)]
-
-
-def aligned(table: list[list[str]]) -> list[str]:
-    """The lines of a table, with its labels on the left and all other cells on the right."""
-    widths = [max(map(len, column)) for column in zip(*table, strict=True)]
-    lines = []
-    for label, *cells in table:
-        padded = [cell.rjust(width) for cell, width in zip(cells, widths[1:], strict=True)]
-        lines.append("  ".join([label.ljust(widths[0]), *padded]).rstrip())
-    return lines
-
-
-def _html_row(tag: str, cells: list[str]) -> str:
-    return "<tr>" + "".join(element(tag, cell) for cell in cells) + "</tr>"
-
-
-def _as_cell(number: float) -> float | None:
-    return None if math.isnan(number) else number
-
-
-def _as_no_formula(label: str) -> str:
-    """The label, after an apostrophe if a spreadsheet would otherwise run it as a formula."""
-    is_risky = label.lstrip()[:1] in "=+-@" or label[0] in "\t\r\n"
-    return f"'{label}" if is_risky else label

@@ -26,6 +26,7 @@ from dolfinx import fem
 from petsc4py import PETSc
 
 from pdeflow.core.arrays import Array
+from pdeflow.core.assembly.field_jacobian import FieldJacobian
 from pdeflow.core.assembly.forms import LinearForm, assemble_vector, state_derivative
 from pdeflow.core.assembly.inputs import Inputs
 from pdeflow.core.compile.jit import compile_form
@@ -110,6 +111,7 @@ class Residual:
         """Drop the assembled A_k and b_k, because known data have changed."""
         vars(self).pop("_matrices", None)
         vars(self).pop("_vectors", None)
+        self._field_jacobian.forget()
 
     # The residual and its Jacobian
 
@@ -190,6 +192,11 @@ class Residual:
         else:
             tangents = np.zeros((self._space.size, column_count))
 
+        if self._field_jacobian.serves(state, constants):
+            for column in range(column_count):
+                tangents[:, column] += self._field_jacobian.push(directions[:, column])
+            return tangents
+
         # Each column that moves the remainder costs an assembly, which all ranks must join. A rank
         # sees only its own entries of a field, so with fields no column can be passed over.
         if self._remainder_holds_fields:
@@ -211,7 +218,9 @@ class Residual:
             gradient = self._inputs.from_symbols(weighted_terms @ factor_gradients, constants[-1])
         else:
             gradient = np.zeros(self._inputs.size)
-        if self._remainder_holds_unknowns:
+        if self._field_jacobian.serves(state, constants):
+            gradient += self._field_jacobian.pull(weights)
+        elif self._remainder_holds_unknowns:
             gradient += self._remainder.weighted(state, constants, weights).gradient.parameters()
         return gradient
 
@@ -286,6 +295,7 @@ class Residual:
 
         remainder = LinearForm(parts.remainder, self._space, self._state, inputs)
         self._remainder = remainder
+        self._field_jacobian = FieldJacobian(remainder, self._space)
         self._has_remainder = not parts.remainder.empty()
         self._used_by_remainder = inputs.symbols_in(parts.remainder)
         self._remainder_holds_fields = bool(inputs.fields_in(parts.remainder))

@@ -8,16 +8,11 @@ Each job has one NumPy archive, which is written whole or not at all:
 An archive holds numbered tables of arrays, and a JSON document as the bytes of table -1.
 """
 
-import json
 from abc import ABC, abstractmethod
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
-from pdeflow.results.files import Tables, read_tables, reading, write_tables
-
-_DOCUMENT_TABLE = -1
+from pdeflow.results.files import Tables, read_document, reading, write_document
 
 
 class Journal[T](ABC):
@@ -40,9 +35,7 @@ class Journal[T](ABC):
 
     def write(self, index: int, entry: T, *, finished: bool) -> None:
         """Save a job's result, which supersedes its checkpoint, or else a checkpoint."""
-        document, tables = self.encode(entry)
-        text = np.frombuffer(json.dumps(document).encode(), np.uint8)
-        write_tables(self._file(index, finished), tables | {_DOCUMENT_TABLE: {"json": text}})
+        write_document(self._file(index, finished), *self.encode(entry))
         if finished:
             self._file(index, finished=False).unlink(missing_ok=True)
 
@@ -56,9 +49,7 @@ class Journal[T](ABC):
         if not file.exists():
             return None
         with reading(file):
-            tables = read_tables(file)
-            text = tables.pop(_DOCUMENT_TABLE)["json"].tobytes()
-            return self.decode(json.loads(text), tables)
+            return self.decode(*read_document(file))
 
     def is_empty(self) -> bool:
         """Whether no job has left a result or a checkpoint."""

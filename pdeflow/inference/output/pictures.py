@@ -3,7 +3,7 @@
 A picture is a dict of plain arrays and texts:
 
     name      what it shows
-    kind      "field", "state", "mesh error", or on a point mesh "series"
+    kind      "field", "deviation", "state", "mesh error", or on a point mesh "series"
     times     the time of each frame
     values    an array of shape (times, places, components), with NaN outside the mesh
 
@@ -55,15 +55,11 @@ _TIME_SLACK = 1e-9
 def pictures_at(point: Evaluation) -> list[Picture]:
     """The pictures of the fields at a point, and then those of the states. Collective."""
     objective = point.objective
-    variables = objective.variables
-    pictures: list[Picture] = []
+    pictures = pictures_of_fields(objective, point.values, "field")
 
     def add(found: Iterable[Picture], mesh: Mesh) -> None:
         pictures.extend(picture | _axis_labels(objective, mesh) for picture in found)
 
-    for field in variables.fields:
-        frames = [(0.0, point.values[variables.span(field)])]
-        add(_sampled(field.name, "field", field.space, frames), field.mesh)
     for model, name in state_names(objective).items():
         solution = point.solutions[model]
         space = model.space
@@ -74,6 +70,16 @@ def pictures_at(point: Evaluation) -> list[Picture]:
             named = np.array(named_times(objective.timelines[model].demands))
             add(_sampled(name, "state", space, _chosen_frames(solution, count, named)), space.mesh)
     return pictures
+
+
+def pictures_of_fields(objective: Objective, flat: Array, kind: str) -> list[Picture]:
+    """The pictures of each field's part of a flat vector of the unknowns. Collective."""
+    variables = objective.variables
+    return [
+        picture | _axis_labels(objective, field.mesh)
+        for field in variables.fields
+        for picture in _sampled(field.name, kind, field.space, [(0.0, flat[variables.span(field)])])
+    ]
 
 
 def picture_of_cells(objective: Objective, mesh: Mesh, shares: Array, through: Array) -> Picture:

@@ -1,8 +1,12 @@
 """The states and predictions at a point, as files for ParaView and as tables for plots."""
 
 import shutil
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
+
+from mpi4py import MPI
 
 import numpy as np
 
@@ -37,19 +41,27 @@ def state_names(objective: Objective) -> dict[Model, str]:
 def write_model_states(point: Evaluation, folder: Path) -> list[Path]:
     """Write each model's state to `folder/states`, and each field to `folder/fields`. Collective.
 
-    They are written aside and then moved, so a kill leaves no file that opens and is incomplete.
-
     Returns:
         The files to open: tables for states on a point mesh, and otherwise files for ParaView.
 
     Raises:
         InputError: If they cannot be written.
     """
-    comm = point.objective.comm
+    return write_aside(point.objective.comm, folder, partial(_write_draft, point))
+
+
+def write_aside(comm: MPI.Comm, folder: Path, write: Callable[[Path], list[Path]]) -> list[Path]:
+    """Write states aside and then move them, so a kill leaves none that opens and is incomplete.
+
+    Args:
+        comm: The ranks that write. The call is collective.
+        folder: Where the files end up.
+        write: Writes into subfolders of the folder that it is given, and returns the files to open.
+    """
     draft = folder / _DRAFT
     try:
         on_root(comm, lambda: shutil.rmtree(draft, ignore_errors=True))  # a killed run's
-        drafted = _write_draft(point, draft)
+        drafted = write(draft)
         comm.Barrier()  # each rank writes its own pieces
         on_root(comm, lambda: publish(draft, folder, drafted))
     except OSError as error:

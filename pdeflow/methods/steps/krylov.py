@@ -94,6 +94,7 @@ class KrylovModel(QuadraticModel):
         shift: float = 0.0,
         accuracy: float = DEFAULT_ACCURACY,
         is_enough: StepTest | None = None,
+        precondition: Operator | None = None,
     ) -> tuple[Array, float]:
         """Solve (H + shift B) s = rhs in the free variables.
 
@@ -103,6 +104,7 @@ class KrylovModel(QuadraticModel):
             accuracy: The relative size of the residual, and of the last addition to the gain, at
                 which the iteration stops.
             is_enough: Stops the iteration early, at the first partial step of which it holds.
+            precondition: An inverse of the matrix that is better than the model's own guess.
 
         Returns:
             The step s, and its gain rhs . s / 2. The gain is infinite if the iteration meets
@@ -110,7 +112,7 @@ class KrylovModel(QuadraticModel):
             the first search direction if there is none.
         """
         dot = self._variables.dot
-        precondition = self._preconditioner(shift)
+        precondition = precondition or self._preconditioner(shift)
         step = np.zeros_like(rhs)
         gain = 0.0
         residual = rhs * self.free

@@ -83,7 +83,7 @@ class MaternCovariance:
         load = self._times(self.operator, change)
         return self._times(self.operator, self._mass_solver.solve(load))
 
-    def covariance(self, dual: Array) -> Array:
+    def times(self, dual: Array) -> Array:
         """C times a dual vector."""
         return self.solve(self._times(self.mass, self.solve(dual)))
 

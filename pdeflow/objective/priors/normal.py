@@ -44,7 +44,7 @@ class NormalPrior(Term):
         return [_PriorContribution(self, parameters)]
 
 
-def declared_priors(parameters: Iterable[Parameter]) -> list[Term]:
+def declared_priors(parameters: Iterable[Parameter]) -> list[NormalPrior]:
     """The terms for the priors that some parameters declare."""
     with_prior = [parameter for parameter in parameters if parameter.declaration.prior]
     return [NormalPrior(with_prior)] if with_prior else []

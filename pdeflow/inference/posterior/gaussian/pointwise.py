@@ -1,0 +1,102 @@
+"""The diagonal of a covariance C that is known by its products and by its draws.
+
+Entry by entry, the diagonal takes a product for each node, which only a small mesh can afford. The
+mean of N squared draws needs fewer solves, but has the relative error sqrt(2 / N). So the long
+waves, which hold most of the variance, are first taken out. For some test vectors as the rows of
+T, a draw x splits into what T x tells of it and an independent rest:
+
+    x = W' (S T x) + rest,    with S such that S T C T' S' = I, and W = S T C
+
+The variance of the first part is the sum of the squares of W's rows, and is exact. Only that of the
+rest is sampled, for as long as its error matters. No variance is subtracted from another, so the
+result is accurate even where the data leave very little of the prior's.
+"""
+
+import math
+from collections.abc import Callable
+
+from mpi4py import MPI
+
+import numpy as np
+
+from pdeflow.core.arrays import Array, Operator
+from pdeflow.core.parallel.collective import total
+
+# Up to this many entries, a product for each is no dearer than the estimate.
+_MAX_EXACT_SIZE = 500
+# More test vectors would save draws, at three solves and two vectors of memory each.
+_TEST_VECTORS = 100
+# A combination of test vectors with a smaller part of the largest variance is lost in the errors
+# of the solves.
+_MIN_VARIANCE_RATIO = 1e-8
+# The relative standard error of a standard deviation, at the worst node. Four times this, which
+# the worst of some thousand nodes may reach, is still below 2%.
+_TOLERANCE = 0.004
+# The error is judged after each batch of this many draws.
+_BATCH = 50
+# On a large mesh the draws end when they have had this many entries in all, some minutes' work...
+_MAX_SAMPLED_ENTRIES = 2e8
+# ...but no sooner than this, which gives an error of 2.2% even if nothing could be taken out.
+_MIN_DRAW_LIMIT = 1000
+
+
+def diagonal_of(
+    comm: MPI.Comm, covariance: Operator, draw: Callable[[], Array], units: Array, known: Array
+) -> tuple[Array, float]:
+    """Find the diagonal of C, and add it to a variance that is known. Collective.
+
+    Args:
+        comm: The ranks over which the vectors are distributed.
+        covariance: Multiplies a dual vector by C.
+        draw: Gives a new random vector with the mean zero and the covariance C.
+        units: A typical standard deviation of each of this rank's entries.
+        known: The other part of each entry's variance, beside which the error is measured.
+
+    Returns:
+        The sum, and the largest relative standard error of its square root.
+    """
+    size = comm.allreduce(len(known))
+    if size <= _MAX_EXACT_SIZE:
+        return known + _entry_by_entry(comm, covariance, len(known)), 0.0
+
+    tests, waves = _long_waves(comm, covariance, draw, units)
+    exact = known + np.einsum("ij,ij->j", waves, waves)
+    draw_limit = max(_MIN_DRAW_LIMIT, _MAX_SAMPLED_ENTRIES / size)
+    squares = np.zeros(len(known))
+    count = 0
+    while True:
+        draws = np.array([draw() for _ in range(_BATCH)])
+        draws -= total(comm, draws @ tests.T) @ waves
+        squares += np.einsum("ij,ij->j", draws, draws)
+        count += _BATCH
+
+        sampled = squares / count
+        share = comm.allreduce(float((sampled / (exact + sampled)).max(initial=0.0)), MPI.MAX)
+        error = share / math.sqrt(2 * count)
+        if error <= _TOLERANCE or count >= draw_limit:
+            return exact + sampled, error
+        # A product takes two solves, and a draw one.
+        if 2 * size < min(count * (error / _TOLERANCE) ** 2, draw_limit) - count:
+            return known + _entry_by_entry(comm, covariance, len(known)), 0.0
+
+
+def _long_waves(
+    comm: MPI.Comm, covariance: Operator, draw: Callable[[], Array], units: Array
+) -> tuple[Array, Array]:
+    """The matrices S T and W. Draws serve as T, since they are large where the variance is."""
+    tests = np.array([draw() / units**2 for _ in range(_TEST_VECTORS)])
+    images = np.array([covariance(test) for test in tests])
+    variances, combinations = comm.bcast(np.linalg.eigh(total(comm, tests @ images.T)))
+    is_kept = variances > _MIN_VARIANCE_RATIO * variances[-1]
+    whitening = (combinations[:, is_kept] / np.sqrt(variances[is_kept])).T
+    return whitening @ tests, whitening @ images
+
+
+def _entry_by_entry(comm: MPI.Comm, covariance: Operator, own_size: int) -> Array:
+    sizes = comm.allgather(own_size)
+    own_entries = sum(sizes[: comm.rank]) + np.arange(own_size)
+    diagonal = np.zeros(own_size)
+    for entry in range(sum(sizes)):
+        is_entry = own_entries == entry
+        diagonal[is_entry] = covariance(is_entry.astype(float))[is_entry]
+    return np.maximum(diagonal, 0.0)
