@@ -12,10 +12,12 @@ from .errors import InputError as InputError
 from .errors import SolveError as SolveError
 from .estimation.discovery.discover import discover as discover
 from .estimation.weights import choose_weight as choose_weight
-from .inference.bands.predict import predict as predict
 from .inference.estimate import estimate as estimate
-from .inference.posterior.gaussian.approximation import laplace_approximation as laplace_approximation
+from .inference.posterior.gaussian.approximation import (
+    laplace_approximation as laplace_approximation,
+)
 from .inference.posterior.sampling.sample import sample as sample
+from .inference.predict import predict as predict
 from .inference.profiles.profile import profile as profile
 from .io.images.image import read_image as read_image
 from .io.meshes.mesh import read_mesh as read_mesh

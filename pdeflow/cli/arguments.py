@@ -67,7 +67,19 @@ def parser() -> argparse.ArgumentParser:
     profile = command("profile", "find profile-likelihood intervals for a saved fit")
     _add_saved_fit(profile)
     _add_profile_flags(profile)
+    _add_moved_problem(profile)
     _add_job_flags(profile)
+
+    sample = command("sample", "draw from the posterior of a saved fit's parameters")
+    _add_saved_fit(sample)
+    _add_sample_flags(sample)
+    _add_moved_problem(sample)
+    _add_job_flags(sample)
+
+    laplace = command("laplace", "find the standard deviations of a saved fit's fields")
+    _add_saved_fit(laplace)
+    _add_moved_problem(laplace)
+    laplace.add_argument("--quiet", action="store_true", help="print no summary")
 
     report = command("report", "write a saved fit as one HTML page")
     _add_saved_fit(report)
@@ -153,9 +165,31 @@ def _add_profile_flags(profile: argparse.ArgumentParser) -> None:
         "--parameter", action="append", metavar="NAME", help="one to profile (default: all)"
     )
     profile.add_argument("--level", type=float, default=0.95, metavar="P", help="(default: 0.95)")
-    profile.add_argument("--problem", metavar="PROBLEM", help="the problem file, if it has moved")
+
+
+def _add_sample_flags(sample: argparse.ArgumentParser) -> None:
+    sample.add_argument(
+        "--draws", type=int, default=1000, metavar="N", help="of each chain (default: 1000)"
+    )
+    sample.add_argument("--chains", type=int, default=4, metavar="N", help="(default: 4)")
+    sample.add_argument("--seed", type=int, default=0, metavar="S", help="the seed of the chains")
+    sample.add_argument(
+        "--warmup", type=int, default=200, metavar="N", help="draws to adapt on (default: 200)"
+    )
+    sample.add_argument(
+        "--acceptance",
+        type=float,
+        default=0.8,
+        metavar="P",
+        help="a higher one gives shorter steps (default: 0.8)",
+    )
+
+
+def _add_moved_problem(command: argparse.ArgumentParser) -> None:
+    """Add the flags that say where the problem of a saved fit is now."""
+    command.add_argument("--problem", metavar="PROBLEM", help="the problem file, if it has moved")
     _add_pairs(
-        profile, "--set", "a setting that differs from the fit's, such as a path that has moved"
+        command, "--set", "a setting that differs from the fit's, such as a path that has moved"
     )
 
 

@@ -1,4 +1,4 @@
-"""The subcommands that need DOLFINx: `fit`, `profile`, `check` and `simulate`.
+"""The subcommands that need DOLFINx: `fit`, those that add to a saved fit, `check` and `simulate`.
 
 `entry` calls the function that has the subcommand's name, on all ranks, with the parsed command
 line. Each returns the exit status. Bad input and failed solves are raised, for `entry` to report.
@@ -8,7 +8,8 @@ import argparse
 import dataclasses
 import io
 import warnings
-from contextlib import nullcontext, redirect_stdout
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext, redirect_stdout
 from pathlib import Path
 from typing import Any
 
@@ -31,6 +32,7 @@ from pdeflow.objective.problem import build_problem, objective_of
 from pdeflow.objective.taylor import Rate
 from pdeflow.objective.variables import Variables
 from pdeflow.results.files import make_folder
+from pdeflow.results.fit import Fit
 from pdeflow.results.named import flattened
 from pdeflow.results.store import RESULT, RUN
 
@@ -117,22 +119,12 @@ def _method_named(name: str) -> Method:
     return method_class()
 
 
-# pdeflow profile
+# pdeflow profile, sample and laplace
 
 
 def profile(arguments: argparse.Namespace) -> int:
     """Profile a saved fit, and print its new summary. It fails if a profile is not complete."""
-    # The path is made absolute, since `as_recorded` may change the working directory.
-    folder = arguments.folder.expanduser().resolve()
-    if folder.name == RESULT:
-        folder = folder.parent
-    result = _WORLD.bcast(on_root(_WORLD, lambda: pdeflow.load(folder)))
-
-    with (
-        redirect_stdout(io.StringIO()),
-        as_recorded(result.settings, arguments.problem, arguments.set) as file,
-    ):
-        # This also puts the profiles into `result`, whose summary then shows their intervals.
+    with _saved_fit(arguments) as (result, folder, file):
         profiles = pdeflow.profile(
             file.function,
             result,
@@ -144,8 +136,53 @@ def profile(arguments: argparse.Namespace) -> int:
             progress=not arguments.quiet,
             max_time=arguments.max_time,
         )
+    return _conclude(result, arguments, all(curve.is_complete for curve in profiles.values()))
 
-    is_complete = all(curve.is_complete for curve in profiles.values())
+
+def sample(arguments: argparse.Namespace) -> int:
+    """Sample the posterior of a saved fit, and print its new summary. It fails if interrupted."""
+    with _saved_fit(arguments) as (result, folder, file):
+        posterior = pdeflow.sample(
+            file.function,
+            result,
+            draws=arguments.draws,
+            chains=arguments.chains,
+            seed=arguments.seed,
+            out=folder,
+            warmup=arguments.warmup,
+            acceptance=arguments.acceptance,
+            settings=file.settings,
+            ranks_per_start=arguments.ranks_per_start,
+            progress=not arguments.quiet,
+            max_time=arguments.max_time,
+        )
+    return _conclude(result, arguments, is_complete=not posterior.unfinished)
+
+
+def laplace(arguments: argparse.Namespace) -> int:
+    """Add the Laplace approximation to a saved fit, and print its new summary."""
+    with _saved_fit(arguments) as (result, folder, file):
+        pdeflow.laplace_approximation(file.function, result, out=folder, settings=file.settings)
+    return _conclude(result, arguments, is_complete=True)
+
+
+@contextmanager
+def _saved_fit(arguments: argparse.Namespace) -> Iterator[tuple[Fit, Path, ProblemFile]]:
+    """A saved fit with its folder and its problem file, which meanwhile prints nothing."""
+    # The path is made absolute, since `as_recorded` may change the working directory.
+    folder = arguments.folder.expanduser().resolve()
+    if folder.name == RESULT:
+        folder = folder.parent
+    result = _WORLD.bcast(on_root(_WORLD, lambda: pdeflow.load(folder)))
+    with (
+        redirect_stdout(io.StringIO()),
+        as_recorded(result.settings, arguments.problem, arguments.set) as file,
+    ):
+        yield result, folder, file
+
+
+def _conclude(result: Fit, arguments: argparse.Namespace, is_complete: bool) -> int:
+    """Print the summary of a fit to which a command has added, and return the exit status."""
     if not arguments.quiet or not is_complete:
         advice = "" if is_complete else "; the same command continues"
         _say(result, "", f"saved in {arguments.folder}{advice}")

@@ -188,8 +188,8 @@ def as_recorded(
 def _recorded_path(settings: Mapping[str, Any], instead: str | None) -> Path:
     if instead is None and settings["file"] is None:
         raise InputError(
-            "this fit was not made from a problem file; name one with --problem, or call "
-            "pdeflow.profile(problem, fit) from Python"
+            "this fit was not made from a problem file; name one with --problem, or pass the "
+            "problem and the fit to pdeflow.profile, sample or laplace_approximation in Python"
         )
     path = find(instead) if instead else Path(settings["file"])
     # An example that was fitted with another installation of pdeflow is in this one too.

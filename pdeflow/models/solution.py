@@ -80,6 +80,10 @@ class Solution(ABC):
     def adjoint(self, seed: Seed) -> Array:
         """The part of the objective's gradient that acts through the states."""
 
+    def cheapest_gradient(self, seed: Seed) -> Array:
+        """What `adjoint` gives, by the sensitivities if the solution knows them to be cheaper."""
+        return self.adjoint(seed)
+
     def second_adjoint(self, change: Array, seed: Seed, second_seed: SecondSeed) -> Array:
         """The derivative of `adjoint` along a change of the parameters."""
         raise NotImplementedError(f"{type(self).__name__} has no second adjoint")

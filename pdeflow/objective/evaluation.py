@@ -130,6 +130,13 @@ class Evaluation:
             sweep.add_gradient(by_values)
         return self._finite(by_values * self._value_slopes, "gradient")
 
+    def cheapest_gradient(self) -> Array:
+        """The gradient by whichever route suits each model, where no curvature will follow."""
+        by_values = np.zeros(len(self.theta))
+        for sweep in self._sweeps:
+            sweep.add_gradient(by_values, cheapest=True)
+        return self._finite(by_values * self._value_slopes, "gradient")
+
     def gradient_by(self, sensitivities: bool) -> Array:
         """`gradient`; unless that is at hand, from the sensitivities or else from the adjoint."""
         if sensitivities:

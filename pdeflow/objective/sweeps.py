@@ -220,9 +220,10 @@ class Sweep:
 
     # In each of these, the solution must run before `+=` reads the array that its seed adds to.
 
-    def add_gradient(self, gradient: Array) -> None:
-        """Add the terms' gradient, by one adjoint solve."""
-        through_state = self.solution.adjoint(self.seed(gradient))
+    def add_gradient(self, gradient: Array, cheapest: bool = False) -> None:
+        """Add the terms' gradient, by one adjoint solve or else by the cheapest route."""
+        route = self.solution.cheapest_gradient if cheapest else self.solution.adjoint
+        through_state = route(self.seed(gradient))
         gradient[self.slots] += through_state
 
     def add_gauss_newton_action(self, change: Array, action: Array) -> None:

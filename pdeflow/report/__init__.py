@@ -14,9 +14,11 @@ Example:
 """
 
 from pdeflow.report.diagnostics import quantiles, residuals
+from pdeflow.report.laplace import laplace
 from pdeflow.report.mesh import mesh_error
 from pdeflow.report.observations import data_and_fit
 from pdeflow.report.page import write
+from pdeflow.report.posterior import marginals, pairs, predictive_bands, traces
 from pdeflow.report.starts import convergence, objectives
 from pdeflow.report.states import fields
 from pdeflow.report.uncertainty import correlations, profiles
@@ -26,10 +28,15 @@ __all__ = [
     "correlations",
     "data_and_fit",
     "fields",
+    "laplace",
+    "marginals",
     "mesh_error",
     "objectives",
+    "pairs",
+    "predictive_bands",
     "profiles",
     "quantiles",
     "residuals",
+    "traces",
     "write",
 ]

@@ -134,13 +134,16 @@ def _draw_curves(series: Series, groups: dict[str, Rows], title: str, axes: Axes
     for (label, rows), curve, colour in zip(
         groups.items(), curves, palette(len(groups)), strict=True
     ):
+        is_joined = name not in COUNTED and bool(np.ptp(curve.x) > 0)
+        if len(groups) <= len(COLOURS):
+            _draw_predictive(axes, series, abscissa, rows, colour, is_joined)
         _draw_data(axes, series, abscissa, rows, colour, total=len(shown))
         _draw_model(
             axes,
             curve,
             colour=VERMILION if is_single else colour,
             label=None if is_single else label,
-            is_joined=name not in COUNTED and bool(np.ptp(curve.x) > 0),
+            is_joined=is_joined,
             has_band=len(groups) <= len(COLOURS),
         )
     legend(axes)
@@ -173,6 +176,19 @@ def _draw_model(
             axes.vlines(curve.x, lower, upper, color=colour, alpha=0.22, linewidth=6, zorder=1)
     style = "-" if is_joined else "_"
     axes.plot(curve.x, curve.value, style, markersize=8, linewidth=1.1, color=colour, label=label)
+
+
+def _draw_predictive(
+    axes: Axes, series: Series, abscissa: Numbers, rows: Rows, colour: Any, is_joined: bool
+) -> None:
+    """Draw the intervals in which a posterior expects new measurements, if there are any."""
+    ends = series.predictive_lower[rows], series.predictive_upper[rows]
+    if not np.isfinite(ends).any():
+        return
+    if is_joined:
+        axes.fill_between(abscissa[rows], *ends, color=colour, alpha=0.12, linewidth=0)
+    else:
+        axes.vlines(abscissa[rows], *ends, color=colour, alpha=0.12, linewidth=10, zorder=0)
 
 
 def _set_ordinate(axes: Axes, series: Series, rows: Rows, curves: Sequence[Curve]) -> None:

@@ -9,8 +9,10 @@ from matplotlib.figure import Figure
 
 from pdeflow.report.canvas import NothingToPlot
 from pdeflow.report.diagnostics import quantiles, residuals
+from pdeflow.report.laplace import laplace
 from pdeflow.report.mesh import mesh_error
 from pdeflow.report.observations import data_and_fit, omissions
+from pdeflow.report.posterior import marginals, pairs, predictive_bands, traces
 from pdeflow.report.starts import convergence, objectives
 from pdeflow.report.states import fields
 from pdeflow.report.uncertainty import correlations, profiles
@@ -77,6 +79,15 @@ def sections_of(fit: Fit) -> Iterator[Section]:
         )
     where = "At the estimates." if fit.converged else _NO_ESTIMATES
     yield Section("Fields and states", fit, fields, where, has_pages=True)
+    if fit.laplace:
+        yield Section(
+            "Laplace approximation",
+            fit,
+            laplace,
+            "The standard deviation that the data leave of each field's prior. In the direction of "
+            "an eigenvalue above the dashed line, the data say more than the prior.",
+            has_pages=True,
+        )
     if np.isfinite(list(flattened(fit.mesh_error).values())).any():
         yield Section(
             "Mesh error",
@@ -109,6 +120,42 @@ def sections_of(fit: Fit) -> Iterator[Section]:
         "Twice the log-likelihood that is lost with one parameter held and the others fitted. The "
         "interval ends at the dashed line. Where the dotted parabola differs, the standard error "
         "misleads.",
+    )
+    if fit.posterior:
+        yield from _sections_of_draws(fit)
+
+
+def _sections_of_draws(fit: Fit) -> Iterator[Section]:
+    yield Section(
+        "Marginal posteriors",
+        fit,
+        marginals,
+        "The draws of each parameter. The bar is its 95% credible interval, and the line is the "
+        "fit's estimate.",
+        has_pages=True,
+    )
+    yield Section(
+        "Pairs",
+        fit,
+        pairs,
+        "The draws of the most strongly correlated pairs. A red dot ended a trajectory that "
+        "diverged, and where those crowd, the chains may miss a narrow part of the posterior.",
+    )
+    yield Section(
+        "Traces",
+        fit,
+        traces,
+        "The draws in their order, with a colour for each chain. Chains that have mixed cover one "
+        "band, and none drifts or sticks.",
+        has_pages=True,
+    )
+    yield Section(
+        "Predictive bands",
+        fit,
+        predictive_bands,
+        "Dots are data, and lines are the posterior mean of the model. The dark band holds the "
+        "model with a probability of 95%, and the pale one a new measurement.",
+        has_pages=True,
     )
 
 

@@ -12,7 +12,8 @@ from pdeflow.results.fit import Fit
 from pdeflow.results.layout import Coordinates, Layout, Rows, coordinates_of
 from pdeflow.results.named import Numbers
 
-_COLUMNS = ("data", "prediction", "residual", "sigma", "censored")
+_PREDICTIVE = ("predictive_lower", "predictive_upper")
+_COLUMNS = ("data", "prediction", "residual", "sigma", "censored", *_PREDICTIVE)
 
 
 @dataclass(frozen=True)
@@ -43,6 +44,8 @@ class Series:
         residual: The residuals, which are standard normal under the right model.
         sigma: The noise level, in the data's units.
         censored: -1 where a value is at most its datum, 1 where it is at least that, and else 0.
+        predictive_lower, predictive_upper: The ends of a posterior's interval for a new
+            measurement, or NaN.
         coordinates: All coordinates of the rows, by name.
         layout: The curves or maps that they form.
         model_coordinates: Those of the rows of the curves that the fit has kept, if any.
@@ -57,6 +60,8 @@ class Series:
     residual: Numbers
     sigma: Numbers
     censored: Numbers
+    predictive_lower: Numbers
+    predictive_upper: Numbers
     coordinates: Coordinates
     layout: Layout
     model_coordinates: Coordinates
@@ -92,9 +97,14 @@ class Series:
 
 def series_of(fit: Fit) -> list[Series]:
     """A series for every component of every observation, unless none of its rows was fitted."""
-    whole = ({"censored": np.zeros(table["data"].shape)} | table for table in fit.observations)
+    whole = (_defaults(table["data"].shape) | table for table in fit.observations)
     tables = (part for table in whole for part in _apart_from_rest(table))
     return [series for table in tables for series in _components(table)]
+
+
+def _defaults(shape: tuple[int, ...]) -> dict[str, Numbers]:
+    """The columns that a table may lack."""
+    return {"censored": np.zeros(shape)} | dict.fromkeys(_PREDICTIVE, np.full(shape, np.nan))
 
 
 def _apart_from_rest(table: dict[str, Any]) -> list[dict[str, Any]]:

@@ -49,22 +49,24 @@ def fields(fit: Fit, page: int = 1) -> Figure:
         InputError: The models could not be solved at the fit's values, or there is no such page.
     """
     pictures = (picture for picture in fit.pictures if picture["kind"] != MESH_ERROR)
-    panels = [panel for picture in pictures for panel in _panels(picture, fit.converged)]
+    prefixes = {"field": "fitted " if fit.converged else "last "}
+    panels: list[Panel] = []
+    for picture in pictures:
+        panels += panels_of(picture, prefixes.get(picture["kind"], ""))
     reason = "the models could not be solved at the fit's values"
     if not panels and np.isfinite(fit.objective) and fit.observations:
         reason = "the problem has no model with a state"
     return figure_of(panels, if_empty=reason, page=page)
 
 
-def _panels(picture: Picture, is_estimate: bool) -> Iterator[Panel]:
+def panels_of(picture: Picture, prefix: str) -> Iterator[Panel]:
+    """The panels of each component of a picture, whose titles begin with a prefix."""
     component_count = picture["values"].shape[2]
     for component in range(component_count):
         values = picture["values"][:, :, component]
-        title = plain(picture["name"])
+        title = prefix + plain(picture["name"])
         if component_count > 1:
             title += f"[{component}]"
-        if picture["kind"] == "field":
-            title = f"fitted {title}" if is_estimate else f"last {title}"
 
         if picture["kind"] == "series":
             yield _experiments_panel(title, picture, values)

@@ -12,9 +12,9 @@ from collections.abc import Mapping
 import numpy as np
 
 from pdeflow.errors import InputError
+from pdeflow.results.cells import aligned
 from pdeflow.results.fit import Fit
 from pdeflow.results.named import Numbers
-from pdeflow.results.cells import aligned
 from pdeflow.results.summary import all_warnings
 
 # Data that a problem file simulates differ by round-off between numbers of ranks.

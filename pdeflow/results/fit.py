@@ -11,8 +11,8 @@ import numpy as np
 from pdeflow.io.field_values import FieldValues
 from pdeflow.results import summary
 from pdeflow.results.laplace import LaplaceResult
-from pdeflow.results.posterior import Posterior
 from pdeflow.results.named import Named, Numbers, flattened, shaped_like
+from pdeflow.results.posterior import Posterior
 from pdeflow.results.profiles import Branch, Profile
 from pdeflow.results.statistics import LEVEL, Calibration, Goodness
 from pdeflow.results.status import Outcome

@@ -46,7 +46,9 @@ class LaplaceResult:
         lines = [f"Laplace approximation: the data say more than the priors in {directions}"]
         for name, std in self.std.items():
             if isinstance(std, FieldValues):
-                line = f"{name}: standard deviation {std.values.min():.3g} to {std.values.max():.3g}"
+                line = (
+                    f"{name}: standard deviation {std.values.min():.3g} to {std.values.max():.3g}"
+                )
                 if self.sampling_error:
                     line += f", each with a sampling error of {self.sampling_error:.1%} at most"
                 lines.append(line)

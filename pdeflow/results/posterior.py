@@ -13,7 +13,14 @@ import numpy as np
 from pdeflow.errors import InputError
 from pdeflow.results import convergence
 from pdeflow.results.captions import captions_of
-from pdeflow.results.cells import aligned, as_cell, as_no_formula, element, html_table, html_warnings
+from pdeflow.results.cells import (
+    aligned,
+    as_cell,
+    as_no_formula,
+    element,
+    html_table,
+    html_warnings,
+)
 from pdeflow.results.digits import interval_text
 from pdeflow.results.named import Named, Numbers, flattened, shaped_like
 from pdeflow.results.statistics import LEVEL, checked_level
@@ -186,7 +193,16 @@ def table(posterior: Posterior) -> list[list[str]]:
     if not posterior.statistics["objective"].size:
         return []
     captions = captions_of(posterior.fit)
-    header = ["parameter", "mean", "sd", f"{LEVEL:.0%} interval", "ESS", "tail ESS", "R-hat", "unit"]
+    header = [
+        "parameter",
+        "mean",
+        "sd",
+        f"{LEVEL:.0%} interval",
+        "ESS",
+        "tail ESS",
+        "R-hat",
+        "unit",
+    ]
     rows = [header]
     for label, (mean, sd, lower, upper, ess, tail_ess, rhat) in _summaries(posterior).items():
         caption = captions[label]

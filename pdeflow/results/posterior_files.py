@@ -92,7 +92,9 @@ def save_laplace(laplace: LaplaceResult, folder: Path) -> None:
     arrays = {"eigenvalues": laplace.eigenvalues}
     for number, std in enumerate(laplace.std.values()):
         arrays[f"std{number}"] = std.values if isinstance(std, FieldValues) else std
-    write_document(folder / _LAPLACE_ARCHIVE, document, dict(enumerate([arrays, *laplace.pictures])))
+    write_document(
+        folder / _LAPLACE_ARCHIVE, document, dict(enumerate([arrays, *laplace.pictures]))
+    )
     lines = ["eigenvalue", *map(repr, laplace.eigenvalues.tolist()), ""]
     write_bytes(folder / LAPLACE / "eigenvalues.csv", "\n".join(lines).encode())
 

@@ -8,7 +8,14 @@ from typing import TYPE_CHECKING, NamedTuple
 
 from pdeflow.results import posterior
 from pdeflow.results.captions import captions_of
-from pdeflow.results.cells import aligned, as_cell, as_no_formula, element, html_table, html_warnings
+from pdeflow.results.cells import (
+    aligned,
+    as_cell,
+    as_no_formula,
+    element,
+    html_table,
+    html_warnings,
+)
 from pdeflow.results.digits import interval_text
 from pdeflow.results.named import flattened
 from pdeflow.results.statistics import LEVEL

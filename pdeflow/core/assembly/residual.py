@@ -193,8 +193,8 @@ class Residual:
             tangents = np.zeros((self._space.size, column_count))
 
         if self._field_jacobian.serves(state, constants):
-            for column in range(column_count):
-                tangents[:, column] += self._field_jacobian.push(directions[:, column])
+            for tangent, direction in zip(tangents.T, directions.T, strict=True):
+                tangent += self._field_jacobian.push(direction)
             return tangents
 
         # Each column that moves the remainder costs an assembly, which all ranks must join. A rank

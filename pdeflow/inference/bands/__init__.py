@@ -1,7 +1,7 @@
-"""Predictions with their confidence bands.
+"""The bands of predictions, for `predict` and for the report.
 
-predict      the public call
 band         the band of some probes, by the delta method
 curvature    the test of whether that method holds
 curves       the smooth curves that a fit keeps for its report
+draws        the bands that the draws of a posterior give
 """

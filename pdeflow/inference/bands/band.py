@@ -9,7 +9,7 @@ row takes an adjoint solve for c, and a Krylov solve for V c.
 """
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -25,13 +25,16 @@ from pdeflow.objective.observe.observation import Observation
 from pdeflow.objective.observe.probe import Probe
 from pdeflow.results.statistics import Calibration
 
+type Variance = Callable[[Array], float]
+"""Gives the variance of a function from its gradient, or NaN if that is not determined."""
+
 
 @dataclass(frozen=True)
 class Band:
     """Predictions with their confidence band. Each array has the shape of an observation's data.
 
     Attributes:
-        value: The predictions at the estimates.
+        value: The predictions at the estimates, or their mean over the draws of a posterior.
         stderr: Their standard errors, which the uncertainty of the estimates causes. One is NaN if
             the data do not determine the prediction.
         lower: The lower end of each prediction's confidence interval, or NaN likewise.
@@ -154,13 +157,21 @@ def dense_errors(jacobian: Array, uncertainty: Uncertainty) -> tuple[Array, Cali
     return errors, propagation.calibration(gradients)
 
 
-def errors_beside_fields(estimate: Evaluation, predictions: Predictions, values: Array) -> Array:
-    """The standard errors of predictions, where the information is known only by its products."""
-    krylov = KrylovModel(estimate.objective, estimate)
+def errors_beside_fields(predictions: Predictions, values: Array, variance: Variance) -> Array:
+    """The standard errors of predictions, where the covariance is no matrix."""
     errors = np.full(len(values), np.nan)
     for index in np.flatnonzero(np.isfinite(values)):
-        # The gain is half the variance, and infinite if the information is singular along c.
-        _, gain = krylov.solve(predictions.gradient(int(index)), accuracy=COLUMN_ACCURACY)
-        if gain < np.inf:
-            errors[index] = np.sqrt(2 * gain)
+        errors[index] = np.sqrt(variance(predictions.gradient(int(index))))
     return errors
+
+
+def krylov_variance(estimate: Evaluation) -> Variance:
+    """The variances at an estimate, each by a Krylov solve with the information."""
+    krylov = KrylovModel(estimate.objective, estimate)
+
+    def variance(gradient: Array) -> float:
+        # The gain is half the variance, and infinite if the information is singular along c.
+        _, gain = krylov.solve(gradient, accuracy=COLUMN_ACCURACY)
+        return 2 * gain if gain < np.inf else np.nan
+
+    return variance

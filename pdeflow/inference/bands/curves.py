@@ -111,6 +111,18 @@ def _points_between(observation: Observation, name: str, abscissa: Array) -> Arr
     return points
 
 
+def predictions_along(
+    point: Evaluation, observations: Sequence[Observation], curves: Sequence[Table]
+) -> Predictions:
+    """The predictions of each observation in the rows of its curves. Collective."""
+    probes = [
+        # The first part has the rows at finite times.
+        Probe(observation.parts[0], rows["curve_coordinates"], rows.get("curve_times"))
+        for observation, rows in zip(observations, curves, strict=True)
+    ]
+    return Predictions(point, probes, _ACCURACY)
+
+
 def _predict(
     point: Evaluation,
     uncertainty: Uncertainty,
@@ -118,12 +130,7 @@ def _predict(
     curves: dict[int, Table],
 ) -> None:
     """Add the values and the bands to the rows of each observation's curves."""
-    probes = [
-        # The first part has the rows at finite times.
-        Probe(observation.parts[0], rows["curve_coordinates"], rows.get("curve_times"))
-        for observation, rows in zip(observations, curves.values(), strict=True)
-    ]
-    predictions = Predictions(point, probes, _ACCURACY)
+    predictions = predictions_along(point, observations, list(curves.values()))
     values = predictions.values()
     columns = {"curve_value": values}
     if uncertainty.propagation is not None:

@@ -9,7 +9,7 @@ from mpi4py import MPI
 
 import numpy as np
 
-from pdeflow.core.arrays import Array, Mask
+from pdeflow.core.arrays import Array
 from pdeflow.core.parallel.cautions import announce
 from pdeflow.core.parallel.collective import on_root
 from pdeflow.errors import InputError, whole_number
@@ -36,6 +36,13 @@ from pdeflow.results.posterior_files import LAPLACE, save_laplace, without_poste
 _NEAR_BOUND = 2.0
 # Round-off of this largest eigenvalue is about as large as the smallest ones that matter.
 _MAX_EIGENVALUE = 1e14
+
+_ON_BOUND = "the Laplace approximation takes what lies on a bound as known: {}"
+_NEAR_A_BOUND = "the Laplace approximation ignores a bound within two standard deviations of {}"
+_UNDETERMINED = (
+    "the data and the priors do not determine {}, so the Laplace approximation leaves out the "
+    "changes that they cannot see"
+)
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -172,28 +179,20 @@ def _save(result: LaplaceResult, variables: Variables, deviations: Array, folder
 def _warnings(estimate: Evaluation, gaussian: JointGaussian, deviations: Array) -> list[str]:
     """Where the Gaussian is not the posterior, given its deviations in theta. Collective."""
     variables = estimate.objective.variables
-    warnings = list(gaussian.warnings)
+    labels = np.array(variables.labels, dtype=object)
+    is_near = np.minimum(*variables.room(estimate.theta)) < _NEAR_BOUND * deviations
+    near_bound = list(labels[is_near[: len(labels)]])
+    for unknown in variables.fields:
+        if variables.anywhere(is_near[variables.span(unknown)].any()):
+            near_bound.append(f"a part of the field {unknown.name}")
 
-    def warn(which: Mask, text: str) -> None:
-        names = [label for label, is_meant in zip(variables.labels, which, strict=False) if is_meant]
-        for unknown in variables.fields if len(which) == variables.size else ():
-            if variables.anywhere(which[variables.span(unknown)].any()):
-                names.append(f"a part of the field {unknown.name}")
-        if names:
-            warnings.append(text.format(", ".join(names)))
-
-    warn(gaussian.on_bound, "the Laplace approximation takes what lies on a bound as known: {}")
-    warn(
-        gaussian.undetermined,
-        "the posterior may be improper, since the data and the priors do not determine {}; the "
-        "Laplace approximation leaves out the changes that they cannot see",
-    )
-    room = np.minimum(*variables.room(estimate.theta))
-    warn(
-        room < _NEAR_BOUND * deviations,
-        "the Laplace approximation ignores a bound that lies within two standard deviations of {}",
-    )
-    return [*warnings, *_spectrum_warnings(gaussian)]
+    names_by_text = {
+        _ON_BOUND: list(labels[gaussian.on_bound]),
+        _UNDETERMINED: list(labels[gaussian.undetermined]),
+        _NEAR_A_BOUND: near_bound,
+    }
+    of_names = [text.format(", ".join(names)) for text, names in names_by_text.items() if names]
+    return [*gaussian.warnings, *of_names, *_spectrum_warnings(gaussian)]
 
 
 def _spectrum_warnings(gaussian: JointGaussian) -> list[str]:
@@ -203,9 +202,9 @@ def _spectrum_warnings(gaussian: JointGaussian) -> list[str]:
     warnings = []
     if gaussian.fields.is_truncated and spectrum.remainder > NEGLIGIBLE:
         warnings.append(
-            f"the data inform more than the {len(spectrum.eigenvalues)} directions that the Laplace "
-            f"approximation has room for, and eigenvalues of about {spectrum.remainder:.2g} are "
-            "left out; its standard deviations are too large"
+            f"the data inform more than the {len(spectrum.eigenvalues)} directions for which the "
+            f"Laplace approximation has room, and eigenvalues of about {spectrum.remainder:.2g} "
+            "are left out; its standard deviations are too large"
         )
     if spectrum.eigenvalues.max(initial=0.0) > _MAX_EIGENVALUE:
         warnings.append(

@@ -10,8 +10,6 @@ Flath, Wilcox, Akçelik, Hill, van Bloemen Waanders and Ghattas (2011), who writ
 update. As a sum it loses no digits where the data say much.
 """
 
-
-
 import numpy as np
 
 from pdeflow.core.arrays import Array

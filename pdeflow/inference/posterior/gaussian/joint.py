@@ -152,4 +152,4 @@ class JointGaussian:
         of_fields = of_scalars @ self._responses
         if self.fields is not None:
             of_fields += self.fields.draw(rng)
-        return self._point.theta + np.append(of_scalars, of_fields)
+        return np.asarray(self._point.theta + np.append(of_scalars, of_fields))

@@ -59,6 +59,10 @@ _FORCED_STEP_SHARE = 1 / 4
 # The longest step where nothing limits it.
 _UNLIMITED_STEP = 1e300
 
+# Up to about this many parameters, one run with sensitivities is faster than the adjoint, which
+# takes three runs and restarts at each datum.
+_MAX_CHEAP_SENSITIVITIES = 12
+
 # A curve of this many points looks smooth, and its times are round fractions of the span.
 _CURVE_POINTS = 501
 
@@ -175,6 +179,11 @@ class ODESolution(LumpedSolution["ODE"]):
             self.model.dynamics, self._experiments, seeds
         )
         return total(self._comm, gradient) + self._initial_states.pull(by_initial)
+
+    def cheapest_gradient(self, seed: Seed) -> Array:
+        if len(self._parameters) <= _MAX_CHEAP_SENSITIVITIES:
+            return super().adjoint(seed)
+        return self.adjoint(seed)
 
     def second_adjoint(self, change: Array, seed: Seed, second_seed: SecondSeed) -> Array:
         num_states = self._num_states
