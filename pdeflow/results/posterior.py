@@ -53,7 +53,8 @@ class Posterior:
             adds its own axes. The warm-up is left out, and a fixed parameter is constant.
         statistics: Arrays of shape (chains, draws): the `objective` and the `energy` at each draw,
             and of the trajectory that led to it the mean `acceptance`, the number of `gradients`
-            and the `step`, and whether it `diverged`, `failed` at a solve, or was `cut_short`.
+            and the longest `step` allowed, and whether it `diverged`, `failed` at a solve, or was
+            `cut_short`.
         curves: For each of `fit.observations`, the bands that the report draws, if it has any.
         settings: The arguments `draws`, `chains`, `seed`, `warmup` and `acceptance` of `sample`.
         seconds: The time that all chains took together, with their warm-up.

@@ -43,9 +43,9 @@ VAGUE = "barely determined"
 _ACTIVE_TOLERANCE = 100 * FEASIBILITY_TOLERANCE
 # A variance that is off by this factor shifts the balance between terms noticeably.
 _MAX_VARIANCE_RATIO = 4.0
-# The relative residual of the Krylov solve for a column of the covariance. It trades products with
-# the information against digits of a standard error, of which few matter.
-COLUMN_ACCURACY = 1e-5
+# The relative residual of the Krylov solve for a column of the covariance. Few digits of a standard
+# error matter, but the residual is measured by the prior, which may be far wider than the posterior.
+COLUMN_ACCURACY = 1e-8
 
 
 @dataclass

@@ -24,10 +24,9 @@ from pdeflow.inference.posterior.sampling.density import Density, InfeasibleErro
 from pdeflow.inference.posterior.sampling.frame import Frame
 from pdeflow.inference.posterior.sampling.trajectory import Sampler, Transition
 
-# A step is an angle of the frame's rotation. With this one a trajectory turns back after three,
-# and a longer one could end where it began.
-_MAX_STEP = 1.25
-_FIRST_STEP = 0.7
+# A step is an angle of the frame's rotation, and a quarter of a turn already forgets the start.
+_MAX_STEP = math.pi / 2
+_FIRST_STEP = 1.0
 # The first change of the step is a factor of 5 at most, and the hundredth is 17%.
 _GAIN = 2.0
 # The frame is fitted after these parts of the warm-up, early enough to mend a poor one cheaply.

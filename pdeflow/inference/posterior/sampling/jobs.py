@@ -18,7 +18,7 @@ from pdeflow.estimation.jobs.signals import Interrupted
 from pdeflow.inference.posterior.sampling.chain import Chain, ChainOptions, ChainRecord
 from pdeflow.inference.posterior.sampling.density import Density, InfeasibleError
 from pdeflow.inference.posterior.sampling.frame import Frame
-from pdeflow.results.files import Tables
+from pdeflow.results.files import Tables, make_folder
 from pdeflow.results.fit import Fit, identity_of
 from pdeflow.results.posterior_files import POSTERIOR
 
@@ -112,6 +112,7 @@ class ChainJobs(Jobs[ChainRecord]):
 
     def _read(self, chains: int) -> dict[int, ChainRecord]:
         assert self._journal is not None
+        make_folder(self._journal.folder)
         records = {number: self._journal.read(number, finished=False) for number in range(chains)}
         return {number: record for number, record in records.items() if record is not None}
 

@@ -28,6 +28,10 @@ from pdeflow.inference.posterior.sampling.frame import Frame
 MAX_DOUBLINGS = 10
 """A trajectory is cut short at 1,023 steps, as in Stan."""
 
+# Each trajectory takes a random part of the step, from this one up. Where a tail is heavier than
+# the Gaussian's, only the shorter steps can enter it and leave it again.
+_SHORTEST_PART = 0.45
+
 
 class Transition(NamedTuple):
     """A draw, and the trajectory that led to it. `Posterior.statistics` explains most of these.
@@ -82,10 +86,10 @@ class Sampler:
         self._visited[position.tobytes()] = density.at(frame.point(position))
 
     def move(self, step: float, rng: np.random.Generator) -> Transition:
-        """Follow one trajectory from a new momentum, and move to one of its points."""
+        """Follow one trajectory, in steps of at most some length, and move to one of its points."""
         self._failure = ""
         self._is_blocked = False
-        self._integrator.step_size = step
+        self._integrator.step_size = step * rng.uniform(_SHORTEST_PART, 1.0)
         momentum = rng.standard_normal(len(self._position))
         start = ChainState(pos=self._position.copy(), mom=momentum, dir=1)
         end, statistics = self._transition.sample(start, rng)
