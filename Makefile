@@ -11,7 +11,7 @@ DEMOS := $(filter-out demos/common.py,$(wildcard demos/*.py))
 DEMO_PAGES := $(DEMOS:demos/%.py=docs/demos/%.md)
 DEMO_OUTPUTS := $(DEMOS:demos/%.py=docs/demos/%/output.txt)
 
-.PHONY: demo test lint docs bench meshes install-check wheel-check clean
+.PHONY: demo test lint docs bench bench-hippylib meshes install-check wheel-check clean
 .DELETE_ON_ERROR:
 
 demo: $(VENV)/ready
@@ -63,12 +63,20 @@ bench: .venv-bench/ready
 	.venv-bench/bin/python benchmarks/interval_coverage.py --profiles
 	.venv-bench/bin/python benchmarks/noise_coverage.py
 	.venv-bench/bin/python benchmarks/band_coverage.py
+	.venv-bench/bin/python benchmarks/posterior_accuracy.py
+	.venv-bench/bin/python benchmarks/sampling_speed.py
+	.venv-bench/bin/python benchmarks/laplace_speed.py
 	.venv-bench/bin/python benchmarks/mesh_error.py
 	.venv-bench/bin/python benchmarks/mesh_check_cost.py
 	.venv-bench/bin/python benchmarks/long_record.py
 	.venv-bench/bin/python benchmarks/nist.py
 	.venv-bench/bin/python benchmarks/table_speed.py
 	.venv-bench/bin/python benchmarks/mesh_groups.py
+
+# hIPPYlib needs legacy FEniCS, which only conda-forge has.
+bench-hippylib: .venv-bench/ready .venv-hippylib/ready
+	.venv-bench/bin/python benchmarks/laplace_speed.py --cells \
+		--hippylib "$(CONDA_TOOL) run --prefix $(CURDIR)/.venv-hippylib python"
 
 meshes: $(VENV)/ready
 	$(BIN)/python $(BIN)/gmsh -2 -format msh41 meshes/vessel.geo -o pdeflow/examples/vessel.msh
@@ -103,6 +111,15 @@ $(VENV)/ready: $(ENV_SOURCES)
 .venv-bench/ready: $(ENV_SOURCES)
 	@$(MAKE_ENV) .venv-bench ""
 	.venv-bench/bin/python -m pip install --quiet --constraint .venv-bench/constraints.txt \
-		packaging pyadjoint-ad casadi
+		packaging pyadjoint-ad casadi emcee arviz
 	.venv-bench/bin/python -m pip install --quiet --no-deps dolfinx-adjoint==0.4.0 fenicsx-compat
+	touch $@
+
+CONDA_TOOL = $(shell . scripts/common.sh && conda_tool)
+
+.venv-hippylib/ready:
+	@test -n "$(CONDA_TOOL)" || { echo "hIPPYlib needs micromamba, mamba or conda" >&2; exit 1; }
+	$(CONDA_TOOL) create --yes --quiet --prefix $(CURDIR)/$(@D) --channel conda-forge \
+		fenics=2019 matplotlib-base scipy pip
+	$(@D)/bin/python -m pip install --quiet hippylib==3.2.0
 	touch $@

@@ -3,7 +3,7 @@
     python benchmarks/hippylib_subsurface.py HEADS.npy CELLS RANK [KEY=VALUE ...]
 
 It prints its times and results as JSON. Each pair is a setting of its Newton-CG solver. All linear
-systems are factored, and the forward operator's factors serve for the adjoint too.
+systems are factored, which at these sizes is faster than its default of multigrid for the prior.
 """
 
 import json
@@ -56,7 +56,8 @@ def build(heads: np.ndarray, cells: int) -> hippylib.Model:
     prior = hippylib.BiLaplacianPrior(
         K, gamma, gamma * kappa**2, robin_bc=True, solver_type="lu", lu_method="petsc"
     )
-    misfit = hippylib.PointwiseStateObservation(V, np.ascontiguousarray(heads[:, :2]))
+    wells = hippylib.assemblePointwiseObservation(V, np.ascontiguousarray(heads[:, :2]))
+    misfit = hippylib.DiscreteStateObservation(wells)
     misfit.d.set_local(np.ascontiguousarray(heads[:, 2]))
     misfit.d.apply("")
     misfit.noise_variance = NOISE**2

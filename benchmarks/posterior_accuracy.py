@@ -36,7 +36,9 @@ FIELDS = {
 
 
 def laplace() -> None:
-    print("| field | nodes | eigenvalues above 1 | largest error of a deviation |\n|---|---|---|---|")
+    print(
+        "| field | nodes | eigenvalues above 1 | largest error of a deviation |\n|---|---|---|---|"
+    )
     for name, (dimension, cells, options) in FIELDS.items():
         case = posteriors.source(dimension, cells, **options)
         fit = pf.estimate(case.problem, pf.NewtonCG(), progress=False, check_mesh=False)

@@ -93,18 +93,18 @@ class FieldGaussian:
         vectors = self.spectrum.vectors
         informed = np.einsum("i,ij,ij->j", self._informed_variances, vectors, vectors)
         units = np.concatenate([np.full(prior.field.size, prior.sd) for prior in self._priors])
+        covariance = self._uninformed_covariance
         return diagonal_of(
-            self._comm,
-            self._uninformed_covariance,
-            lambda: self._shrunk(self._prior_draw(), 1.0),
-            units,
-            known=informed + further,
+            self._comm, covariance, self._uninformed_draws, units, informed + further
         )
 
-    def _shrunk(self, vector: Array, shares: Array | float) -> Array:
-        """A vector less some share of its part along each eigenvector; less all of it, P vector."""
-        parts = total(self._comm, self.spectrum.duals @ vector)
-        return np.asarray(vector - (shares * parts) @ self.spectrum.vectors)
+    def _shrunk(self, rows: Array, shares: Array | float) -> Array:
+        """Vectors less some share of their part along each eigenvector. P takes all of it."""
+        parts = total(self._comm, rows @ self.spectrum.duals.T)
+        return np.asarray(rows - (shares * parts) @ self.spectrum.vectors)
+
+    def _uninformed_draws(self, count: int) -> Array:
+        return self._shrunk(np.array([self._prior_draw() for _ in range(count)]), 1.0)
 
     def _uninformed_covariance(self, dual: Array) -> Array:
         outside = dual - total(self._comm, self.spectrum.vectors @ dual) @ self.spectrum.duals

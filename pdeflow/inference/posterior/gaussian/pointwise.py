@@ -41,14 +41,14 @@ _MIN_DRAW_LIMIT = 1000
 
 
 def diagonal_of(
-    comm: MPI.Comm, covariance: Operator, draw: Callable[[], Array], units: Array, known: Array
+    comm: MPI.Comm, covariance: Operator, draw: Callable[[int], Array], units: Array, known: Array
 ) -> tuple[Array, float]:
     """Find the diagonal of C, and add it to a variance that is known. Collective.
 
     Args:
         comm: The ranks over which the vectors are distributed.
         covariance: Multiplies a dual vector by C.
-        draw: Gives a new random vector with the mean zero and the covariance C.
+        draw: Gives some number of new random rows, with the mean zero and the covariance C.
         units: A typical standard deviation of each of this rank's entries.
         known: The other part of each entry's variance, beside which the error is measured.
 
@@ -65,7 +65,7 @@ def diagonal_of(
     squares = np.zeros(len(known))
     count = 0
     while True:
-        draws = np.array([draw() for _ in range(_BATCH)])
+        draws = draw(_BATCH)
         draws -= total(comm, draws @ tests.T) @ waves
         squares += np.einsum("ij,ij->j", draws, draws)
         count += _BATCH
@@ -81,10 +81,10 @@ def diagonal_of(
 
 
 def _long_waves(
-    comm: MPI.Comm, covariance: Operator, draw: Callable[[], Array], units: Array
+    comm: MPI.Comm, covariance: Operator, draw: Callable[[int], Array], units: Array
 ) -> tuple[Array, Array]:
     """The matrices S T and W. Draws serve as T, since they are large where the variance is."""
-    tests = np.array([draw() / units**2 for _ in range(_TEST_VECTORS)])
+    tests = draw(_TEST_VECTORS) / units**2
     images = np.array([covariance(test) for test in tests])
     variances, combinations = comm.bcast(np.linalg.eigh(total(comm, tests @ images.T)))
     is_kept = variances > _MIN_VARIANCE_RATIO * variances[-1]
