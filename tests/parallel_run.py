@@ -14,6 +14,7 @@ from pdeflow.examples import ccl21, cstr, kermack_mckendrick, poisson_control, v
 
 import cases
 import closed_forms
+import posteriors
 
 
 def derivatives(problem, second=True):
@@ -66,6 +67,16 @@ def field_derivatives(problem):
     return {"objective": [problem.value()], "gradient": gradient, "hessian": curvatures}
 
 
+def gaussian_of_field():
+    case = posteriors.source(1, 30, scalars=posteriors.BESIDE, comm=world)
+    fit = pf.estimate(case.problem, pf.NewtonCG(tolerance=1e-10), check_mesh=False)
+    gaussian = pf.laplace_approximation(case.problem, fit)
+    draw = gaussian.draw(seed=3)
+    norms = [norm(named["f"].function(case.V)) for named in (gaussian.std, draw)]
+    [band] = pf.predict(case.problem, gaussian)
+    return {"estimates": [*gaussian.eigenvalues, *norms, draw["level"], *band.stderr]}
+
+
 def fitted_field(method):
     problem = poisson_control.problem(world, n=8, upper=0.6)
     fit = pf.estimate(problem, method)
@@ -99,6 +110,7 @@ if world.size < 3:  # more ranks than cores make each of the many small messages
     results["fields over time"] = field_derivatives(cases.fields(world, transient=True))
     for method in (pf.NewtonCG(), pf.LBFGS(), pf.ConjugateGradient(), pf.Flow()):
         results[f"a field by {method.name}"] = fitted_field(method)
+    results["a Laplace approximation"] = gaussian_of_field()
     results["trajectory"] = fitted(cases.reaction(world), pf.Flow(mode="trajectory"))
     results["an ODE at rest"] = at_rest(cases.stimulus(world))
     results["a PDE at rest"] = at_rest(cases.tissue(world))

@@ -12,6 +12,7 @@ from mpi4py import MPI
 
 import numpy as np
 from dolfinx import fem
+from numpy.typing import ArrayLike
 
 import pdeflow as pf
 
@@ -60,7 +61,7 @@ def problem(comm: MPI.Comm, data: str | None = None, accuracy: float = 1e-9) -> 
     species = {"Hare": hare, "Lynx": lynx}
     noises = {name: pf.LogNormal(unknown(f"sigma_{name.lower()}", 0.37)) for name in species}
 
-    def observations(years: object, pelts: dict[str, object]) -> list[pf.Observation]:
+    def observations(years: ArrayLike, pelts: dict[str, ArrayLike]) -> list[pf.Observation]:
         return [
             pf.Observation(
                 model,

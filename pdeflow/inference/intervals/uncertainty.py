@@ -44,7 +44,7 @@ _ACTIVE_TOLERANCE = 100 * FEASIBILITY_TOLERANCE
 # A variance that is off by this factor shifts the balance between terms noticeably.
 _MAX_VARIANCE_RATIO = 4.0
 # The relative residual of the Krylov solve for a column of the covariance. Few digits of a standard
-# error matter, but the residual is measured by the prior, which may be far wider than the posterior.
+# error matter, but the residual is measured by the prior, which may be far wider than that error.
 COLUMN_ACCURACY = 1e-8
 
 

@@ -21,6 +21,7 @@ def approximated(problem, **options):
     return fit, pf.laplace_approximation(problem, fit, **options)
 
 
+@pytest.mark.filterwarnings("ignore:the noise is so small")
 @pytest.mark.parametrize(
     ("dimension", "cells", "options"),
     [

@@ -156,6 +156,7 @@ def test_time_steps_stay_fixed_and_coarse_ones_are_warned_of():
     assert "too coarse" not in complaints(decay(None), chains=1, draws=12, warmup=0)
 
 
+@pytest.mark.filterwarnings("ignore:the posterior may be improper")
 @pytest.mark.parametrize("kind", noisy.MODELS)
 def test_a_continued_chain_is_the_same_in_every_kind_of_model(kind, tmp_path):
     def run(draws, out):
