@@ -38,9 +38,9 @@ MOVES = {
 }
 
 
-def data_file(name: str) -> Path | None:
+def data_file(name: str) -> str | None:
     file = Path(os.environ.get("PDEFLOW_DATA", "")) / name
-    return file if file.is_file() else None
+    return str(file) if file.is_file() else None
 
 
 def rates(state: np.ndarray, _: float, alpha: float, beta: float, gamma: float, delta: float):

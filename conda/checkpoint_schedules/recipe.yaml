@@ -1,4 +1,4 @@
-# The one dependency that was not found on conda-forge. This repackages its authors' own wheel.
+# conda-forge lacks this dependency, so this repackages its authors' own wheel.
 context:
   version: "1.0.4"
 

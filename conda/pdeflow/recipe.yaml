@@ -31,6 +31,7 @@ requirements:
     - lazy-loader >=0.4
     - matplotlib-base >=3.8
     - meshio >=5.3.5
+    - mici >=0.4.1,<0.5
     - numpy >=2
     - openpyxl >=3.1,<3.2
     - psutil >=5.9

@@ -1,4 +1,4 @@
-"""Estimates with their uncertainties: `estimate`, `profile` and the statistics behind them."""
+"""Estimates with their uncertainties: `estimate`, `profile`, `predict` and the posteriors."""
 
 from pdeflow.stack import require_stack
 

@@ -24,8 +24,8 @@ class Field(fem.Function, FixedAttributes):  # type: ignore[misc]
 
     It may be a coefficient, a source, a boundary flux or an initial state of a `Steady` or
     `Transient` model, and may appear in observables and costs. It cannot be a Dirichlet value.
-    Finitely many measurements cannot determine a function, so add a regularization such as `L2`,
-    `H1` or `TotalVariation`.
+    Finitely many measurements cannot determine a function, so add a `Matern` prior, or a
+    regularization such as `L2`, `H1` or `TotalVariation`.
 
     The values of the function are the start, and a fit never changes them. The estimate is
     `fit.values[name]`, whose method `function(V)` gives a `fem.Function`.
@@ -46,8 +46,8 @@ class Field(fem.Function, FixedAttributes):  # type: ignore[misc]
         bounds: `(lower, upper)`, which hold at the nodes. Each is given as the start is, or is
             None for no bound. The two may be equal at a node. By default there are no bounds.
         inner: The inner product in which gradients and steps are measured: `"L2"`, `"H1"` or a
-            bilinear form on `V`. By default it is H1 if a `Cost` holds the field's derivatives or
-            jumps, and otherwise L2.
+            bilinear form on `V`. By default it is the precision of the field's `Matern` prior.
+            Without one, it is H1 if a `Cost` holds the field's derivatives or jumps, and else L2.
 
     Attributes:
         name: Its name.
