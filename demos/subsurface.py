@@ -36,8 +36,8 @@ print(fit)
 
 # %% [markdown]
 # The prior's standard deviation is 1. The wells leave over half of it everywhere, because heads do
-# not change when a constant is added to $k$. The draws show the same: they share the shapes of the
-# estimate, and differ in their level and their fine detail.
+# not change when a constant is added to $k$. Nor do they show a channel that runs along the flow.
+# So the draws agree on what blocks the flow, and differ in their level and in such streaks.
 
 # %%
 estimate = fit.values["k"]

@@ -201,6 +201,7 @@ def _set_ordinate(axes: Axes, series: Series, rows: Rows, curves: Sequence[Curve
         axes.set_ylim(values.min() / LOG_MARGIN, values.max() * LOG_MARGIN)
         return
     bars = [series.data[rows] + sign * np.nan_to_num(series.sigma[rows]) for sign in (-1, 1)]
+    bars += [series.predictive_lower[rows], series.predictive_upper[rows]]
     values = np.concatenate([values, *bars, *(curve.value for curve in curves)])
     low, high = np.nanmin(values), np.nanmax(values)
     if low < high:
