@@ -34,15 +34,6 @@ _PROBE_DISTANCE = 0.03
 def describe_run(objective: Objective, method: Method) -> dict[str, Any]:
     """The method, the unknowns and the versions of the libraries."""
     variables = objective.variables
-    parameters = {
-        parameter.name: {
-            "start": parameter.value,
-            "bounds": parameter.declaration.bounds,
-            "log": parameter.declaration.log,
-            "prior": parameter.declaration.prior,
-        }
-        for parameter in variables.parameters
-    }
     # These are kept apart, since a run may go on with other labels but not with other parameters.
     captions = {
         declaration.name: {"label": declaration.label, "unit": declaration.unit}
@@ -57,11 +48,24 @@ def describe_run(objective: Objective, method: Method) -> dict[str, Any]:
         "method": method.name,
         "options": _options_of(method),
         "ranks_per_start": objective.comm.size,
-        "parameters": parameters,
+        "parameters": describe_parameters(variables),
         "captions": captions,
         "fields": fields,
         "fix": variables.fixed_values(),
         "versions": _versions(),
+    }
+
+
+def describe_parameters(variables: Variables) -> dict[str, dict[str, Any]]:
+    """How each parameter was declared, by its name."""
+    return {
+        parameter.name: {
+            "start": parameter.value,
+            "bounds": parameter.declaration.bounds,
+            "log": parameter.declaration.log,
+            "prior": parameter.declaration.prior,
+        }
+        for parameter in variables.parameters
     }
 
 

@@ -4,6 +4,7 @@
     posterior/draws.csv           its draws, and
     posterior/summary.csv         its summary, for other programs
     posterior/chains-KEY/         the chains for one seed and one choice of settings
+    posterior/outdated/           the first three, of the estimates before further starts
     laplace/laplace.npz           the last result of `laplace_approximation`
     laplace/eigenvalues.csv       its spectrum
     laplace/NAME_std.pvd          the standard deviation of a field, for ParaView
@@ -12,12 +13,14 @@ Each archive records the estimates that it belongs to, and counts for nothing be
 """
 
 import shutil
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from pdeflow.errors import InputError
 from pdeflow.io.field_values import FieldValues
 from pdeflow.results.files import Tables, read_document, reading, write_bytes, write_document
 from pdeflow.results.fit import Fit, identity_of
@@ -30,6 +33,7 @@ LAPLACE = "laplace"
 _POSTERIOR_ARCHIVE = f"{POSTERIOR}/posterior.npz"
 _DRAWS = f"{POSTERIOR}/draws.csv"
 _SUMMARY = f"{POSTERIOR}/summary.csv"
+_OUTDATED = f"{POSTERIOR}/outdated"
 _LAPLACE_ARCHIVE = f"{LAPLACE}/laplace.npz"
 
 # The numbers of the tables in an archive. The curves of a posterior come after its statistics,
@@ -44,7 +48,12 @@ def without_posteriors(fit: Fit) -> Fit:
 
 
 def save_posterior(posterior: Posterior, folder: Path) -> None:
-    """Write a posterior beside its fit, in place of any earlier one. Not collective."""
+    """Write a posterior beside its fit, unless it would spoil a finished one. Not collective."""
+    if posterior.unfinished:
+        with suppress(InputError):
+            earlier = read_posterior(folder, posterior.fit)
+            if earlier is not None and not earlier.unfinished:
+                return
     document = {
         "fit": identity_of(posterior.fit),
         "settings": posterior.settings,
@@ -136,10 +145,12 @@ def _archive_of(file: Path, fit: Fit) -> tuple[Any, Tables] | None:
 def withdraw_outdated(folder: Path, fit: Fit) -> None:
     """Remove what other programs would take for this fit's, but is of earlier estimates.
 
-    The chains stay, since they took long and can be mistaken for nothing.
+    Draws take long, so they are only set aside, and their chains stay.
     """
     if (folder / _POSTERIOR_ARCHIVE).exists() and fit.posterior is None:
-        for name in (_DRAWS, _SUMMARY, _POSTERIOR_ARCHIVE):
-            (folder / name).unlink(missing_ok=True)
+        (folder / _OUTDATED).mkdir(exist_ok=True)
+        for file in (folder / name for name in (_DRAWS, _SUMMARY, _POSTERIOR_ARCHIVE)):
+            with suppress(FileNotFoundError):
+                file.replace(folder / _OUTDATED / file.name)
     if (folder / _LAPLACE_ARCHIVE).exists() and fit.laplace is None:
         shutil.rmtree(folder / LAPLACE, ignore_errors=True)

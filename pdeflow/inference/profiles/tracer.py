@@ -27,12 +27,19 @@ from pdeflow.methods.newton_cg import NewtonCG
 from pdeflow.objective.evaluation import Evaluation
 from pdeflow.objective.exactness import with_accurate_steps
 from pdeflow.results.profiles import Branch, Ending
+from pdeflow.results.status import Status
 
 # The log-likelihood that a fit may leave ungained, far below what would move an interval's end.
 _FIT_TOLERANCE = 1e-7
 
 # A step whose fit fails is tried at this many lengths, each half of the last.
 _MAX_RETREATS = 8
+
+
+def fit_locally(method: Method, path: Path[Evaluation]) -> Status:
+    """Minimize from a path's point, within the constraints and on its time steps. Collective."""
+    descend = partial(within_constraints, path, lambda: minimize(method, path))
+    return across_corners(method, path, first=descend, later=descend)
 
 
 class ProfileTracer:
@@ -138,9 +145,8 @@ class ProfileTracer:
         """The minimum with the profiled variable held as in a guess, on accurate time steps."""
         held = self._optimum.objective.holding(self._branch.index, guess)
         path = Path(held.solve(guess, near=self._last), recorded=slice(0), watch=self._watch)
-        descend = partial(within_constraints, path, lambda: minimize(self._method, path))
         while True:
-            status = across_corners(self._method, path, first=descend, later=descend)
+            status = fit_locally(self._method, path)
             if not status.converged:
                 raise SolveError(f"the fit ended with: {status}")
             end = path.point

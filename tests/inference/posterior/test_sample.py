@@ -1,6 +1,8 @@
 """The sampler against closed forms, its warnings, and its saved chains."""
 
 import csv
+import math
+import re
 import warnings
 
 import noisy
@@ -105,12 +107,77 @@ def test_another_mode_of_like_mass_is_warned_of(bounds, is_missed):
     assert ("about 1 times the mass" in said) == is_missed
 
 
+def one_parameter(formula, datum, noise, constraint=None, **options):
+    def make(points, x):
+        a = pf.Parameter(points, "a", 1.5, **options)
+        return formula(a) * x, noise, *([pf.Constraint(constraint(a))] if constraint else [])
+
+    return curve(make, np.array([datum]), x=np.ones(1))
+
+
+@pytest.mark.parametrize(
+    ("formula", "datum", "sigma", "bounds", "gap", "edge"),
+    [
+        (lambda a: a**3 - 3 * a, 2.05, 0.1, (-3, 3), 0, 0),  # a mode without a slope
+        (lambda a: math.e**-a, 0.37, 0.07, (0, 1e5), 0, 10),  # a plateau
+        (lambda a: a, 0.02, 1.0, (-4, 4), 2, 0),  # a constraint between two halves
+    ],
+)
+def test_missed_mass_is_that_of_a_quadrature(formula, datum, sigma, bounds, gap, edge):
+    constraint = (lambda a: a * a >= gap**2) if gap else None
+    problem = one_parameter(formula, datum, pf.Normal(sigma), constraint, bounds=bounds)
+    fit = pf.estimate(problem, starts=8)
+    [ratio] = re.findall(r"about (\S+) times the mass", complaints(problem, fit))
+    a = np.linspace(*bounds, 10**6)
+    density = np.exp(-(((formula(a) - datum) / sigma) ** 2) / 2) * (np.abs(a) >= gap)
+    is_sampled = (a > edge) == (fit.values["a"] > edge)
+    assert float(ratio) == pytest.approx(
+        density[~is_sampled].sum() / density[is_sampled].sum(), 0.4
+    )
+
+
+def test_starts_at_the_ends_of_a_valley_are_no_other_modes():
+    def make(points, x):
+        a, b = (pf.Parameter(points, name, 1.0, bounds=(0, 5)) for name in "ab")
+        return 1 + (a + b) * x, pf.Normal(NOISE)
+
+    problem = curve(make)
+    assert "the mass" not in complaints(problem, pf.estimate(problem, starts=12), draws=200)
+
+
+@pytest.mark.parametrize(
+    ("problem", "potential"),
+    [
+        (
+            lambda: one_parameter(lambda a: a * a, -0.1, pf.Normal(0.5)),
+            lambda a: 2 * (a * a + 0.1) ** 2,
+        ),
+        (
+            lambda: one_parameter(lambda a: 3 * a, 0.0, pf.Poisson(), bounds=(0, None)),
+            lambda a: np.where(a > 0, 3 * a, np.inf),
+        ),
+    ],
+    ids=["no information", "infinite information"],
+)
+def test_a_width_that_the_information_misses_is_measured(problem, potential):
+    posterior = sampled(problem(), draws=400, warmup=60, acceptance=0.9)
+    a = np.linspace(-5, 5, 10**5)
+    weights = np.exp(-potential(a))
+    mean = np.average(a, weights=weights)
+    sd = np.average((a - mean) ** 2, weights=weights) ** 0.5
+    assert np.abs(posteriors.z_scores(posterior.draws["a"], mean, sd)).max() < 4
+    assert posterior.ess["a"] > 100
+    assert "improper" not in " ".join(posterior.warnings)
+
+
 @pytest.mark.parametrize(
     ("formula", "options", "is_improper"),
     [
         (lambda a, b, x: 1 + (a + b) * x, {}, True),
         (lambda a, b, x: 1 + a * b * x, {"log": True}, True),
         (lambda a, b, x: 1 + a * x + 0.01 * b * x**2, {"log": True}, True),
+        (lambda a, b, x: 1 + a * x * (x + 0.3) / (b + x), {"log": True}, True),
+        (lambda a, b, x: 1 + (a + b) * x, {"bounds": (0, None)}, False),
         (lambda a, b, x: 1 + a * b * x, {"log": True, "prior": (0, 1)}, False),
         (lambda a, b, x: 1 + (a + b) * x, {"bounds": (-5, 5)}, False),
         (lambda a, b, x: a + b * x, {"log": True}, False),
@@ -248,6 +315,32 @@ def test_runs_add_to_each_other_and_none_replaces_another(tmp_path):
     assert [float(row[2]) for row in rows] == longer.draws["=k"].ravel().tolist()
 
 
+def test_a_saturation_that_the_data_hardly_show_may_be_improper():
+    """The valley of Michaelis and Menten bends, and levels off 9 above the minimum."""
+
+    def make(points, x):
+        most, half = (pf.Parameter(points, name, 1.0, log=True) for name in "VK")
+        return most * x / (half + x), pf.Normal(0.01)
+
+    x = np.linspace(0.1, 0.5, 5)
+    said = complaints(curve(make, x / (1 + x), x=x), draws=2, chains=1, warmup=0)
+    assert "do not keep V, K from going without limit" in said
+
+
+def test_no_later_run_loses_a_finished_posterior(tmp_path):
+    problem = one_parameter(lambda a: a**3 - 3 * a, -2.5, pf.Normal(0.1), bounds=(-3, 3))
+    fit = pf.estimate(problem)
+    first = sampled(problem, fit, out=tmp_path)
+    with pytest.warns(UserWarning, match="unfinished"):
+        sampled(problem, fit, out=tmp_path, seed=1, max_time=1e-9)
+    np.testing.assert_equal(pf.load(tmp_path).posterior.draws, first.draws)
+
+    table = (tmp_path / "posterior/draws.csv").read_bytes()
+    assert pf.estimate(problem, starts=6, out=tmp_path).objective < fit.objective - 1
+    assert pf.load(tmp_path).posterior is None
+    assert (tmp_path / "posterior/outdated/draws.csv").read_bytes() == table
+
+
 def test_chains_of_another_density_are_not_continued(tmp_path):
     problem = posteriors.line()
     fit = pf.estimate(problem)
@@ -294,3 +387,5 @@ def test_problems_without_a_density_to_move_in_are_refused():
         sampled(problem, pf.estimate(problem, pf.NewtonCG()))
     with pytest.raises(pf.InputError, match="not the problem that was fitted"):
         sampled(posteriors.with_priors()[0], pf.estimate(posteriors.line()))
+    with pytest.raises(pf.InputError, match="'slope' differs in its bounds="):
+        sampled(posteriors.bounded(2.0)[0], pf.estimate(posteriors.line()))

@@ -115,11 +115,11 @@ def laplace_approximation(
     """
     require_minimum(fit, "laplace_approximation")
     with open_runner(problem, comm, out=out, progress=False, max_time=None) as runner:
-        take_over_folder(runner, fit)
         objective = runner.build_objective(settings or {}, runner.world.size, job_count=1)
         objective = density_of(objective, fit)
         _require_priors(objective)
         estimate = point_of_fit(objective, fit)
+        take_over_folder(runner, objective, fit)
         gaussian = JointGaussian(estimate)
 
         variables = objective.variables

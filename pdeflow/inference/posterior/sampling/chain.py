@@ -20,8 +20,9 @@ import numpy as np
 
 from pdeflow.core.arrays import Array
 from pdeflow.errors import InputError, SolveError, whole_number
-from pdeflow.inference.posterior.sampling.density import Density, InfeasibleError
+from pdeflow.inference.posterior.sampling.density import Density
 from pdeflow.inference.posterior.sampling.frame import Frame
+from pdeflow.inference.posterior.sampling.guess import InfeasibleError
 from pdeflow.inference.posterior.sampling.trajectory import Sampler, Transition
 
 # A step is an angle of the frame's rotation, and a quarter of a turn already forgets the start.
@@ -39,7 +40,7 @@ _MIN_DRAWS_OF_A_FRAME = 10
 # Chains start further apart than the posterior is wide, so that R-hat sees if they do not mix.
 _DISPERSION = 2.0
 # Each start that does not serve brings the next one closer to the centre by this factor...
-_SHRINKING = 0.9
+_SHRINKING = 0.85
 # ...and there are this many of them.
 _MAX_TRIES = 100
 # A start whose potential exceeds this for each variable lies outside a curved valley, from where a

@@ -14,23 +14,18 @@ import numpy as np
 import scipy.optimize
 
 from pdeflow.core.arrays import Array
-from pdeflow.inference.intervals.identifiability import redundancies
 from pdeflow.inference.posterior.sampling.coordinates import SoftBounds
 from pdeflow.inference.posterior.sampling.frame import Frame
+from pdeflow.inference.posterior.sampling.guess import (
+    guessed_precision,
+    pressure_on_bounds,
+    solve_near,
+)
 from pdeflow.objective.evaluation import Evaluation
 
 # The softness of the bounds, in standard deviations. A smaller one needs shorter steps at a bound,
 # and a larger one bends more of the posterior.
 _SOFTNESS = 0.5
-# A uniform distribution has the variance width**2 / 12.
-_UNIFORM_PRECISION = 12.0
-# Where the data say nothing, the first guess of a deviation is this many times the variable's
-# scale. It only decides where the warm-up begins.
-_WIDEST_GUESS = 3.0
-
-
-class InfeasibleError(Exception):
-    """A point does not meet the constraints, so its density is zero."""
 
 
 class Sounding(NamedTuple):
@@ -51,12 +46,12 @@ class Density:
     """The posterior on one group of ranks. Every call is collective.
 
     Args:
-        estimate: The point of the fit, whose variables are all scalars.
+        estimate: The point of the fit or another minimum, whose variables are all scalars.
 
     Attributes:
         estimate: That point.
         free: Which of its variables are sampled; the others are fixed.
-        guess: The Gaussian of those that the curvature at the estimate gives.
+        guess: The Gaussian of those that the objective near the estimate suggests.
         bounds: Their coordinates z.
         first_frame: That Gaussian within the bounds, as one in z.
     """
@@ -86,18 +81,8 @@ class Density:
         return theta
 
     def solve(self, theta: Array) -> Evaluation:
-        """The point at some variables, whose states may not be computed until they are needed.
-
-        Raises:
-            InfeasibleError: If they do not meet the constraints.
-            SolveError: If a model or a constraint is undefined there.
-        """
-        objective = self.estimate.objective
-        if len(objective.constraints):
-            excess, _ = objective.constraints.linearize(objective.values_at(theta))
-            if np.any(excess > 0):
-                raise InfeasibleError
-        return objective.solve(theta, near=self.estimate)
+        """The point at some variables, with the errors of `solve_near`."""
+        return solve_near(self.estimate, theta)
 
     def at(self, z: Array) -> Sounding:
         """The density at a point. The errors are those of `solve`."""
@@ -113,7 +98,7 @@ class Density:
         """
         of_model = self.guess
         theta = of_model.centre
-        pressure = _pressure_on_bounds(self.estimate)[self.free]
+        pressure = pressure_on_bounds(self.estimate)[self.free]
 
         def quadratic(x: Array) -> tuple[float, Array]:
             z = of_model.point(x)
@@ -128,28 +113,3 @@ class Density:
         slopes = self.bounds.slopes(mode)
         in_z = precision * np.outer(slopes, slopes) + np.diag(self.bounds.curvatures(mode))
         return Frame.of(mode, in_z)
-
-
-def guessed_precision(minimum: Evaluation) -> Array:
-    """A definite precision for the free variables, even where the Gauss-Newton matrix is singular.
-
-    To that matrix it adds what else confines a variable: its bounds, and a slope against one.
-    """
-    variables = minimum.objective.variables
-    free = variables.lower < variables.upper
-    information = minimum.gauss_newton[np.ix_(free, free)]
-    widths = (variables.upper - variables.lower)[free]
-    diagonal = _UNIFORM_PRECISION / widths**2 + _pressure_on_bounds(minimum)[free] ** 2
-
-    # On a plateau the information of a logarithm is tiny, without being singular.
-    needs_limit = variables.log[free].copy()
-    for members, _ in redundancies(information, np.zeros((0, len(information)))):
-        needs_limit[members] = True
-    diagonal += needs_limit / (_WIDEST_GUESS * variables.scale_at(minimum.theta)[free]) ** 2
-    return np.asarray(information + np.diag(diagonal))
-
-
-def _pressure_on_bounds(minimum: Evaluation) -> Array:
-    """The gradient of the variables that it presses against a bound, and zero for the others."""
-    is_pressed = minimum.objective.variables.blocks(minimum.theta, -minimum.gradient)
-    return np.where(is_pressed, minimum.gradient, 0.0)

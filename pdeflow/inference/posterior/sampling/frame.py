@@ -45,16 +45,17 @@ class Frame:
 
         Both are rows in the coordinates of this frame.
         """
-        of_gradients = _scatter(gradients)
+        of_gradients = scatter(gradients)
         root = _power(of_gradients, 1 / 2)
         inverse_root = _power(of_gradients, -1 / 2)
-        covariance = inverse_root @ _power(root @ _scatter(draws) @ root, 1 / 2) @ inverse_root
+        covariance = inverse_root @ _power(root @ scatter(draws) @ root, 1 / 2) @ inverse_root
         # The mean gradient tells on which side of the centre these draws happen to lie.
         centre = draws.mean(axis=0) - covariance @ gradients.mean(axis=0)
         return Frame(self.point(centre), self.factor @ _power(covariance, 1 / 2))
 
 
-def _scatter(rows: Array) -> Array:
+def scatter(rows: Array) -> Array:
+    """The scatter matrix of some rows in a frame's coordinates, which that frame makes definite."""
     deviations = rows - rows.mean(axis=0)
     return np.asarray(deviations.T @ deviations + _WEIGHT_OF_PRESENT * np.eye(rows.shape[1]))
 

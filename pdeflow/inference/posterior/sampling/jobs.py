@@ -16,8 +16,9 @@ from pdeflow.estimation.jobs.journal import Journal
 from pdeflow.estimation.jobs.runner import JobResult, Jobs, Runner, Watch
 from pdeflow.estimation.jobs.signals import Interrupted
 from pdeflow.inference.posterior.sampling.chain import Chain, ChainOptions, ChainRecord
-from pdeflow.inference.posterior.sampling.density import Density, InfeasibleError
+from pdeflow.inference.posterior.sampling.density import Density
 from pdeflow.inference.posterior.sampling.frame import Frame
+from pdeflow.inference.posterior.sampling.guess import InfeasibleError
 from pdeflow.results.files import Tables, make_folder
 from pdeflow.results.fit import Fit, identity_of
 from pdeflow.results.posterior_files import POSTERIOR
@@ -139,10 +140,8 @@ class ChainJobs(Jobs[ChainRecord]):
 
 def _folder_of_chains(folder: Path, fit: Fit, options: ChainOptions, density: Density) -> Path:
     """A folder for each posterior and each choice of options, so that none replaces another."""
-    # The objective at the estimates, which was checked, does not show the bounds or constraints.
-    objective = density.estimate.objective
-    excess, _ = objective.constraints_at(density.estimate)
-    limits = [objective.variables.bounds.tolist(), [f"{each:.6g}" for each in excess]]
-    premises = [identity_of(fit), asdict(options), limits]
+    # The objective at the estimates, which was checked, does not show the constraints.
+    excess, _ = density.estimate.objective.constraints_at(density.estimate)
+    premises = [identity_of(fit), asdict(options), [f"{each:.6g}" for each in excess]]
     key = hashlib.sha256(json.dumps(premises).encode()).hexdigest()[:_KEY_LENGTH]
     return folder / POSTERIOR / f"chains-{key}"

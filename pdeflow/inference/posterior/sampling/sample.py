@@ -18,12 +18,10 @@ from pdeflow.inference.bands.draws import curves_of_draws
 from pdeflow.inference.posterior.premises import density_of, require_minimum, take_over_folder
 from pdeflow.inference.posterior.sampling.chain import STATISTICS, ChainOptions, ChainRecord
 from pdeflow.inference.posterior.sampling.density import Density
-from pdeflow.inference.posterior.sampling.doubts import (
-    improper_warnings,
-    mode_warnings,
-    step_warnings,
-)
 from pdeflow.inference.posterior.sampling.jobs import ChainJobs
+from pdeflow.inference.posterior.sampling.modes import mode_warnings
+from pdeflow.inference.posterior.sampling.open_ends import improper_warnings
+from pdeflow.inference.posterior.sampling.time_steps import step_warnings
 from pdeflow.inference.posterior.sampling.verdict import warnings_of
 from pdeflow.io.files import PathLike
 from pdeflow.objective.objective import Objective
@@ -113,7 +111,7 @@ def sample(
         objective = density_of(runner.build_objective(settings or {}, ranks_per_start, chains), fit)
         _require_volume(objective)
         density = Density(point_of_fit(objective, fit))
-        take_over_folder(runner, fit)
+        take_over_folder(runner, objective, fit)
         # This comes first, since the chains of an improper posterior may take very long.
         improper = runner.on_group(0, lambda: improper_warnings(density))
         for warning in improper:

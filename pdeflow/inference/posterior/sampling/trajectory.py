@@ -22,8 +22,9 @@ from mici.transitions import MultinomialDynamicIntegrationTransition
 
 from pdeflow.core.arrays import Array
 from pdeflow.errors import SolveError
-from pdeflow.inference.posterior.sampling.density import Density, InfeasibleError, Sounding
+from pdeflow.inference.posterior.sampling.density import Density, Sounding
 from pdeflow.inference.posterior.sampling.frame import Frame
+from pdeflow.inference.posterior.sampling.guess import InfeasibleError
 
 MAX_DOUBLINGS = 10
 """A trajectory is cut short at 1,023 steps, as in Stan."""
