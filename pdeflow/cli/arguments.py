@@ -79,7 +79,7 @@ def parser() -> argparse.ArgumentParser:
     laplace = command("laplace", "find the standard deviations of a saved fit's fields")
     _add_saved_fit(laplace)
     _add_moved_problem(laplace)
-    laplace.add_argument("--quiet", action="store_true", help="print no summary")
+    laplace.add_argument("--quiet", action="store_true", help="print no progress and no summary")
 
     report = command("report", "write a saved fit as one HTML page")
     _add_saved_fit(report)

@@ -162,7 +162,9 @@ def sample(arguments: argparse.Namespace) -> int:
 def laplace(arguments: argparse.Namespace) -> int:
     """Add the Laplace approximation to a saved fit, and print its new summary."""
     with _saved_fit(arguments) as (result, folder, file):
-        pdeflow.laplace_approximation(file.function, result, out=folder, settings=file.settings)
+        pdeflow.laplace_approximation(
+            file.function, result, out=folder, settings=file.settings, progress=not arguments.quiet
+        )
     return _conclude(result, arguments, is_complete=True)
 
 

@@ -87,8 +87,8 @@ def point_of_fit(objective: Objective, fit: Fit) -> Evaluation:
         raise InputError(
             f"this is not the problem that was fitted: at the estimates its objective is "
             f"{point.value:.10g}, and the fit's is {fit.objective:.10g}. Have the data "
-            "changed? If another version of pdeflow made the fit, it may have solved less "
-            "accurately"
+            "changed, or a prior? If another version of pdeflow made the fit, it may have solved "
+            "less accurately"
         )
     return point
 

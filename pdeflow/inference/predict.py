@@ -6,7 +6,7 @@ import numpy as np
 
 from pdeflow.core.arrays import Array, Indices, Mask, name_rows
 from pdeflow.core.parallel.cautions import announce
-from pdeflow.core.unknowns.parameter import distinct
+from pdeflow.core.unknowns.parameter import Unknown, distinct
 from pdeflow.errors import InputError
 from pdeflow.estimation.reproduction import point_of_fit, require_same_unknowns
 from pdeflow.inference.bands.band import (
@@ -233,7 +233,10 @@ def _errors(
             ):
                 announce(objective.comm, _FAR_FROM_LINEAR.format(number))
 
-    on_bound = _names_on_bounds(estimate)
+    # A Laplace approximation ignores the bounds of fields, and has said so.
+    variables = objective.variables
+    held = variables.unknowns if isinstance(source, Fit) else variables.parameters
+    on_bound = _names_on_bounds(estimate, held)
     if on_bound:
         announce(objective.comm, _ON_BOUND.format(", ".join(on_bound)))
     for number, own in enumerate(entries, 1):
@@ -251,16 +254,16 @@ def _variance_function(estimate: Evaluation, source: Fit | LaplaceResult) -> Var
         pairs = zip(own_fields, estimate.objective.variables.fields, strict=True)
         if all(own is other for own, other in pairs):
             return source.gaussian.variance_of
-    return krylov_variance(estimate)
+    return krylov_variance(estimate, bounds_hold_fields=isinstance(source, Fit))
 
 
-def _names_on_bounds(estimate: Evaluation) -> list[str]:
-    """The estimated unknowns that lie on a bound, wholly or in part, apart from those of noise."""
+def _names_on_bounds(estimate: Evaluation, unknowns: Sequence[Unknown]) -> list[str]:
+    """Those of some unknowns that lie on a bound, wholly or in part, apart from those of noise."""
     objective = estimate.objective
     variables = objective.variables
     is_on_bound = variables.on_bound(estimate.theta) & ~objective.in_noise_alone()
     return [
         unknown.name
-        for unknown in variables.unknowns
+        for unknown in unknowns
         if variables.anywhere(bool(is_on_bound[variables.slots([unknown])].any()))
     ]

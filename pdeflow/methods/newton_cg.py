@@ -25,6 +25,7 @@ from pdeflow.methods.base import Method, Path
 from pdeflow.methods.stationarity import gains_little, negligible_gain, status_when_stalled
 from pdeflow.methods.steps.backtracking import Backtracking
 from pdeflow.methods.steps.krylov import DEFAULT_ACCURACY, KrylovModel
+from pdeflow.methods.steps.model import StepTest
 from pdeflow.objective.evaluation import Evaluation
 from pdeflow.objective.objective import Objective
 from pdeflow.objective.variables import Variables
@@ -86,9 +87,10 @@ class NewtonCG(Method):
             point = path.point
             model = KrylovModel(objective, point, exact=self.hessian == "exact")
             earlier_products = point.products
-            step, gain = model.solve(-point.gradient, accuracy=accuracy)
+            negligible = negligible_gain(objective, point, self.tolerance)
+            step, gain = model.solve(-point.gradient, accuracy=accuracy, matters=_above(negligible))
 
-            is_negligible = gain <= negligible_gain(objective, point, self.tolerance)
+            is_negligible = gain <= negligible
             if is_negligible and model.is_gauss_newton(point) and accuracy <= DEFAULT_ACCURACY:
                 return CONVERGED  # this solve was as good as that of the stationarity test
             # The test takes a solve of its own, so it is made only where it may pass.
@@ -110,6 +112,11 @@ class NewtonCG(Method):
                     first_gain = gain
                 forcing = (gain / first_gain) ** _FORCING_EXPONENT
                 accuracy = float(np.clip(forcing, _TIGHTEST_ACCURACY, _LOOSEST_ACCURACY))
+
+
+def _above(negligible: float) -> StepTest:
+    """Return the test of whether a step gains more than some amount."""
+    return lambda _, gain: gain > negligible
 
 
 def _limited(variables: Variables, model: KrylovModel, step: Array, accuracy: float) -> Array:

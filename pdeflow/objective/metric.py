@@ -79,9 +79,10 @@ class Metric:
         return [(self._block(field), variables.span(field)) for field in variables.fields]
 
     def _block(self, field: Field) -> "FieldMetric":
+        scale = self._variables.field_scales[field.name]
         if field.name in self._priors:
-            return MaternMetric(field, self._priors[field.name].covariance)
-        return FieldMetric(field, self._costs)
+            return MaternMetric(field, scale, self._priors[field.name].covariance)
+        return FieldMetric(field, scale, self._costs)
 
     def apply(self, step: Array) -> Array:
         """B times a step."""
@@ -132,7 +133,7 @@ class FieldMetric:
         unit: The squared norm of a function that equals the field's scale everywhere.
     """
 
-    def __init__(self, field: Field, costs: Sequence[Cost]) -> None:
+    def __init__(self, field: Field, scale: float, costs: Sequence[Cost]) -> None:
         space = field.space
         self.field = field
         self.costs = [cost for cost in costs if any(field is held for held in cost.parameters)]
@@ -150,7 +151,7 @@ class FieldMetric:
             self.gram.zeroEntries()
             dolfinx.fem.petsc.assemble_matrix(self.gram, compile_form(form))
             self.gram.assemble()
-        self.unit = _unit_of(field, self.product)
+        self.unit = _unit_of(field, scale, self.product)
         self._systems: dict[bool, tuple[Mask, LinearSystem]] = {}
 
     def product(self, step: Array) -> Array:
@@ -226,11 +227,11 @@ class MaternMetric(FieldMetric):
     Unless the field names an inner product of its own, that is the prior's `LumpedPrecision`.
     """
 
-    def __init__(self, field: Field, prior: MaternCovariance) -> None:
+    def __init__(self, field: Field, scale: float, prior: MaternCovariance) -> None:
         self._prior = prior
         self._lumped = LumpedPrecision(prior)
-        self._prior_unit = _unit_of(field, self._lumped.product)
-        super().__init__(field, costs=[])
+        self._prior_unit = _unit_of(field, scale, self._lumped.product)
+        super().__init__(field, scale, costs=[])
 
     def product(self, step: Array) -> Array:
         return self._lumped.product(step) if self.field.inner is None else super().product(step)
@@ -247,10 +248,10 @@ class MaternMetric(FieldMetric):
         return lambda dual: inverse(dual) / (1 + shift / self._prior_unit)
 
 
-def _unit_of(field: Field, product: Operator) -> float:
+def _unit_of(field: Field, scale: float, product: Operator) -> float:
     """The squared norm, in some inner product, of a function that equals the field's scale."""
     ones = np.ones(field.size)
-    return field.scale**2 * field.space.dot(ones, product(ones))
+    return scale**2 * field.space.dot(ones, product(ones))
 
 
 def _holds_slopes(form: ufl.Form, field: Field) -> bool:

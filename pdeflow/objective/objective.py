@@ -41,6 +41,7 @@ from pdeflow.objective.evaluation import Evaluation
 from pdeflow.objective.exactness import with_accurate_steps
 from pdeflow.objective.metric import Metric
 from pdeflow.objective.observe.observation import Observation
+from pdeflow.objective.priors.matern import matern_priors
 from pdeflow.objective.priors.normal import declared_priors
 from pdeflow.objective.sweeps import ModelTerms, NoState
 from pdeflow.objective.term import Term
@@ -94,8 +95,9 @@ class Objective:
         keep_petsc_comm(summands[0].mesh)
         models = models_of_terms(terms)
         parts: list[Model | Term] = [*models, *summands, *constraints]
+        spreads = {name: prior.sd for name, prior in matern_priors(summands).items()}
         self.variables = Variables(
-            [unknown for part in parts for unknown in part.parameters], self.comm
+            [unknown for part in parts for unknown in part.parameters], self.comm, spreads
         )
         if constraints and self.variables.fields:
             raise InputError("a problem with fields takes no Constraint; use a Cost as a penalty")

@@ -32,21 +32,28 @@ class Variables(Box):
     Args:
         unknowns: Parameters and fields. Those that share a name are one unknown.
         comm: The communicator over which the fields are distributed.
+        spreads: The standard deviations of the fields that have a prior, by name.
 
     Attributes:
         unknowns: One of each name, in the order of the flat vector.
         parameters: Those of them that are scalars or vectors.
         fields: The others.
         scalar_count: The number of the parameters' components.
+        field_scales: A typical size of each field, by name.
     """
 
-    def __init__(self, unknowns: Iterable[Unknown], comm: MPI.Comm) -> None:
+    def __init__(
+        self, unknowns: Iterable[Unknown], comm: MPI.Comm, spreads: Mapping[str, float]
+    ) -> None:
         self.comm = comm
         self._as_given = list(unknowns)
         self.unknowns = distinct(self._as_given)
         self.parameters = [unknown for unknown in self.unknowns if isinstance(unknown, Parameter)]
         self.fields = [unknown for unknown in self.unknowns if isinstance(unknown, Field)]
         self.is_dense = not self.fields
+        self.field_scales = {
+            field.name: field.typical_size(spreads.get(field.name, 0.0)) for field in self.fields
+        }
 
         offsets = list(itertools.accumulate((unknown.size for unknown in self.unknowns), initial=0))
         self._spans = {
@@ -65,7 +72,7 @@ class Variables(Box):
         super().__init__(bounds, log, self._typical_values)
 
     def _typical_values(self) -> Array:
-        of_fields = (np.full(field.size, field.scale) for field in self.fields)
+        of_fields = (np.full(field.size, self.field_scales[field.name]) for field in self.fields)
         return np.concatenate([values_of(self.parameters), *of_fields])
 
     @property
@@ -73,7 +80,7 @@ class Variables(Box):
         scale = super().scale
         # A field has one scale throughout, since its bounds may even meet somewhere.
         for field in self.fields:
-            scale[self.span(field)] = field.scale
+            scale[self.span(field)] = self.field_scales[field.name]
         return scale
 
     # Layout

@@ -91,6 +91,53 @@ def test_bounds_on_the_field_give_the_minimum_of_a_dense_solver(method):
     assert fit.values["f"].function(case.V).x.array == pytest.approx(best.x, abs=5e-3)
 
 
+def level_and_field(noise, start, unit=1.0, domain=None):
+    """A level that only the field's prior determines, and its estimate by dense matrices."""
+    u, v = cases.state_and_test(domain or cases.unit_mesh(1, 30))
+    V = u.function_space
+    f, level = pf.Field(V, "f"), pf.Parameter(V.mesh, "level", start * unit)
+    model = pf.Steady((u - level - f) * v * ufl.dx, u)
+    nodes = [3, 6, 9, 12, 15, 24]
+    data = np.array([0.4, 0.7, 0.9, 0.6, 0.2, 0.0])
+    places = pf.Points(V.tabulate_dof_coordinates()[nodes, 0])
+    seen = pf.Observation(model, u, places, data=unit * data, noise=pf.Normal(unit * noise))
+    covariance = np.linalg.inv(posteriors.matern_precision(V, 1.0, 0.3))[np.ix_(nodes, nodes)]
+    weights = np.linalg.solve(covariance + noise**2 * np.eye(6), np.ones(6))
+    return pf.Problem(seen, pf.Matern(f, unit, 0.3)), unit * weights @ data / weights.sum()
+
+
+@pytest.mark.parametrize(
+    "method", [pf.NewtonCG(), pf.Flow(), pf.LBFGS()], ids=lambda each: each.name
+)
+@pytest.mark.parametrize(
+    ("noise", "start", "unit"), [(1e-4, 1, 1), (1e-6, 100, 1), (0.02, 1, 1e-10), (0.02, 1, 1e5)]
+)
+def test_a_level_beside_the_field_is_found_from_precise_data_and_in_any_unit(
+    method, noise, start, unit
+):
+    problem, expected = level_and_field(noise, start, unit)
+    fit = pf.estimate(problem, method, check_mesh=False)
+    assert fit.converged
+    assert fit.values["level"] == pytest.approx(expected, abs=0.01 * fit.stderr["level"])
+
+
+def test_a_submesh_serves_like_any_other():
+    whole = mesh.create_interval(WORLD, 60, (0, 2))
+    left, *_ = mesh.create_submesh(whole, 1, mesh.locate_entities(whole, 1, lambda x: x[0] < 1.01))
+    problem, expected = level_and_field(0.02, 1.0, domain=left)
+    fit = pf.estimate(problem, pf.NewtonCG())
+    assert fit.values["level"] == pytest.approx(expected, abs=1e-3)
+    assert pf.laplace_approximation(problem, fit).draw()["f"].values.std() > 0.1
+
+
+def test_a_length_beyond_the_domain_is_warned_of_with_the_true_deviation():
+    f = field_on(1, 30)
+    variances = np.linalg.inv(posteriors.matern_precision(f.function_space, 1.0, 100.0)).diagonal()
+    with pytest.warns(UserWarning, match=f"typically {np.median(variances) ** 0.5:.2g}, and not 1"):
+        pf.Matern(f, 1.0, 100.0)
+    assert not pf.Matern(f, 1.0, 1.0).cautions
+
+
 def test_a_mean_that_is_changed_later_counts():
     f = field_on(1, 30)
     mean = fem.Function(f.function_space)
@@ -116,6 +163,7 @@ def test_a_length_that_the_mesh_does_not_resolve_is_warned_of():
         (lambda f, k: pf.Matern(f, k, 0.5), "cannot be estimated"),
         (lambda f, k: pf.Matern(f, 1.0, 0.5, mean=2 * k), "level . field"),
         (lambda f, k: pf.Matern(f, 1.0, 0.5, mean=np.nan), "not finite"),
+        (lambda f, k: pf.Matern(f, 1.0, 0.5, mean=lambda x: 1.0), "a value for each point"),
         (lambda f, k: pf.Problem(pf.Matern(f, 1, 1), pf.Matern(f, 2, 1)), "two Matern priors"),
     ],
 )

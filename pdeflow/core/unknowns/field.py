@@ -1,5 +1,7 @@
 """`Field`: a function of a model that is to be estimated."""
 
+from collections.abc import Callable
+
 from mpi4py import MPI
 
 import numpy as np
@@ -103,7 +105,7 @@ class Field(fem.Function, FixedAttributes):  # type: ignore[misc]
         self.space.write(self, self.entries_of(value, "the start"))
         self.limits = self._nodal_bounds(*bounds)
         self.check_start()
-        self.scale = self._typical_size()
+        self._magnitude, self.scale = self._measure_start()
 
         register(V.mesh, self)
         mark_varying(self)
@@ -142,13 +144,17 @@ class Field(fem.Function, FixedAttributes):  # type: ignore[misc]
         # A UFL expression is callable too, but not in the way that `interpolate` needs.
         if callable(given) and not isinstance(given, ufl.core.expr.Expr):
             # The user's function sees only this rank's points, and so may fail on some ranks only.
-            together(V.mesh.comm, lambda: interpolant.interpolate(given))
+            together(V.mesh.comm, lambda: interpolant.interpolate(_checked(given, what)))
         elif holds_ufl(given):
             expression = self._checked_expression(given, what)
             interpolant.interpolate(compile_interpolation(expression, V))
         else:
             return self._entries_of_numbers(given, what)
         return self.space.read(interpolant)
+
+    def typical_size(self, spread: float) -> float:
+        """Return `scale`, unless a prior's standard deviation says more; that is 0 without one."""
+        return max(self._magnitude, spread) if spread else self.scale
 
     def check_start(self) -> None:
         """Check the present values, which the user may have changed, as a start. Collective.
@@ -190,8 +196,8 @@ class Field(fem.Function, FixedAttributes):  # type: ignore[misc]
             raise InputError(f"the field {self.name!r} needs its lower bound below its upper bound")
         return np.array([lower_entries, upper_entries])
 
-    def _typical_size(self) -> float:
-        """Return the attribute `scale`, which is the same on all ranks. Collective."""
+    def _measure_start(self) -> tuple[float, float]:
+        """Return the start's largest magnitude and `scale`, the same on all ranks. Collective."""
         lower, upper = self.limits
         widths = upper - lower
         local_magnitude = np.abs(self.value).max(initial=0.0)
@@ -199,11 +205,19 @@ class Field(fem.Function, FixedAttributes):  # type: ignore[misc]
 
         magnitude: float = self.mesh.comm.allreduce(float(local_magnitude), MPI.MAX)
         width: float = self.mesh.comm.allreduce(float(local_width), MPI.MAX)
-        if magnitude > 0:
-            return magnitude
-        if width > 0:
-            return width
-        return 1.0
+        return magnitude, magnitude or width or 1.0
+
+
+def _checked(function: Callable[[Array], object], what: str) -> Callable[[Array], object]:
+    """Wrap a function of the coordinates, so that one number for all points is refused by name."""
+
+    def at(x: Array) -> object:
+        values = function(x)
+        if np.ndim(values) == 0:  # type: ignore[arg-type]
+            raise InputError(f"{what} must return a value for each point, or be a plain number")
+        return values
+
+    return at
 
 
 def _require_lagrange_space(V: fem.FunctionSpace, name: str) -> None:

@@ -165,9 +165,11 @@ def errors_beside_fields(predictions: Predictions, values: Array, variance: Vari
     return errors
 
 
-def krylov_variance(estimate: Evaluation) -> Variance:
+def krylov_variance(estimate: Evaluation, bounds_hold_fields: bool = True) -> Variance:
     """The variances at an estimate, each by a Krylov solve with the information."""
     krylov = KrylovModel(estimate.objective, estimate)
+    if not bounds_hold_fields:
+        krylov.free[estimate.objective.variables.scalar_count :] = True
 
     def variance(gradient: Array) -> float:
         # The gain is half the variance, and infinite if the information is singular along c.

@@ -166,6 +166,7 @@ def _from_products(point: Evaluation) -> Uncertainty:
             )
         return result
 
+    result.warnings += absorbed_noise_warnings(objective)
     krylov = KrylovModel(objective, point)
     covariance = np.full((count, count), np.nan)
     for index in np.flatnonzero(krylov.free[:count]):
@@ -184,6 +185,24 @@ def _from_products(point: Evaluation) -> Uncertainty:
     result.withhold(variables.labels, undetermined, REDUNDANT, warning)
     _withhold_vague(result, point)
     return result
+
+
+def absorbed_noise_warnings(objective: Objective) -> list[str]:
+    """The warning if parameters of the noise are estimated together with a field.
+
+    A field fits a part of the noise, so the level at the joint minimum is too low. If the field can
+    fit all data, the objective falls without limit as the level does.
+    """
+    variables = objective.variables
+    of_noise = (objective.in_noise_alone() & ~variables.fixed)[: variables.scalar_count]
+    if not (variables.fields and of_noise.any()):
+        return []
+    labels = ", ".join(variables.labels[index] for index in np.flatnonzero(of_noise))
+    return [
+        f"the noise ({labels}) is estimated beside a field, which fits a part of it; so it comes "
+        "out too small, often by far, and so do all standard errors and bands. Give it as a "
+        "number, or fix it"
+    ]
 
 
 def _scalar_slopes(point: Evaluation) -> Array:

@@ -15,6 +15,7 @@ import numpy as np
 from dolfinx.mesh import CellType, Mesh
 
 from pdeflow.core.arrays import Array, Indices, Mask
+from pdeflow.core.cells import cell_numbers
 from pdeflow.objective.observe.locate import Locator, extent
 
 # These sizes trade the detail of a plot against the size of every saved fit.
@@ -111,7 +112,7 @@ def _in_triangles(mesh: Mesh, cuts: int) -> Places:
     own_points = element.tabulate(0, lattice)[0, ..., 0] @ _own_nodes(mesh)
 
     # In the order of the mesh's file, the picture is the same on any number of ranks.
-    own_numbers = mesh.topology.original_cell_index[: len(own_points)]
+    own_numbers = cell_numbers(mesh)[: len(own_points)]
     numbers = np.concatenate(mesh.comm.allgather(own_numbers))
     order = np.argsort(numbers)
     points = np.concatenate(mesh.comm.allgather(own_points))[order].reshape(-1, 2)

@@ -11,6 +11,10 @@ gain rhs . s / 2, so the gain of a partial step is a lower bound on that of the 
 
 The preconditioner of a field is the Hessian of its regularization. The data inform only a limited
 number of directions beyond that, so the number of iterations does not grow with the mesh.
+
+That of a scalar is a lower bound on its curvature when the fields follow it. The diagonal of H can
+be far larger, and would hide the valley in which a field makes up for the scalar. So no block is
+stiffer than H, and half the squared residual is about the most that a solve may still gain.
 """
 
 import math
@@ -68,7 +72,7 @@ class KrylovModel(QuadraticModel):
         return self._point.gauss_newton_action(direction)
 
     def newton(self, is_enough: StepTest | None = None) -> tuple[Array, float]:
-        return self.solve(-self.gradient, is_enough=is_enough)
+        return self.solve(-self.gradient, is_enough=is_enough, matters=is_enough)
 
     def decrease(self, step: Array) -> float:
         return -self._variables.dot(step, self.gradient + self.product(step) / 2)
@@ -94,6 +98,7 @@ class KrylovModel(QuadraticModel):
         shift: float = 0.0,
         accuracy: float = DEFAULT_ACCURACY,
         is_enough: StepTest | None = None,
+        matters: StepTest | None = None,
         precondition: Operator | None = None,
     ) -> tuple[Array, float]:
         """Solve (H + shift B) s = rhs in the free variables.
@@ -104,6 +109,8 @@ class KrylovModel(QuadraticModel):
             accuracy: The relative size of the residual, and of the last addition to the gain, at
                 which the iteration stops.
             is_enough: Stops the iteration early, at the first partial step of which it holds.
+            matters: A test of the gain that the solve is to decide. It goes on beyond its accuracy
+                while the test fails, but would hold with what may still be gained.
             precondition: An inverse of the matrix that is better than the model's own guess.
 
         Returns:
@@ -146,7 +153,9 @@ class KrylovModel(QuadraticModel):
                 return step, gain
             # The residual is blind to weak directions, and the gain to a pause in convergence.
             if squared_norm <= accuracy**2 * first_squared_norm and added_gain <= accuracy * gain:
-                return step, gain
+                most = gain + squared_norm / 2
+                if matters is None or matters(step, gain) or not matters(step, most):
+                    return step, gain
             if squared_norm <= _SQUARED_ROUND_OFF * first_squared_norm:
                 return step, gain
             direction = preconditioned + squared_norm / last_squared_norm * direction
@@ -154,28 +163,45 @@ class KrylovModel(QuadraticModel):
 
     def _preconditioner(self, shift: float) -> Operator:
         """Return a block diagonal approximation of the inverse of H + shift B."""
-        blocks = [(self._metric.scalars, self._scalar_block(shift))]
-        for part, span in self._metric.parts:
-            blocks.append((span, self._field_block(part, self.free[span], shift)))
+        count = self._variables.scalar_count
+        blocks = [
+            (span, self._field_block(part, self.free[span], shift))
+            for part, span in self._metric.parts
+        ]
+
+        def of_fields(dual: Array) -> Array:
+            parts = [solve(dual[span]) for span, solve in blocks]
+            return np.asarray(self.free * np.concatenate([np.zeros(count), *parts]))
+
+        divisors = self._scalar_divisors(shift, of_fields)
 
         def precondition(dual: Array) -> Array:
-            step: Array = np.concatenate([solve(dual[span]) for span, solve in blocks])
-            return self.free * step
+            step = of_fields(dual)
+            step[:count] = self.free[:count] * dual[:count] / divisors
+            return step
 
         return precondition
 
-    def _scalar_block(self, shift: float) -> Operator:
-        """Return the Jacobi preconditioner of the scalars. One without curvature does not move."""
-        scales = self._variables.scale[self._metric.scalars]
-        diagonal = self._scalar_curvatures + shift / scales**2
-        divisor = np.where(diagonal > 0, diagonal, np.inf)
-        return lambda dual: dual / divisor
+    def _scalar_divisors(self, shift: float, of_fields: Operator) -> Array:
+        """Return each scalar's least curvature. It is infinite if there is none, to hold that one.
+
+        With its diagonal entry h, its coupling b to the fields and their preconditioner P, the
+        inequality of Cauchy and Schwarz bounds the Schur complement by h**2 / (h + b . P b).
+        """
+        variables = self._variables
+        divisors = np.full(variables.scalar_count, np.inf)
+        for index, row in enumerate(self._scalar_rows):
+            diagonal = abs(row[index]) + shift / variables.scale[index] ** 2
+            if diagonal > 0:
+                absorbed = abs(variables.dot(row, of_fields(row)))
+                divisors[index] = diagonal / (1 + absorbed / diagonal)
+        return divisors
 
     @cached_property
-    def _scalar_curvatures(self) -> Array:
-        """The size of each scalar's diagonal entry of H, by one product for each."""
+    def _scalar_rows(self) -> list[Array]:
+        """Each scalar's row of H, by one product for each."""
         units = np.eye(self._variables.scalar_count, len(self.theta))
-        return np.abs([self.product(unit)[index] for index, unit in enumerate(units)])
+        return [self.product(unit) for unit in units]
 
     def _field_block(self, part: FieldMetric, free: Mask, shift: float) -> Operator:
         """Return the inverse Hessian of a field's regularization, or else its scaled Riesz map."""

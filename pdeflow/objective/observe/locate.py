@@ -20,6 +20,7 @@ from dolfinx import geometry
 from dolfinx.mesh import Mesh
 
 from pdeflow.core.arrays import Array, Indices, Mask
+from pdeflow.core.cells import cell_numbers
 
 # How far outside a cell a point may lie, so that rounded coordinates of the boundary are found.
 _TOLERANCE = 1e-6
@@ -93,7 +94,7 @@ class Locator:
         self._dimension = mesh.topology.dim
         self._is_affine = self._element.dim == self._dimension + 1
         self._nodes = mesh.geometry.x[:, : mesh.geometry.dim]
-        self._priority = mesh.topology.original_cell_index
+        self._priority = cell_numbers(mesh)
 
         owned = np.arange(mesh.topology.index_map(self._dimension).size_local, dtype=np.int32)
         widest = np.ptp(self._nodes_of(owned), axis=1).max(initial=0.0)

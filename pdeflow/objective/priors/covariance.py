@@ -28,6 +28,7 @@ from dolfinx import fem
 from petsc4py import PETSc
 
 from pdeflow.core.arrays import Array
+from pdeflow.core.cells import cell_numbers
 from pdeflow.core.compile.jit import compile_at_points, compile_form
 from pdeflow.core.petsc_options import SolverOptions
 from pdeflow.core.solvers.definite import MASS_OPTIONS, elliptic_options, is_worth_factoring
@@ -87,6 +88,11 @@ class MaternCovariance:
         """C times a dual vector."""
         return self.solve(self._times(self.mass, self.solve(dual)))
 
+    def variance_of(self, dual: Array) -> float:
+        """That of the product of the field with a dual vector."""
+        response = self.solve(dual)
+        return self.space.dot(response, self._times(self.mass, response))
+
     def solve(self, dual: Array) -> Array:
         """The inverse of A times a dual vector."""
         return self._operator_solver.solve(dual)
@@ -101,7 +107,7 @@ class MaternCovariance:
         own_count, *per_cell = self._noise_shape
         cell_count = topology.index_map(topology.dim).size_global
         noise = rng.standard_normal((cell_count, *per_cell))
-        return self._coloured(noise[topology.original_cell_index[:own_count]])
+        return self._coloured(noise[cell_numbers(self.space.mesh)[:own_count]])
 
     def _coloured(self, noise: Array) -> Array:
         """A^-1 L times some noise, of shape (this rank's cells, quadrature points, components)."""

@@ -15,6 +15,7 @@ import numpy as np
 from dolfinx import fem
 
 from pdeflow.core.arrays import Array, holds_ufl
+from pdeflow.core.cells import cell_numbers
 from pdeflow.core.parallel.cautions import announce
 from pdeflow.core.parallel.collective import anywhere, total
 from pdeflow.core.symbolic.expressions import as_expression, terminals
@@ -31,6 +32,10 @@ from pdeflow.objective.term import Contribution, Term
 _MIN_SPACINGS = 2.0
 # A graded mesh may be coarser than that where the field matters little: in this part of its cells.
 _MAX_COARSE_SHARE = 0.5
+# The boundary changes the standard deviation. That is tried at this many nodes, a solve for each...
+_TRIED_NODES = 9
+# ...and a larger factor than this is more than the vagueness of a stated sd.
+_MAX_DEVIATION_RATIO = 1.3
 
 
 class Matern(Term):
@@ -43,8 +48,9 @@ class Matern(Term):
     mesh.
 
     Its precision is A M^-1 A, with the mass matrix M and the matrix A of gamma (kappa^2 -
-    Laplacian) under a Robin condition. This is the bi-Laplacian prior of hIPPYlib. Within a length
-    of the boundary, the standard deviation differs from `sd` by up to a fifth.
+    Laplacian) under a Robin condition. This is the bi-Laplacian prior of hIPPYlib. The boundary
+    changes the standard deviation within a length of it, most of all at edges and corners in 3-D.
+    There is a warning if it is off by over 30% in most of the domain.
 
     Args:
         field: A `Field` in a continuous Lagrange space. The components of a vector field are
@@ -75,13 +81,7 @@ class Matern(Term):
         self.mean = mean
         self._watch = Watch(self.mesh.comm, [*_known_data_in(mean), self.mesh])
         self._take_up_data()
-        if _is_unresolved(field, self.length):
-            caution = (
-                f"the length {self.length:g} of the Matern prior of {field.name!r} is less than "
-                "two cells of its mesh, so the prior's standard deviation and correlation are not "
-                "those that were stated; refine the mesh, or check the units"
-            )
-            self.cautions = [announce(self.mesh.comm, caution)]
+        self.cautions = [announce(self.mesh.comm, doubt) for doubt in self._doubts()]
 
     @cached_property
     def covariance(self) -> MaternCovariance:
@@ -93,6 +93,24 @@ class Matern(Term):
 
     def refresh(self) -> int:
         return self._watch.check(self._take_up_data)
+
+    def _doubts(self) -> list[str]:
+        """Why the prior is not the one that was stated, if it is not. Collective."""
+        subject = f"the length {self.length:g} of the Matern prior of {self.field.name!r}"
+        if _is_unresolved(self.field, self.length):
+            return [
+                f"{subject} is less than two cells of its mesh, so the prior's standard deviation "
+                "and correlation are not those that were stated; refine the mesh, or check the "
+                "units"
+            ]
+        typical = _typical_deviation(self.covariance)
+        if not 1 / _MAX_DEVIATION_RATIO < typical / self.sd < _MAX_DEVIATION_RATIO:
+            return [
+                f"{subject} is large beside the domain or its thickness, so the prior's standard "
+                f"deviation is typically {typical:.2g}, and not {self.sd:g}; if that matters, "
+                "shorten the length or scale sd"
+            ]
+        return []
 
     def _take_up_data(self) -> None:
         vars(self).pop("covariance", None)  # the mesh may have moved
@@ -151,6 +169,21 @@ def _is_unresolved(field: Field, length: float) -> bool:
     coarse_count = np.count_nonzero(_MIN_SPACINGS * spacings > length)
     coarse, count = total(mesh.comm, np.array([coarse_count, len(cells)], dtype=float))
     return bool(coarse > _MAX_COARSE_SHARE * count)
+
+
+def _typical_deviation(covariance: MaternCovariance) -> float:
+    """The median standard deviation at a node of some cells, which no partition changes."""
+    space = covariance.space
+    topology = space.mesh.topology
+    cell_count = topology.index_map(topology.dim).size_global
+    own_cells = cell_numbers(space.mesh)[: topology.index_map(topology.dim).size_local]
+    variances = []
+    for cell in np.random.default_rng(0).integers(cell_count, size=_TRIED_NODES):
+        load = np.zeros(space.ghosted_size)
+        nodes = space.V.dofmap.list[np.flatnonzero(own_cells == cell), 0]
+        load[nodes * space.V.dofmap.bs] = 1.0
+        variances.append(covariance.variance_of(space.accumulate(load)))
+    return float(np.sqrt(np.median(variances)))
 
 
 class _MaternContribution:

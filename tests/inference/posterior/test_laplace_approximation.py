@@ -8,7 +8,7 @@ from dolfinx import fem
 
 import pdeflow as pf
 from pdeflow.examples import subsurface
-from pdeflow.inference.posterior.gaussian import fields
+from pdeflow.inference.posterior.gaussian import fields, pointwise
 
 import cases
 import posteriors
@@ -149,6 +149,42 @@ def test_a_rank_that_does_not_fit_is_warned_of(monkeypatch):
 def test_bounds_are_warned_of(make, message):
     with pytest.warns(UserWarning, match=message):
         approximated(make())
+
+
+@pytest.mark.filterwarnings("ignore:the Laplace approximation ignores a bound")
+def test_predictions_ignore_the_bounds_of_a_field_by_either_route():
+    case = source(1, 30, noise=0.1, bounds=(-1.0, 1.2))
+    fit, gaussian = approximated(case.problem)
+    jacobian = case.response()[case.nodes]
+    expected = np.sqrt((jacobian @ case.covariance() @ jacobian.T).diagonal())
+    for posterior in (gaussian, fit.laplace):
+        assert pf.predict(case.problem, posterior)[0].stderr == pytest.approx(expected, rel=0.01)
+
+
+def test_a_noise_level_that_the_field_absorbs_is_warned_of():
+    case = source(1, 30)
+    seen, prior = case.problem._parts
+    noise = pf.Normal(pf.Parameter(case.V.mesh, "sigma", 0.1, bounds=(0.01, 1), log=True))
+    places = pf.Points(seen.coordinates)
+    data = np.cos(np.arange(len(case.nodes)))
+    problem = pf.Problem(
+        pf.Observation(case.model, case.model.state, places, data=data, noise=noise), prior
+    )
+    warning = "the noise (sigma) is estimated beside a field"
+    with pytest.warns(UserWarning) as raised:
+        fit, _ = approximated(problem)
+    assert warning in " ".join(fit.warnings)
+    assert warning in str(raised[0].message)
+    assert not pf.estimate(problem, pf.NewtonCG(), fix={"sigma": 0.7}, check_mesh=False).warnings
+
+
+def test_slow_deviations_show_their_progress(monkeypatch, capsys):
+    monkeypatch.setattr(pointwise, "_SILENT_SECONDS", 0.0)
+    problem = source(2, 26, sensors=40).problem
+    fit, _ = approximated(problem)
+    assert "laplace: 50 of " in capsys.readouterr().err
+    pf.laplace_approximation(problem, fit, progress=False)
+    assert not capsys.readouterr().err
 
 
 def test_a_field_needs_a_matern_prior():

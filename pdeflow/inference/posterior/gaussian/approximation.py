@@ -15,6 +15,7 @@ from pdeflow.core.parallel.collective import on_root
 from pdeflow.errors import InputError, whole_number
 from pdeflow.estimation.jobs.runner import open_runner
 from pdeflow.estimation.reproduction import point_of_fit
+from pdeflow.inference.intervals.uncertainty import absorbed_noise_warnings
 from pdeflow.inference.output.pictures import pictures_of_fields
 from pdeflow.inference.output.states import write_aside
 from pdeflow.inference.posterior.gaussian.joint import JointGaussian
@@ -75,6 +76,7 @@ def laplace_approximation(
     *,
     settings: Mapping[str, object] | None = None,
     comm: MPI.Intracomm = MPI.COMM_WORLD,
+    progress: bool = True,
 ) -> LaplaceApproximation:
     """Approximate the posterior by a Gaussian at a fit's estimates, for fields and scalars.
 
@@ -94,6 +96,8 @@ def laplace_approximation(
             standard deviations are saved there, also for ParaView. By default nothing is saved.
         settings: Keyword arguments for a problem function.
         comm: The ranks that work on a problem function. A `Problem` uses those of its mesh.
+        progress: Whether to show on stderr how far the standard deviations have come, if they
+            take long, as on a large mesh in 3-D.
 
     Returns:
         An object with the `eigenvalues`, the standard deviations `std` by name, `warnings` and the
@@ -123,7 +127,7 @@ def laplace_approximation(
         gaussian = JointGaussian(estimate)
 
         variables = objective.variables
-        variances, sampling_error = gaussian.variances()
+        variances, sampling_error = gaussian.variances(progress)
         deviations = np.sqrt(variances) * variables.value_slopes(estimate.theta)
         result = LaplaceResult(
             fit=without_posteriors(fit),
@@ -192,7 +196,8 @@ def _warnings(estimate: Evaluation, gaussian: JointGaussian, deviations: Array) 
         _NEAR_A_BOUND: near_bound,
     }
     of_names = [text.format(", ".join(names)) for text, names in names_by_text.items() if names]
-    return [*gaussian.warnings, *of_names, *_spectrum_warnings(gaussian)]
+    of_noise = absorbed_noise_warnings(estimate.objective)
+    return [*of_noise, *gaussian.warnings, *of_names, *_spectrum_warnings(gaussian)]
 
 
 def _spectrum_warnings(gaussian: JointGaussian) -> list[str]:

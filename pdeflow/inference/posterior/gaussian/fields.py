@@ -88,14 +88,14 @@ class FieldGaussian:
         of_prior = np.concatenate([prior.covariance.shared_draw(rng) for prior in self._priors])
         return self._shrunk(of_prior, 1 - np.sqrt(self._informed_variances))
 
-    def variances(self, further: Array) -> tuple[Array, float]:
+    def variances(self, further: Array, progress: bool) -> tuple[Array, float]:
         """The variance of each entry plus a further one, with the error of `diagonal_of`."""
         vectors = self.spectrum.vectors
         informed = np.einsum("i,ij,ij->j", self._informed_variances, vectors, vectors)
         units = np.concatenate([np.full(prior.field.size, prior.sd) for prior in self._priors])
         covariance = self._uninformed_covariance
         return diagonal_of(
-            self._comm, covariance, self._uninformed_draws, units, informed + further
+            self._comm, covariance, self._uninformed_draws, units, informed + further, progress
         )
 
     def _shrunk(self, rows: Array, shares: Array | float) -> Array:

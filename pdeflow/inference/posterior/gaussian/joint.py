@@ -118,14 +118,14 @@ class JointGaussian:
         eigenvalues = np.linalg.eigvalsh(matrix)[::-1]
         return np.array(eigenvalues[eigenvalues > NEGLIGIBLE])
 
-    def variances(self) -> tuple[Array, float]:
+    def variances(self, progress: bool) -> tuple[Array, float]:
         """The variance of each variable, and the relative error of the fields' deviations."""
         of_scalars = np.where(self._free, self.scalar_covariance.diagonal(), np.nan)
         of_scalars[self.undetermined] = np.nan
         if self.fields is None:
             return of_scalars, 0.0
         through_scalars = quadratic_forms(self._responses.T, self.scalar_covariance)
-        of_fields, error = self.fields.variances(further=through_scalars)
+        of_fields, error = self.fields.variances(through_scalars, progress)
         return np.append(of_scalars, of_fields), error
 
     def variance_of(self, gradient: Array) -> float:

@@ -13,7 +13,9 @@ result is accurate even where the data leave very little of the prior's.
 """
 
 import math
+import time
 from collections.abc import Callable
+from contextlib import ExitStack, closing
 
 from mpi4py import MPI
 
@@ -21,6 +23,7 @@ import numpy as np
 
 from pdeflow.core.arrays import Array, Operator
 from pdeflow.core.parallel.collective import total
+from pdeflow.estimation.jobs.progress import Progress
 
 # Up to this many entries, a product for each is no dearer than the estimate.
 _MAX_EXACT_SIZE = 500
@@ -38,10 +41,17 @@ _BATCH = 50
 _MAX_SAMPLED_ENTRIES = 2e8
 # ...but no sooner than this, which gives an error of 2.2% even if nothing could be taken out.
 _MIN_DRAW_LIMIT = 1000
+# Draws that end sooner than this show no progress.
+_SILENT_SECONDS = 5.0
 
 
 def diagonal_of(
-    comm: MPI.Comm, covariance: Operator, draw: Callable[[int], Array], units: Array, known: Array
+    comm: MPI.Comm,
+    covariance: Operator,
+    draw: Callable[[int], Array],
+    units: Array,
+    known: Array,
+    progress: bool,
 ) -> tuple[Array, float]:
     """Find the diagonal of C, and add it to a variance that is known. Collective.
 
@@ -51,6 +61,7 @@ def diagonal_of(
         draw: Gives some number of new random rows, with the mean zero and the covariance C.
         units: A typical standard deviation of each of this rank's entries.
         known: The other part of each entry's variance, beside which the error is measured.
+        progress: Whether to show how far the draws have come, once they have taken long.
 
     Returns:
         The sum, and the largest relative standard error of its square root.
@@ -64,20 +75,30 @@ def diagonal_of(
     draw_limit = max(_MIN_DRAW_LIMIT, _MAX_SAMPLED_ENTRIES / size)
     squares = np.zeros(len(known))
     count = 0
-    while True:
-        draws = draw(_BATCH)
-        draws -= total(comm, draws @ tests.T) @ waves
-        squares += np.einsum("ij,ij->j", draws, draws)
-        count += _BATCH
+    began = time.monotonic()
+    display = None
+    with ExitStack() as stack:
+        while True:
+            draws = draw(_BATCH)
+            draws -= total(comm, draws @ tests.T) @ waves
+            squares += np.einsum("ij,ij->j", draws, draws)
+            count += _BATCH
 
-        sampled = squares / count
-        share = comm.allreduce(float((sampled / (exact + sampled)).max(initial=0.0)), MPI.MAX)
-        error = share / math.sqrt(2 * count)
-        if error <= _TOLERANCE or count >= draw_limit:
-            return exact + sampled, error
-        # A product takes two solves, and a draw one.
-        if 2 * size < min(count * (error / _TOLERANCE) ** 2, draw_limit) - count:
-            return known + _entry_by_entry(comm, covariance, len(known)), 0.0
+            sampled = squares / count
+            share = comm.allreduce(float((sampled / (exact + sampled)).max(initial=0.0)), MPI.MAX)
+            error = share / math.sqrt(2 * count)
+            if error <= _TOLERANCE or count >= draw_limit:
+                return exact + sampled, error
+            needed = math.ceil(min(count * (error / _TOLERANCE) ** 2, draw_limit))
+            if 2 * size < needed - count:  # a product takes two solves, and a draw one
+                return known + _entry_by_entry(comm, covariance, len(known)), 0.0
+
+            if progress and comm.rank == 0 and time.monotonic() - began > _SILENT_SECONDS:
+                # The first forecast stands, and is usually too high.
+                display = display or stack.enter_context(
+                    closing(Progress("laplace", "draw", needed, done_before=0, quiet=False))
+                )
+                display.show(count, best=math.nan)
 
 
 def _long_waves(
