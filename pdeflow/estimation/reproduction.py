@@ -87,7 +87,7 @@ def point_of_fit(objective: Objective, fit: Fit) -> Evaluation:
         raise InputError(
             f"this is not the problem that was fitted: at the estimates its objective is "
             f"{point.value:.10g}, and the fit's is {fit.objective:.10g}. Have the data "
-            "changed, or a prior? If another version of pdeflow made the fit, it may have solved "
+            "changed? Or a prior? If another version of pdeflow made the fit, it may have solved "
             "less accurately"
         )
     return point

@@ -110,7 +110,7 @@ def level_and_field(noise, start, unit=1.0, domain=None):
     "method", [pf.NewtonCG(), pf.Flow(), pf.LBFGS()], ids=lambda each: each.name
 )
 @pytest.mark.parametrize(
-    ("noise", "start", "unit"), [(1e-4, 1, 1), (1e-6, 100, 1), (0.02, 1, 1e-10), (0.02, 1, 1e5)]
+    ("noise", "start", "unit"), [(1e-4, 1, 1), (1e-5, 100, 1), (0.02, 1, 1e-10), (0.02, 1, 1e5)]
 )
 def test_a_level_beside_the_field_is_found_from_precise_data_and_in_any_unit(
     method, noise, start, unit
