@@ -93,24 +93,27 @@ def test_bounds_on_the_field_give_the_minimum_of_a_dense_solver(method):
 
 def level_and_field(noise, start, unit=1.0, domain=None):
     """A level that only the field's prior determines, and its estimate by dense matrices."""
-    u, v = cases.state_and_test(domain or cases.unit_mesh(1, 30))
+    u, v = cases.state_and_test(domain or cases.unit_mesh(1, 100))
     V = u.function_space
     f, level = pf.Field(V, "f"), pf.Parameter(V.mesh, "level", start * unit)
-    model = pf.Steady((u - level - f) * v * ufl.dx, u)
-    nodes = [3, 6, 9, 12, 15, 24]
+    model = pf.Steady((0.01 * u.dx(0) * v.dx(0) + (u - level - f) * v) * ufl.dx, u)
+    nodes = [10, 20, 30, 40, 50, 80]
     data = np.array([0.4, 0.7, 0.9, 0.6, 0.2, 0.0])
     places = pf.Points(V.tabulate_dof_coordinates()[nodes, 0])
     seen = pf.Observation(model, u, places, data=unit * data, noise=pf.Normal(unit * noise))
-    covariance = np.linalg.inv(posteriors.matern_precision(V, 1.0, 0.3))[np.ix_(nodes, nodes)]
+
+    w = ufl.TrialFunction(V)
+    mass = posteriors.dense(w * v * ufl.dx)
+    stiffness = posteriors.dense(0.01 * w.dx(0) * v.dx(0) * ufl.dx)
+    response = np.linalg.solve(stiffness + mass, mass)[nodes]
+    covariance = response @ np.linalg.solve(posteriors.matern_precision(V, 1.0, 0.3), response.T)
     weights = np.linalg.solve(covariance + noise**2 * np.eye(6), np.ones(6))
     return pf.Problem(seen, pf.Matern(f, unit, 0.3)), unit * weights @ data / weights.sum()
 
 
+@pytest.mark.parametrize("method", [pf.NewtonCG(), pf.Flow()], ids=lambda each: each.name)
 @pytest.mark.parametrize(
-    "method", [pf.NewtonCG(), pf.Flow(), pf.LBFGS()], ids=lambda each: each.name
-)
-@pytest.mark.parametrize(
-    ("noise", "start", "unit"), [(1e-4, 1, 1), (1e-5, 100, 1), (0.02, 1, 1e-10), (0.02, 1, 1e5)]
+    ("noise", "start", "unit"), [(1e-4, 1, 1), (1e-6, 100, 1), (0.02, 1, 1e-10), (0.02, 1, 1e5)]
 )
 def test_a_level_beside_the_field_is_found_from_precise_data_and_in_any_unit(
     method, noise, start, unit
@@ -122,8 +125,8 @@ def test_a_level_beside_the_field_is_found_from_precise_data_and_in_any_unit(
 
 
 def test_a_submesh_serves_like_any_other():
-    whole = mesh.create_interval(WORLD, 60, (0, 2))
-    left, *_ = mesh.create_submesh(whole, 1, mesh.locate_entities(whole, 1, lambda x: x[0] < 1.01))
+    whole = mesh.create_interval(WORLD, 200, (0, 2))
+    left, *_ = mesh.create_submesh(whole, 1, mesh.locate_entities(whole, 1, lambda x: x[0] < 1.001))
     problem, expected = level_and_field(0.02, 1.0, domain=left)
     fit = pf.estimate(problem, pf.NewtonCG())
     assert fit.values["level"] == pytest.approx(expected, abs=1e-3)

@@ -180,9 +180,10 @@ def test_a_noise_level_that_the_field_absorbs_is_warned_of():
 
 def test_slow_deviations_show_their_progress(monkeypatch, capsys):
     monkeypatch.setattr(pointwise, "_SILENT_SECONDS", 0.0)
-    problem = source(2, 40).problem
+    monkeypatch.setattr(pointwise, "_MAX_SAMPLED_ENTRIES", 0)
+    problem = source(2, 26, sensors=40).problem
     fit, _ = approximated(problem)
-    assert "laplace: 50 of " in capsys.readouterr().err
+    assert "laplace: 50 of 1000 draws done" in capsys.readouterr().err
     pf.laplace_approximation(problem, fit, progress=False)
     assert not capsys.readouterr().err
 
