@@ -59,7 +59,8 @@ class Field(fem.Function, FixedAttributes):  # type: ignore[misc]
             infinite where there is no bound.
         scale: A typical size of its values, by which it is weighed against other unknowns. It is
             the largest magnitude of the start; if that is zero, the largest finite distance
-            between the bounds; and failing that, 1.
+            between the bounds; and failing that, 1. Under a `Matern` prior, a problem takes the
+            larger of that magnitude and the prior's `sd` instead.
 
     Raises:
         InputError: If the space, the name or `inner` cannot be used, the start or a bound has the

@@ -189,9 +189,10 @@ class KrylovModel(QuadraticModel):
         inequality of Cauchy and Schwarz bounds the Schur complement by h**2 / (h + b . P b).
         """
         variables = self._variables
+        scales = variables.scale
         divisors = np.full(variables.scalar_count, np.inf)
         for index, row in enumerate(self._scalar_rows):
-            diagonal = abs(row[index]) + shift / variables.scale[index] ** 2
+            diagonal = abs(row[index]) + shift / scales[index] ** 2
             if diagonal > 0:
                 absorbed = abs(variables.dot(row, of_fields(row)))
                 divisors[index] = diagonal / (1 + absorbed / diagonal)

@@ -15,7 +15,7 @@ result is accurate even where the data leave very little of the prior's.
 import math
 import time
 from collections.abc import Callable
-from contextlib import ExitStack, closing
+from contextlib import closing
 
 from mpi4py import MPI
 
@@ -75,9 +75,7 @@ def diagonal_of(
     draw_limit = max(_MIN_DRAW_LIMIT, _MAX_SAMPLED_ENTRIES / size)
     squares = np.zeros(len(known))
     count = 0
-    began = time.monotonic()
-    display = None
-    with ExitStack() as stack:
+    with closing(_LateProgress(quiet=not progress or comm.rank != 0)) as display:
         while True:
             draws = draw(_BATCH)
             draws -= total(comm, draws @ tests.T) @ waves
@@ -92,13 +90,28 @@ def diagonal_of(
             needed = math.ceil(min(count * (error / _TOLERANCE) ** 2, draw_limit))
             if 2 * size < needed - count:  # a product takes two solves, and a draw one
                 return known + _entry_by_entry(comm, covariance, len(known)), 0.0
+            display.show(count, needed)
 
-            if progress and comm.rank == 0 and time.monotonic() - began > _SILENT_SECONDS:
-                # The first forecast stands, and is usually too high.
-                display = display or stack.enter_context(
-                    closing(Progress("laplace", "draw", needed, done_before=0, quiet=False))
-                )
-                display.show(count, best=math.nan)
+
+class _LateProgress:
+    """The progress of the draws, which appears only once they have taken long."""
+
+    def __init__(self, quiet: bool) -> None:
+        self._due = math.inf if quiet else time.monotonic() + _SILENT_SECONDS
+        self._progress: Progress | None = None
+
+    def show(self, count: int, needed: int) -> None:
+        """Show the number of draws. The first forecast of those needed stands."""
+        if time.monotonic() <= self._due:
+            return
+        if self._progress is None:
+            self._progress = Progress("laplace", "draw", needed, done_before=0, quiet=False)
+        self._progress.show(count, best=math.nan)
+
+    def close(self) -> None:
+        """Take any bar away."""
+        if self._progress is not None:
+            self._progress.close()
 
 
 def _long_waves(

@@ -20,7 +20,8 @@ from pdeflow.inference.posterior.sampling.density import Density
 from pdeflow.inference.posterior.sampling.frame import scatter
 from pdeflow.inference.posterior.sampling.guess import InfeasibleError
 from pdeflow.inference.posterior.sampling.open_ends import OUT_OF_REACH
-from pdeflow.results.fit import Fit, start_order
+from pdeflow.objective.objective import Objective
+from pdeflow.results.fit import Fit, Start, start_order
 
 # A mode with a smaller part of the main one's mass would change no 95% interval much.
 _MIN_MASS_RATIO = 0.01
@@ -53,14 +54,12 @@ def mode_warnings(density: Density, fit: Fit, draws: Array) -> list[str]:
         if len(modes) > _MAX_MODES or any(mode.is_at(theta) for mode in modes):
             continue
         unvisited = _HalfSpace(density, draws, towards=theta)
-        point = point_of(objective, SavedStart(start, {})) if unvisited.is_needed else None
-        with contextlib.suppress(SolveError):
-            if point is not None:
-                other = _Mode(Density(point))
-                modes.append(other)
-                missed = other.log_mass(unvisited.holds(other.points))
-                sampled = main.log_mass(~unvisited.holds(main.points))
-                ratios[start.index] = float(np.exp(missed - sampled))
+        other = _mode_of(objective, start) if unvisited.is_needed else None
+        if other is not None:
+            modes.append(other)
+            missed = other.log_mass(unvisited.holds(other.points))
+            sampled = main.log_mass(~unvisited.holds(main.points))
+            ratios[start.index] = float(np.exp(missed - sampled))
 
     numbers = [number for number, ratio in ratios.items() if ratio > _MIN_MASS_RATIO]
     if not numbers:
@@ -72,6 +71,15 @@ def mode_warnings(density: Density, fit: Fit, draws: Array) -> list[str]:
         f"found one with about {ratio:g} times the mass that was sampled; bounds or priors can "
         "choose between them"
     ]
+
+
+def _mode_of(objective: Objective, start: Start) -> "_Mode | None":
+    """The mode at which a start has ended, if the problem can be solved there."""
+    point = point_of(objective, SavedStart(start, {}))
+    try:
+        return None if point is None else _Mode(Density(point))
+    except SolveError:
+        return None
 
 
 class _HalfSpace:

@@ -97,7 +97,7 @@ def _lowest_at(last: Evaluation, index: int, place: float, direction: Array) -> 
     for theta in (np.clip(followed, held.variables.lower, held.variables.upper), alone):
         with contextlib.suppress(SolveError):
             point = held.solve(theta, near=last)
-            starts.append((point.value, point))
+            starts.append((point.value, point))  # the value is lazy, and may fail too
     if not starts:
         raise SolveError("the objective is undefined")
 
