@@ -1,9 +1,9 @@
 """`Density`: the posterior of the free variables, in coordinates z that have no bounds.
 
 The objective is the negative log-density of theta, within its bounds and constraints. So without a
-prior, a parameter is uniform on its own scale. All points are solved on the time steps of the
-estimate and from its states. The density is thus a function of z alone, whatever a chain has
-visited before.
+prior, a parameter is uniform on its own scale. All points are solved from the states of the
+estimate, and on any time steps that it keeps. The density is thus a function of z alone, whatever a
+chain has visited before.
 """
 
 import copy

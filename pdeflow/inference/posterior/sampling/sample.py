@@ -52,8 +52,8 @@ def sample(
     The density is exp(-objective), within the bounds and the constraints. So every observation
     needs a noise model, a cost counts as a prior, and a parameter without a `prior` is uniform
     within its bounds, on its own scale. What the fit has fixed stays fixed. The chains start around
-    the estimates, are preconditioned by the curvature there, and keep the fit's time steps. A draw
-    takes a few gradients. Where a solve fails, the density counts as zero.
+    the estimates, are preconditioned by the curvature there, and keep the time steps of a
+    `Transient`. A draw takes a few gradients. Where a solve fails, the density counts as zero.
 
     Each warning of the result is also issued as a Python warning. They say when the draws cannot be
     trusted, when a start of the fit has found another mode of like mass, and when the posterior may
