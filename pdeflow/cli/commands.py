@@ -241,7 +241,8 @@ def _description(objective: Objective) -> list[str]:
     """A line for each parameter, field, model and observation."""
     lines = _parameter_lines(objective.variables)
     for field in objective.variables.fields:
-        lines.append(f"field {field.name}: {field.space.global_size} unknowns")
+        when = "" if field.times is None else f" at each of {field.time_count} times"
+        lines.append(f"field {field.name}: {field.space.global_size} unknowns{when}")
 
     for number, model in enumerate(objective.models, 1):
         line = f"model {number}: {model.kind}, {model.space.global_size} state values"

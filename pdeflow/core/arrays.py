@@ -17,6 +17,9 @@ type Mask = npt.NDArray[np.bool_]
 # A linear map, given by its action on a vector.
 type Operator = Callable[[Array], Array]
 
+# Fewer indices select faster than they can be inspected.
+_MIN_RANGE = 1000
+
 # A warning skips the frames under this folder, and so points at the user's line.
 _PACKAGE_FOLDER = str(Path(__file__).parents[1])
 
@@ -127,3 +130,10 @@ def name_rows(rows: Indices) -> str:
 def quadratic_forms(rows: Array, matrix: Array) -> Array:
     """Return c' X c for each row c, which is the diagonal of a product that is never formed."""
     return np.asarray(np.sum((rows @ matrix) * rows, axis=1))
+
+
+def as_range(indices: Indices) -> Indices | slice:
+    """Return many consecutive indices as a slice, which selects without a copy."""
+    if len(indices) < _MIN_RANGE or not np.all(np.diff(indices) == 1):
+        return indices
+    return slice(int(indices[0]), int(indices[-1]) + 1)

@@ -62,6 +62,12 @@ def degrees_of(element: Element) -> list[int]:
     return [element.degree]
 
 
+def is_lagrange(V: fem.FunctionSpace) -> bool:
+    """Whether the entries of a space are simply a function's values at nodes."""
+    element = V.ufl_element()
+    return not element.is_mixed and element.family_name == "P" and not element.is_symmetric
+
+
 def scalar_subspaces(V: fem.FunctionSpace) -> Iterator[fem.FunctionSpace]:
     """Yield the subspaces that have none of their own, depth first."""
     if V.num_sub_spaces == 0:

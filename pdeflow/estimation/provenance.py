@@ -44,6 +44,8 @@ def describe_run(objective: Objective, method: Method) -> dict[str, Any]:
     for field in variables.fields:
         inner_product = field.inner if isinstance(field.inner, str | None) else "a form"
         fields[field.name] = [field.space.global_size, inner_product]
+        if field.times is not None:
+            fields[field.name].append(field.times.tolist())
     return {
         "method": method.name,
         "options": _options_of(method),

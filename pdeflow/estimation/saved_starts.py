@@ -46,7 +46,7 @@ class StartJournal(Journal[SavedStart]):
         document = {"start": start_record(entry.start), "fields": list(entry.fields)}
         tables = {0: entry.start.history}
         for number, field in enumerate(entry.fields.values(), 1):
-            tables[number] = {"points": field.points, "values": field.values}
+            tables[number] = field.arrays()
         return document, tables
 
     def decode(self, document: Any, tables: Tables) -> SavedStart:

@@ -234,7 +234,9 @@ def _gathered_fields(point: Evaluation) -> dict[str, FieldValues]:
     """The whole of each field at a point, on every rank. Collective."""
     variables = point.objective.variables
     return {
-        field.name: FieldValues.gathered(field.function_space, point.values[variables.span(field)])
+        field.name: FieldValues.gathered(
+            field.function_space, point.values[variables.span(field)], field.times
+        )
         for field in variables.fields
     }
 

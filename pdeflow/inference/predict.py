@@ -23,6 +23,7 @@ from pdeflow.inference.bands.curvature import is_far_from_linear
 from pdeflow.inference.bands.draws import band_of_draws, solved_at
 from pdeflow.inference.intervals.uncertainty import uncertainty_at
 from pdeflow.inference.posterior.gaussian.approximation import LaplaceApproximation
+from pdeflow.models.coupling import unknowns_behind
 from pdeflow.objective.evaluation import Evaluation
 from pdeflow.objective.objective import Objective
 from pdeflow.objective.observe.observation import Observation
@@ -151,6 +152,7 @@ def _require_fitted_unknowns(objective: Objective, probes: Sequence[Probe]) -> N
     fitted = objective.variables.unknowns
     needed = [unknown for probe in probes for unknown in probe.parameters]
     needed += [unknown for probe in probes if probe.model for unknown in probe.model.parameters]
+    needed = unknowns_behind(needed)
     missing = sorted({unknown.name for unknown in needed} - {unknown.name for unknown in fitted})
     if missing:
         raise InputError(

@@ -19,8 +19,8 @@ import numpy as np
 from pdeflow.core.arrays import Array, Mask
 from pdeflow.methods.base import Path
 from pdeflow.objective.box import Box
+from pdeflow.objective.constraints import Penalty
 from pdeflow.objective.function import ObjectiveFunction, Point
-from pdeflow.objective.terms.constraint import Penalty
 from pdeflow.results.status import Outcome, Status
 
 FEASIBILITY_TOLERANCE = 1e-8
@@ -101,12 +101,25 @@ def constraint_scales[P: Point](objective: ObjectiveFunction[P], point: P, slope
         point: The point whose variables give those sizes.
         slopes: The Jacobian of the constraints by theta, of shape (constraints, variables).
     """
-    return np.asarray(np.abs(slopes) @ _sizes(objective.variables, point.theta))
+    sizes = _sizes(objective.variables, point.theta)
+    return np.array([objective.variables.dot(np.abs(row), sizes) for row in slopes])
 
 
 def _first_penalty[P: Point](objective: ObjectiveFunction[P], point: P) -> Penalty:
     """Return a penalty without multipliers, whose weights suit the curvature of the objective."""
     _, slopes = objective.constraints_at(point)
+    if not objective.variables.is_dense:
+        weights = []
+        for row in slopes:
+            dot = objective.variables.dot
+            direction = objective.metric.riesz(row)
+            sq = dot(row, direction)
+            rate = abs(dot(direction, point.gauss_newton_action(direction))) / sq
+            rate = max(rate, dot(point.gradient, objective.metric.riesz(point.gradient)) ** 0.5)
+            import os
+
+            weights.append(float(os.environ.get("STIFF", 10)) * rate / sq)
+        return Penalty(objective.constraints, np.zeros(len(weights)), np.array(weights))
     curvatures = point.gauss_newton.diagonal()
     floor = _MIN_CURVATURE * float(curvatures.max())
     if floor == 0:  # the objective is flat, so it offers no scale

@@ -31,8 +31,9 @@ from pdeflow.core.points.mesh import entries_of, is_point_mesh
 from pdeflow.core.space import Space
 from pdeflow.core.symbolic.expressions import Symbolic
 from pdeflow.core.symbolic.sub_functions import refuse_views
-from pdeflow.core.unknowns.parameter import Parameter, positions
+from pdeflow.core.unknowns.parameter import Parameter, positions, values_of
 from pdeflow.errors import InputError
+from pdeflow.models.coupling import StandIn, is_stand_in, new_stand_in, stand_ins_among
 from pdeflow.models.enrichment import Enrichment
 from pdeflow.models.functional import FormFunctional, StateFunctional, TimeIntegral
 from pdeflow.models.origin import data_checksums, frozen_symbol_cautions
@@ -62,6 +63,8 @@ class SolveContext:
         integrals: What the model's terms integrate over time.
         near: The model's solution at a nearby point, as a first guess.
         distance: A steady state may stay this far from the solution, relative to its size.
+        may_be_infeasible: Whether this is a trial point that need not meet the constraints yet. The
+            caller then sees to `Solution.require_validity` where it ends.
     """
 
     solutions: "Mapping[Model | None, Solution]" = field(default_factory=dict)
@@ -69,6 +72,7 @@ class SolveContext:
     integrals: Sequence[TimeIntegral] = ()
     near: Solution | None = None
     distance: float = 0.0
+    may_be_infeasible: bool = False
 
 
 class Model(FixedAttributes, ABC):
@@ -79,10 +83,12 @@ class Model(FixedAttributes, ABC):
     Attributes:
         state: The user's function, in terms of which observables and costs are written.
         space: `Space(state.function_space)`, which counts the entries that this rank owns.
-        parameters: All unknowns on which the state depends, including those of `dependencies`.
-            `distinct` lists them, once each and in the same order on all ranks.
+        parameters: All unknowns on which the state depends, including those of a model that it
+            starts from, and the `stand_in` of each that it uses. `distinct` lists them, once each
+            and in the same order on all ranks.
         sources: The model's forms and expressions, as the user wrote them; perhaps none.
         dependencies: The models whose solutions this one needs, and which are solved before it.
+        uses: Those of them whose states are coefficients of its forms.
         is_time_dependent: Whether terms must say at which times they look at the state.
         time: The user's constant that stands for the time, if there is one.
         start: The initial time.
@@ -98,6 +104,7 @@ class Model(FixedAttributes, ABC):
     parameters: list[Parameter]
     sources: Sequence[Symbolic]
     dependencies: "Sequence[Model]" = ()
+    uses: "Sequence[Model]" = ()
     is_time_dependent = False
     time: fem.Constant | None = None
     start = 0.0
@@ -127,6 +134,25 @@ class Model(FixedAttributes, ABC):
         models.latest[type(self)] = self
         models.all = [reference for reference in models.all if reference() is not self]
         models.all.append(weakref.ref(self))
+
+    # Using other models
+
+    @property
+    def stand_in(self) -> StandIn:
+        """The unknown that takes the state's place in the models that use it. Collective."""
+        stand_in: StandIn | None = vars(self).get("_stand_in")
+        # A twin is a copy, and so begins with the stand-in of its original.
+        if stand_in is None or stand_in.model is not self:
+            stand_in = self._stand_in = new_stand_in(self)
+        return stand_in
+
+    def with_used_states(self, symbolic: Symbolic) -> Symbolic:
+        """A term's form or expression, with stand-ins for the states that feed this model."""
+        for used in self.uses:
+            symbolic = ufl.replace(symbolic, {used.state: used.stand_in.symbol})
+        for used in self.uses:
+            symbolic = used.with_used_states(symbolic)
+        return symbolic
 
     # Solving
 
@@ -335,12 +361,33 @@ def in_solving_order(models: Iterable[Model]) -> list[Model]:
 
 
 def solved_with_dependencies(model: Model, parameters: Array) -> Solution:
-    """Solve a stationary model outside any objective, after those that it needs. Collective."""
+    """Solve a stationary model outside any objective, after those that it needs. Collective.
+
+    Args:
+        model: The model.
+        parameters: The components of its parameters. Any that only a used model holds keep their
+            own values.
+    """
     solutions: dict[Model | None, Solution] = {}
+    names = {unknown.name for unknown in model.parameters if not is_stand_in(unknown)}
     for each in in_solving_order([model]):
-        own = parameters[positions(each.parameters, model.parameters)]
+        own = values_of(each.parameters)
+        given = [unknown for unknown in each.parameters if unknown.name in names]
+        own[positions(given, each.parameters)] = parameters[positions(given, model.parameters)]
+        for stand_in in stand_ins_among(each.parameters):
+            state = solutions[stand_in.model].final_state()
+            own[positions([stand_in], each.parameters)] = stand_in.values_from(state)
         solutions[each] = each.solution(own, SolveContext(solutions))
     return solutions[model]
+
+
+def solve_into_state(model: Model) -> fem.Function:
+    """Solve a stationary model at its unknowns' own values, into its function. Collective."""
+    for each in in_solving_order([model]):
+        each.refresh()
+    solution = solved_with_dependencies(model, values_of(model.parameters))
+    model.leave_final_state(solution.final_state())
+    return model.state
 
 
 def refuse_times(times: object, name: str) -> None:
@@ -361,6 +408,7 @@ def refuse_foreign_states(data: Sequence[object], user: str) -> None:
         if models_of(function):
             raise InputError(
                 f"{user} holds the function {str(function)!r}, which is the state of a model that "
-                "it does not belong to. Coupled fields belong in one model on a mixed space; to "
-                "use the present values as known data, pass a .copy() of the function"
+                "it does not belong to. To feed a steady state into a model and its terms, give "
+                "that model uses=[the steady one]. Fields that act on each other belong in one "
+                "model on a mixed space. For the present values as known data, pass a .copy()"
             )

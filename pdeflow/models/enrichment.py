@@ -19,6 +19,7 @@ from dolfinx import fem
 from pdeflow.core.elements import degrees_of, raised_element
 from pdeflow.core.symbolic.expressions import Expr, Symbolic, terminals
 from pdeflow.errors import InputError
+from pdeflow.models.coupling import stand_ins_among
 
 if TYPE_CHECKING:
     from pdeflow.models.base import Model
@@ -68,7 +69,11 @@ class Enrichment:
     def rewritten(self, symbolic: Symbolic) -> Symbolic:
         """Return an expression or a form in terms of the twins of the states."""
         replacements: dict[Expr, Expr] = dict(self._states)
-        for leaf in terminals(symbolic):
+        leaves = terminals(symbolic)
+        # Making a twin is collective, and the order of a set can differ between ranks.
+        for stand_in in sorted(stand_ins_among(leaves), key=lambda each: each.count()):
+            replacements[stand_in] = self.model(stand_in.model).stand_in
+        for leaf in leaves:
             if isinstance(leaf, ufl.Argument):
                 space = self._space(leaf.ufl_function_space())
                 replacements[leaf] = ufl.Argument(space, leaf.number(), leaf.part())

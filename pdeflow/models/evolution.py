@@ -34,6 +34,7 @@ from pdeflow.models.snapshot import Demand
 from pdeflow.models.stationary import Stationary, StationarySolution
 from pdeflow.models.switches.instants import with_time_tolerance
 from pdeflow.models.timeline import Timeline
+from pdeflow.models.uses import Uses, checked_uses, with_stand_ins
 
 # The names of Python variables that are taken to mean the time, such as t, t_min and time_s.
 _NAME_OF_A_TIME = re.compile(r"t|t_(s|min|h|d|sec|now)|time(_\w+)?")
@@ -63,6 +64,7 @@ class Evolution(Model):
         t: The user's constant for the time, whose value is the initial time; or None, for a model
             that starts at zero.
         end: The final time, or None for the last one that a term names.
+        uses: The steady models whose states are coefficients of this one.
 
     Attributes:
         end: The final time, if the user has given one.
@@ -109,7 +111,12 @@ class Evolution(Model):
     is_time_dependent = True
 
     def __init__(
-        self, state: fem.Function, initial: object, t: fem.Constant | None, end: float | None
+        self,
+        state: fem.Function,
+        initial: object,
+        t: fem.Constant | None,
+        end: float | None,
+        uses: Uses = None,
     ) -> None:
         _check_time_symbol(t)
         self.state = state
@@ -117,11 +124,14 @@ class Evolution(Model):
         self.start = 0.0 if t is None else float(t)
         self.end = None if end is None else number_above("end", end, self.start)
 
+        self.uses = checked_uses(uses, state)
+        self.dependencies = self.uses
+
         self._copied_checksum = checksum(state) if initial is None else None
         expression, self.source = self._expression_and_source(initial)
         if self.source is not None:
             self.source.is_initial_state = True
-            self.dependencies = [self.source]
+            self.dependencies = [self.source, *self.uses]
         self.initial_expression = self._checked_initial_expression(expression)
 
     # The initial state
@@ -136,7 +146,7 @@ class Evolution(Model):
             present_values = self.state.copy()
             self._caution_if_state_is_final()
             return present_values, None
-        expression = as_expression(initial, "the initial state")
+        expression = with_stand_ins(as_expression(initial, "the initial state"), self.uses)
         return expression, self._source_of(expression)
 
     def _source_of(self, expression: Expr) -> Stationary | None:
@@ -145,7 +155,7 @@ class Evolution(Model):
         if len(steady_states) > 1:
             raise InputError(
                 f"the initial state involves {len(steady_states)} Steady models, and may involve "
-                "one; join them on a mixed space"
+                "one beside those in uses=; list the others there"
             )
         if not steady_states:
             return None

@@ -24,7 +24,9 @@ from pdeflow.core.assembly.forms import Functional, state_derivative
 from pdeflow.core.assembly.inputs import Inputs, constants_at
 from pdeflow.core.compile.jit import compile_form
 from pdeflow.core.symbolic.expressions import Expr, discretize
+from pdeflow.core.times import gauss_rule
 from pdeflow.core.unknowns.field import Field
+from pdeflow.core.unknowns.instants import Instants
 from pdeflow.core.unknowns.parameter import Parameter
 from pdeflow.models.prediction import IntegralPrediction, Prediction
 from pdeflow.models.snapshot import Demand, Snapshot
@@ -65,7 +67,10 @@ class StateFunctional(ABC):
     def summands(
         self, snapshot: Snapshot, parameters: Array, demand: Demand | None
     ) -> list[Summand]:
-        """The parts that fall to a snapshot, for a term with some demand, or none if no model."""
+        """The parts that fall to a snapshot, for a term with some demand, or none if no model.
+
+        Their derivatives are by the parameters at the snapshot's time; see `Instants`.
+        """
 
     def forget(self) -> None:  # noqa: B027 (most functionals keep nothing)
         """Drop whatever was computed from `data`, because those have changed."""
@@ -111,6 +116,7 @@ class FormFunctional(StateFunctional):
         self.parameters = inputs.parameters
         self.data = inputs.data
         self.cautions = inputs.cautions
+        self._instants = Instants(self.parameters)
         self._compiled = Functional(inputs.bind(discretize(form)), state, inputs)
         self._field_hessians: dict[Field, fem.Form | None] = {}
 
@@ -125,21 +131,24 @@ class FormFunctional(StateFunctional):
             # A time that the term names twice counts twice.
             times = (key for key in snapshot.requested if isinstance(key, float))
             counts = {time: len(demand.groups[time]) for time in times if time in demand.groups}
-        no_switches = np.zeros(len(parameters))
-        return [
-            Summand(self._prediction(snapshot.state, parameters, time), count, no_switches)
-            for time, count in counts.items()
-        ]
+        return [self._summand(snapshot, parameters, time, count) for time, count in counts.items()]
 
-    def _prediction(self, state: Array, parameters: Array, time: float) -> Prediction:
-        return IntegralPrediction(self._compiled, 1, state, constants_at(parameters, time))
+    def _summand(
+        self, snapshot: Snapshot, parameters: Array, time: float, weight: float
+    ) -> Summand:
+        """The form at a time near a snapshot, from which it takes the state and the fields."""
+        constants = constants_at(self._instants.at(parameters, snapshot.time), time)
+        prediction = IntegralPrediction(self._compiled, 1, snapshot.state, constants)
+        return Summand(prediction, weight, through_switches=np.zeros(self._instants.size))
 
     def add_field_hessian(self, matrix: PETSc.Mat, field: Field, parameters: Array) -> None:
         if field not in self._field_hessians:
             self._field_hessians[field] = self._compile_field_hessian(field)
         hessian = self._field_hessians[field]
         if hessian is not None:
-            self._compiled.inputs.load(constants_at(parameters))
+            # One time stands for all, since the matrix is only a preconditioner.
+            time = 0.0 if field.times is None else float(np.median(field.times))
+            self._compiled.inputs.load(constants_at(self._instants.at(parameters, time), time))
             dolfinx.fem.petsc.assemble_matrix(matrix, hessian)
 
     def _compile_field_hessian(self, field: Field) -> fem.Form | None:
@@ -151,3 +160,21 @@ class FormFunctional(StateFunctional):
         if form.empty() or compiled.state in form.coefficients():
             return None
         return compile_form(form)
+
+
+class IntegralOverFieldTimes(FormFunctional):
+    """A form without a model that holds fields with times, integrated over all those times.
+
+    Attributes:
+        rule: The weight of each time at which it needs a snapshot.
+    """
+
+    def __init__(self, mesh: Mesh, form: ufl.Form, fields: Sequence[Field]) -> None:
+        super().__init__(mesh, form)
+        times = [field.times for field in fields if field.times is not None]
+        self.rule = gauss_rule(np.unique(np.concatenate(times)))
+
+    def summands(
+        self, snapshot: Snapshot, parameters: Array, demand: Demand | None
+    ) -> list[Summand]:
+        return [self._summand(snapshot, parameters, snapshot.time, self.rule[snapshot.time])]

@@ -22,9 +22,9 @@ from dolfinx import fem
 from pdeflow.core.arrays import Array
 from pdeflow.core.points.input import inputs_in
 from pdeflow.core.symbolic.expressions import Symbolic, terminals
-from pdeflow.core.unknowns.parameter import Parameter, values_of
+from pdeflow.core.unknowns.parameter import Parameter
 from pdeflow.errors import InputError, SolveError, in_context
-from pdeflow.models.base import SolveContext, in_solving_order, solved_with_dependencies
+from pdeflow.models.base import SolveContext, solve_into_state
 from pdeflow.models.enrichment import Enrichment
 from pdeflow.models.equilibrium import Equilibrium, EquilibriumSolution
 
@@ -64,6 +64,7 @@ class StateOfRest[E: "Evolution"](Equilibrium):
         self.parameters = evolution.parameters
         self.sources = evolution.sources
         self.dependencies = evolution.dependencies
+        self.uses = evolution.uses
         self.resolution = evolution.resolution
         # It is not registered here, since a row at t = inf must not change what `initial=u` means.
         self.first_data = evolution.first_data
@@ -77,12 +78,8 @@ class StateOfRest[E: "Evolution"](Equilibrium):
         Raises:
             SolveError: If the dynamics do not come to rest.
         """
-        for model in in_solving_order([self]):
-            model.refresh()
         with np.errstate(all="ignore"):
-            solution = solved_with_dependencies(self, values_of(self.parameters))
-        self.leave_final_state(solution.final_state())
-        return self.state
+            return solve_into_state(self)
 
     def solution(self, parameters: Array, context: SolveContext) -> "RestSolution":
         # A nearby solution is no help: only the dynamics can tell which root they reach.

@@ -76,6 +76,11 @@ class Solution(ABC):
         for snapshot, sensitivity in self.sensitivities():
             yield snapshot, sensitivity @ change
 
+    def tangent_columns(self, changes: Array) -> Iterator[tuple[Snapshot, Array]]:
+        """Like `tangents`, for changes of shape (parameters, directions)."""
+        for snapshot, sensitivity in self.sensitivities():
+            yield snapshot, sensitivity @ changes
+
     @abstractmethod
     def adjoint(self, seed: Seed) -> Array:
         """The part of the objective's gradient that acts through the states."""
@@ -99,6 +104,9 @@ class Solution(ABC):
         A model that evaluates its expressions as they are has none.
         """
         return 0.0
+
+    def require_validity(self) -> None:  # noqa: B027 (most solutions are always valid)
+        """Raise `SolveError` if the states solve only a relaxed form of their equation."""
 
     def diagnosis(self, seed: Seed) -> str | None:
         """What about this solution may defeat a fit, in words, if anything does."""

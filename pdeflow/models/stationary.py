@@ -14,7 +14,7 @@ from functools import cached_property
 import numpy as np
 
 from pdeflow.core.arrays import Array
-from pdeflow.core.points.input import refuse_inputs
+from pdeflow.core.points.input import refuse_functions_of_time
 from pdeflow.core.symbolic.expressions import Symbolic
 from pdeflow.errors import SolveError
 from pdeflow.models.base import Model, SolveContext
@@ -62,7 +62,7 @@ class Stationary(Model):
         """Solve the model; see `Model.solution`."""
 
     def bind(self, expression: Symbolic, at_instants: bool = True) -> Symbolic:
-        refuse_inputs([expression], f"a term of a {self.kind} model")
+        refuse_functions_of_time([expression], f"a term of a {self.kind} model")
         return expression
 
 
@@ -106,17 +106,26 @@ class StationarySolution(Solution):
     @cached_property
     def sensitivity(self) -> Array:
         """The matrix S, with one column for each parameter."""
-        columns = [self.tangent(unit) for unit in np.eye(len(self.parameters))]
-        return np.reshape(columns, (len(self.parameters), len(self.state))).T
+        return self._columns(np.eye(len(self.parameters)))
+
+    def _columns(self, changes: Array) -> Array:
+        columns = [self.tangent(change) for change in changes.T]
+        return np.reshape(columns, (changes.shape[1], len(self.state))).T
 
     def snapshots(self) -> Iterator[Snapshot]:
         yield self._snapshot
+
+    def final_state(self) -> Array:
+        return self.state
 
     def sensitivities(self) -> Iterator[tuple[Snapshot, Array]]:
         yield self._snapshot, self.sensitivity
 
     def tangents(self, change: Array) -> Iterator[tuple[Snapshot, Array]]:
         yield self._snapshot, self.tangent(change)
+
+    def tangent_columns(self, changes: Array) -> Iterator[tuple[Snapshot, Array]]:
+        yield self._snapshot, self._columns(changes)
 
     def adjoint(self, seed: Seed) -> Array:
         return self.pull(seed(self._snapshot))

@@ -54,6 +54,10 @@ class Box:
         """`scale`, which on a linear scale grows with a variable that has outgrown it."""
         return np.where(self.log, 1.0, np.maximum(self.scale, np.abs(theta)))
 
+    def dot(self, left: Array, right: Array) -> float:
+        """The Euclidean product of two vectors of variables."""
+        return float(left @ right)
+
     def holding(self, index: int, theta: Array) -> Self:
         """A copy in which both bounds of one variable meet at its place in theta."""
         return self._with_bounds_at(np.arange(self.size) == index, theta, self.to_values(theta))

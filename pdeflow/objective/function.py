@@ -8,7 +8,7 @@ from typing import Protocol, Self
 
 from pdeflow.core.arrays import Array
 from pdeflow.objective.box import Box
-from pdeflow.objective.terms.constraint import Constraints, Penalty
+from pdeflow.objective.constraints import Constraints, Penalty
 
 
 class Point(Protocol):

@@ -13,7 +13,8 @@ see Schwedes, Ham, Funke and Piggott (2017), Mesh Dependence in PDE-Constrained 
 """
 
 from collections.abc import Callable, Sequence
-from functools import cached_property
+from functools import cached_property, partial
+from typing import Any
 
 from mpi4py import MPI
 
@@ -33,6 +34,7 @@ from pdeflow.core.solvers.definite import MASS_OPTIONS, elliptic_options
 from pdeflow.core.solvers.linear_system import LinearSystem
 from pdeflow.core.space import Space
 from pdeflow.core.symbolic.expressions import expand, nodes, terminals
+from pdeflow.core.times import trapezoidal_weights
 from pdeflow.core.unknowns.field import Field
 from pdeflow.core.watch import Watch
 from pdeflow.objective.priors.covariance import MaternCovariance
@@ -82,7 +84,8 @@ class Metric:
         scale = self._variables.field_scales[field.name]
         if field.name in self._priors:
             return MaternMetric(field, scale, self._priors[field.name].covariance)
-        return FieldMetric(field, scale, self._costs)
+        kind = FieldMetric if field.times is None else TimedMetric
+        return kind(field, scale, self._costs)
 
     def apply(self, step: Array) -> Array:
         """B times a step."""
@@ -112,7 +115,7 @@ class Metric:
         of_scalars = np.abs(step[self.scalars])
         if not self.parts:
             return of_scalars
-        squares = np.array([part.weights @ step[span] ** 2 for part, span in self.parts])
+        squares = np.array([part.mean_square(step[span]) for part, span in self.parts])
         return np.append(of_scalars, np.sqrt(self._variables.comm.allreduce(squares, MPI.SUM)))
 
     def length(self, step: Array, theta: Array | None = None) -> float:
@@ -152,7 +155,11 @@ class FieldMetric:
             dolfinx.fem.petsc.assemble_matrix(self.gram, compile_form(form))
             self.gram.assemble()
         self.unit = _unit_of(field, scale, self.product)
-        self._systems: dict[bool, tuple[Mask, LinearSystem]] = {}
+        self._systems: dict[tuple[bool, int], tuple[Mask, LinearSystem]] = {}
+
+    def mean_square(self, step: Array) -> float:
+        """This rank's part of the mean square of a step of the field."""
+        return float(self.weights @ step**2)
 
     def product(self, step: Array) -> Array:
         """The Gram matrix times a step of the field."""
@@ -160,7 +167,10 @@ class FieldMetric:
 
     def riesz(self, free: Mask) -> Operator:
         """The inverse of `product` among the free entries."""
-        system = self._system(free, regularized=False)
+        return self._riesz(free)
+
+    def _riesz(self, free: Mask, place: int = 0) -> Operator:
+        system = self._system(free, regularized=False, place=place)
         system.update("gram", lambda matrix: matrix.axpy(1.0, self.gram, SAME_PATTERN))
         return lambda dual: system.solver.solve(dual * free) * free
 
@@ -177,6 +187,11 @@ class FieldMetric:
         Returns:
             None if the costs have no positive curvature in the field.
         """
+        return self._preconditioner(free, values_of, shift)
+
+    def _preconditioner(
+        self, free: Mask, values_of: Callable[[Cost], Array], shift: float, place: int = 0
+    ) -> Operator | None:
         is_regularized = False
 
         def fill(matrix: PETSc.Mat) -> None:
@@ -193,7 +208,7 @@ class FieldMetric:
                 factor = 1.0
             matrix.axpy(factor, self.gram, SAME_PATTERN)
 
-        system = self._system(free, regularized=True)
+        system = self._system(free, regularized=True, place=place)
         system.update(object(), fill)  # a new key, since the Hessian may differ at every call
         if not is_regularized:
             return None
@@ -207,18 +222,72 @@ class FieldMetric:
             factor *= self.field.space.global_size ** (-2 / self.field.mesh.topology.dim)
         return float(factor)
 
-    def _system(self, free: Mask, regularized: bool) -> LinearSystem:
-        """The system of `riesz` or of `preconditioner`, kept while the same entries are free."""
+    def _system(self, free: Mask, regularized: bool, place: int) -> LinearSystem:
+        """The system of `riesz` or of `preconditioner`, kept while the same entries are free.
+
+        Systems that are in use at once have different numbers as their `place`.
+        """
         space = self.field.space
-        kept = self._systems.get(regularized)
+        kept = self._systems.get((regularized, place))
         if kept is not None and not anywhere(space.comm, not np.array_equal(kept[0], free)):
             return kept[1]
         is_mass_matrix = self._is_l2 and not (regularized and self._is_rough)
         defaults = MASS_OPTIONS if is_mass_matrix else elliptic_options(space)
         held = np.flatnonzero(~free).astype(np.int32)
         system = LinearSystem(space, self.gram, held, SolverOptions("pdeflow_field_", defaults))
-        self._systems[regularized] = free.copy(), system
+        self._systems[regularized, place] = free.copy(), system
         return system
+
+
+class TimedMetric(FieldMetric):
+    """The matrices of a field with times: those of one time, summed by the trapezoidal rule.
+
+    So each time is solved by itself, and those at which no bound holds share one system.
+    """
+
+    def __init__(self, field: Field, scale: float, costs: Sequence[Cost]) -> None:
+        assert field.times is not None
+        self._durations = trapezoidal_weights(field.times)
+        super().__init__(field, scale, costs)
+
+    def mean_square(self, step: Array) -> float:
+        squares = [self.weights @ entries**2 for _, entries in self.field.frames(step)]
+        return float(self._durations @ squares / self._durations.sum())
+
+    def product(self, step: Array) -> Array:
+        return self._over_times([super().product] * len(self._durations), step, self._durations)
+
+    def riesz(self, free: Mask) -> Operator:
+        solves = self._for_each_time(free, self._riesz)
+        return partial(self._over_times, solves, factors=1 / self._durations)
+
+    def preconditioner(
+        self, free: Mask, values_of: Callable[[Cost], Array], shift: float
+    ) -> Operator | None:
+        solves = self._for_each_time(
+            free, lambda own, place: self._preconditioner(own, values_of, shift, place)
+        )
+        if solves[0] is None:
+            return None
+        return partial(self._over_times, solves, factors=1 / self._durations)
+
+    def _for_each_time[T](self, free: Mask, make: Callable[[Mask, int], T]) -> list[T]:
+        """Make something for each time from its free entries, once for all that have the same."""
+        masks = free.reshape(len(self._durations), self.field.space.size)
+        digests = self.field.space.comm.allgather([hash(mask.tobytes()) for mask in masks])
+        made: dict[tuple[int, ...], T] = {}
+        for mask, key in zip(masks, zip(*digests, strict=True), strict=True):
+            if key not in made:
+                made[key] = make(mask, len(made))
+        return [made[key] for key in zip(*digests, strict=True)]
+
+    def _over_times(self, operators: Sequence[Any], vector: Array, factors: Array) -> Array:
+        """Apply an operator and a factor to each time's part of a vector."""
+        result = np.empty_like(vector)
+        sources = self.field.frames(vector)
+        for index, (_, target) in enumerate(self.field.frames(result)):
+            target[:] = factors[index] * operators[index](sources[index][1])
+        return result
 
 
 class MaternMetric(FieldMetric):

@@ -22,12 +22,13 @@ import copy
 import math
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
+from typing import cast
 
 from mpi4py import MPI
 
 import numpy as np
 
-from pdeflow.core.arrays import Array, Mask
+from pdeflow.core.arrays import Array, Mask, as_range
 from pdeflow.core.parallel.petsc_comm import keep_petsc_comm
 from pdeflow.core.unknowns.parameter import values_of
 from pdeflow.errors import InputError, SolveError
@@ -37,15 +38,19 @@ from pdeflow.models.equilibrium import Equilibrium, equilibria_among
 from pdeflow.models.functional import TimeIntegral
 from pdeflow.models.solution import Solution
 from pdeflow.models.timeline import Steps, Timeline
+from pdeflow.objective.chain import Chain
+from pdeflow.objective.constraints import Constraints, Penalty
 from pdeflow.objective.evaluation import Evaluation
 from pdeflow.objective.exactness import with_accurate_steps
 from pdeflow.objective.metric import Metric
 from pdeflow.objective.observe.observation import Observation
 from pdeflow.objective.priors.matern import matern_priors
 from pdeflow.objective.priors.normal import declared_priors
-from pdeflow.objective.sweeps import ModelTerms, NoState
+from pdeflow.objective.sums import grouped
+from pdeflow.objective.sweeps import NoState
 from pdeflow.objective.term import Term
-from pdeflow.objective.terms.constraint import Constraint, Constraints, Penalty
+from pdeflow.objective.terms.constraint import Constraint
+from pdeflow.objective.terms.cost import Cost
 from pdeflow.objective.variables import Values, Variables
 
 # The relative accuracy that linear and nonlinear solves reach, where no model states a worse one.
@@ -82,7 +87,12 @@ class Objective:
         equilibria: Those whose states the flow carries.
         adaptive_models: Those whose time steps are chosen for an accuracy.
         timelines: How far each model runs, and on which steps.
-        slots: Where the parameters of each model and term stand among the variables.
+        chain: The layout of the arguments: the unknowns, and the states that models use.
+        slots: Where the parameters of each model and term stand among those.
+        model_terms: The summands, grouped by their models.
+        functional_terms: Such groups for the functional of each constraint that has one.
+        needs_hessian: Whether the Hessian stands for the Gauss-Newton matrix, which knows little or
+            nothing of a cost that is no misfit, such as a compliance.
         metric: The inner product of the variables.
         is_likelihood: Whether a noise model gives J an absolute scale.
         resolution: The relative accuracy of the states.
@@ -91,7 +101,9 @@ class Objective:
     def __init__(self, terms: Sequence[Term]) -> None:
         constraints = [term for term in terms if isinstance(term, Constraint)]
         summands = [term for term in terms if not isinstance(term, Constraint)]
-        self.comm = _common_communicator(summands)
+        self.comm = _common_communicator(
+            [*summands, *(each for each in constraints if each.functional)]
+        )
         keep_petsc_comm(summands[0].mesh)
         models = models_of_terms(terms)
         parts: list[Model | Term] = [*models, *summands, *constraints]
@@ -99,8 +111,6 @@ class Objective:
         self.variables = Variables(
             [unknown for part in parts for unknown in part.parameters], self.comm, spreads
         )
-        if constraints and self.variables.fields:
-            raise InputError("a problem with fields takes no Constraint; use a Cost as a penalty")
         self.constraints = Constraints(summands[0].mesh, constraints, self.variables)
         self.priors = declared_priors(self.variables.parameters)
         self.penalty: Penalty | None = None
@@ -114,7 +124,10 @@ class Objective:
         self, terms: Sequence[Term], timelines: dict[Model, Timeline] | None = None
     ) -> None:
         """Set all that follows from the summands, in an objective that nobody has seen yet."""
-        self.models = models_of_terms(terms)
+        functionals = self.constraints.functionals
+        self.models = models_of_terms([*terms, *functionals])
+        self.chain = Chain(self.variables, self.models)
+        self.functional_terms = {cost: grouped([cost], self.chain) for cost in functionals}
         self.equilibria = equilibria_among(self.models)
         self.adaptive_models = [model for model in self.models if model.steps is Steps.CHOSEN]
         self.resolution = max([_SOLVER_RESOLUTION, *(model.resolution for model in self.models)])
@@ -127,21 +140,20 @@ class Objective:
         self.terms = terms
         self.observations = [term for term in terms if isinstance(term, Observation)]
         self.is_likelihood = any(term.has_noise_model for term in self.observations)
-        self._parts: list[Model | Term] = [*self.models, *terms]
+        functionals = list(self.functional_terms)
+        self._parts: list[Model | Term] = [*self.models, *terms, *functionals]
         self.whole_of = {part: term for term in terms for part in term.parts}
+        self.model_terms = grouped(list(self.whole_of), self.chain)
         holders = [*self._parts, *self.whole_of]
-        self.slots = {holder: self.variables.slots(holder.parameters) for holder in holders}
+        self.slots = {holder: self.chain.slots(holder.parameters) for holder in holders}
         self._terms_of: dict[Model | None, list[Term]] = {}
-        for part in self.whole_of:
+        for part in (*self.whole_of, *functionals):
             self._terms_of.setdefault(part.model, []).append(part)
-        self.model_terms = [
-            ModelTerms(
-                model=model,
-                slots=self.slots[model] if model else self.variables.slots([]),
-                terms=[(term, self.slots[term]) for term in own_terms],
-            )
-            for model, own_terms in self._terms_of.items()
-        ]
+
+        # A few scalars without constraints get by with a trust region, where this matrix is poor.
+        is_design = bool(self.variables.fields or functionals) and not self.observations
+        costs = (term for term in terms if isinstance(term, Cost))
+        self.needs_hessian = is_design and not all(cost.is_least_squares for cost in costs)
 
     # Description
 
@@ -220,6 +232,10 @@ class Objective:
             return None
         view = copy.copy(self)
         view._horizon = horizon
+        # A functional over time belongs to the whole record.
+        view.constraints = self.constraints.with_functionals(
+            lambda cost: None if cost.model and cost.model.is_time_dependent else cost
+        )
         view._lay_out(terms)
         return view
 
@@ -277,6 +293,9 @@ class Objective:
             InputError: If a model or a term has no such form. The message gives the reason.
         """
         view = copy.copy(self)
+        view.constraints = self.constraints.with_functionals(
+            lambda cost: cast(Cost, cost.enriched(enrichment))
+        )
         view._lay_out(
             [term.enriched(enrichment) for term in self.terms],
             timelines={enrichment.model(model): self.timelines[model] for model in self.models},
@@ -290,9 +309,10 @@ class Objective:
         """
         timelines = {}
         for model in self.adaptive_models:
-            first = self._first_timeline(model, point.values) if afresh else self.timelines[model]
-            context = SolveContext(point.solutions, first, self._integrals(model, point.values))
-            timelines[model] = model.refine(point.values[self.slots[model]], context, accuracy)
+            values = point.arguments
+            first = self._first_timeline(model, values) if afresh else self.timelines[model]
+            context = SolveContext(point.solutions, first, self._integrals(model, values))
+            timelines[model] = model.refine(self._values_of(model, values), context, accuracy)
         if all(new.has_steps_of(self.timelines[model]) for model, new in timelines.items()):
             return self
         return self.with_timelines(timelines)
@@ -304,7 +324,7 @@ class Objective:
         return model.timeline(demands, self._horizon, parameters, self._integrals(model, values))
 
     def _values_of(self, part: Model | Term, values: Array | None) -> Array:
-        return values_of(part.parameters) if values is None else values[self.slots[part]]
+        return values_of(part.parameters) if values is None else values[as_range(self.slots[part])]
 
     def _integrals(self, model: Model, values: Array | None) -> list[TimeIntegral]:
         if not model.is_time_dependent:
@@ -364,22 +384,30 @@ class Objective:
     def evaluate(self, theta: Array, solver: ModelSolver, near: Evaluation | None) -> Evaluation:
         """The point at which a function gives the solution of each model, dependencies first."""
         values = self.values_at(theta)
+        arguments = self.chain.padded(values)
         solutions: dict[Model | None, Solution] = {None: NoState()}
         for model in self.models:
             context = SolveContext(
                 solutions=solutions,
                 timeline=self.timelines[model],
-                integrals=self._integrals(model, values),
+                integrals=self._integrals(model, arguments),
                 near=near.solutions[model] if near else None,
+                may_be_infeasible=self.penalty is not None,
             )
-            solutions[model] = solver(model, values[self.slots[model]], context)
+            solutions[model] = solver(model, self._values_of(model, arguments), context)
+            self.chain.enter(arguments, model, solutions[model])
         self._tally.evaluations += 1
         return Evaluation(self, theta, values, solutions)
 
     def constraints_at(self, point: Evaluation) -> tuple[Array, Array]:
         """The constraint functions c, and their Jacobian by theta."""
         excess, slopes = self.constraints.linearize(point.values)
-        return excess, slopes * self.variables.value_slopes(point.theta)
+        functionals = point.functionals
+        of_functionals = [functionals.slope(index) for index in range(len(functionals.excess))]
+        slopes = np.vstack([slopes, *of_functionals]) * self.variables.value_slopes(point.theta)
+        if self.variables.anywhere(not np.isfinite(slopes).all()):
+            raise SolveError("the gradient of a Constraint is not finite")
+        return np.append(excess, functionals.excess), slopes
 
     def predict(self, point: Evaluation) -> list[Array]:
         """The predictions of each observation."""

@@ -2,17 +2,19 @@
 
 A `Sweep` joins a model's `Solution`, which knows du/dp, to its terms' contributions, which know the
 partial derivatives j_u and j_p. All vectors of parameters here are in the user's units, and have
-every unknown of the problem.
+every argument of the problem; see `Chain`.
 """
 
 from collections import Counter
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Hashable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
-from pdeflow.core.arrays import Array, Indices
+from pdeflow.core.arrays import Array, Indices, as_range
+from pdeflow.core.unknowns.instants import Instants
 from pdeflow.models.base import Model
 from pdeflow.models.snapshot import Snapshot
 from pdeflow.models.solution import SecondSeed, Seed, Solution
@@ -20,28 +22,45 @@ from pdeflow.objective.term import Contribution, JointContribution, Term
 
 
 class NoState(Solution):
-    """Stands in for the solution of terms that have no model."""
+    """Stands in for the solution of terms that have no model.
+
+    Args:
+        times: The times at which the terms are taken.
+    """
 
     keeps_sensitivities = True
     has_second_adjoint = True
-    _snapshot = Snapshot(np.zeros(0), requested=(0.0,))
+
+    def __init__(self, times: Sequence[float] = (0.0,)) -> None:
+        self._snapshots = [Snapshot(np.zeros(0), time, requested=(time,)) for time in times]
+        # What is computed at one time is as large as a field.
+        self.keeps_snapshots = len(times) == 1
 
     def snapshots(self) -> Iterator[Snapshot]:
-        yield self._snapshot
+        yield from self._snapshots
 
     def sensitivities(self) -> Iterator[tuple[Snapshot, Array]]:
-        yield self._snapshot, np.zeros((0, 0))
+        for snapshot in self._snapshots:
+            yield snapshot, np.zeros((0, 0))
 
     # With no state and no parameters, each of these calls its seed and returns an empty vector.
 
     def adjoint(self, seed: Seed) -> Array:
-        return seed(self._snapshot)
+        return np.concatenate([seed(snapshot) for snapshot in self._snapshots])
 
     def second_adjoint(self, change: Array, seed: Seed, second_seed: SecondSeed) -> Array:
-        return second_seed(self._snapshot, change)
+        return self.push_and_pull(change, second_seed)
 
     def push_and_pull(self, change: Array, second_seed: SecondSeed) -> Array:
-        return second_seed(self._snapshot, change)
+        return self.adjoint(lambda snapshot: second_seed(snapshot, change))
+
+
+class PlacedTerm(NamedTuple):
+    """A term, the slots of its own parameters among the arguments, and those at one time."""
+
+    term: Term
+    slots: Indices
+    instants: Instants
 
 
 @dataclass(frozen=True)
@@ -49,14 +68,20 @@ class ModelTerms:
     """A model with its terms.
 
     Attributes:
-        model: None for the terms that have no model.
-        slots: Where the model's parameters stand among all.
-        terms: Each term, with the slots of its own parameters.
+        model: None for terms that have no model.
+        slots: Where the model's parameters stand among the arguments.
+        terms: The terms.
+        no_state: What stands in for the solution, if there is no model.
     """
 
     model: Model | None
     slots: Indices
-    terms: Sequence[tuple[Term, Indices]]
+    terms: Sequence[PlacedTerm]
+    no_state: NoState | None = None
+
+
+type _Parts = Iterator[tuple[Instants, Array, Array]]
+"""Derivatives by the state and by a term's parameters at an instant, after where those belong."""
 
 
 class Sweep:
@@ -64,94 +89,98 @@ class Sweep:
 
     Args:
         group: The model and its terms.
-        solution: The model's solution at `values`.
-        values: All unknowns, in the user's units.
+        solution: The model's solution at `arguments`.
+        arguments: All unknowns in the user's units, and the used states.
     """
 
-    def __init__(self, group: ModelTerms, solution: Solution, values: Array) -> None:
+    def __init__(self, group: ModelTerms, solution: Solution, arguments: Array) -> None:
+        self.model = group.model
         self.terms = group.terms
         self.slots = group.slots
         self.solution = solution
-        self._values = values
+        self._own_values = {term: arguments[as_range(slots)] for term, slots, _ in self.terms}
         # Each entry holds its snapshot, so that the id in its key cannot pass to another.
         self._kept: dict[tuple[Term, int], tuple[Snapshot, list[Contribution]]] = {}
-        self._joints: list[tuple[Term, Indices, JointContribution]] = []
-        for term, slots in self.terms:
-            joint = term.joint_contribution(values[slots])
+        self._joints: list[tuple[PlacedTerm, JointContribution]] = []
+        for placed in self.terms:
+            joint = placed.term.joint_contribution(self._own_values[placed.term])
             if joint is not None:
-                self._joints.append((term, slots, joint))
+                self._joints.append((placed, joint))
 
-    def contributions(self, snapshot: Snapshot) -> Iterator[tuple[Term, Indices, Contribution]]:
-        """Each contribution at a snapshot, with its term and that term's slots."""
-        for term, slots in self.terms:
+    def contributions(self, snapshot: Snapshot) -> Iterator[tuple[PlacedTerm, Contribution]]:
+        """Each contribution at a snapshot, with its term."""
+        for placed in self.terms:
+            term = placed.term
             key = term, id(snapshot)
             if key in self._kept:
                 _, contributions = self._kept[key]
             else:
-                contributions = term.contributions(snapshot, self._values[slots])
+                contributions = term.contributions(snapshot, self._own_values[term])
                 if self.solution.keeps_snapshots:
                     self._kept[key] = snapshot, contributions
             for contribution in contributions:
-                yield term, slots, contribution
+                yield placed, contribution
 
     @cached_property
     def values(self) -> dict[Term, float]:
         """What each term adds to the objective."""
-        values = {term: 0.0 for term, _ in self.terms}
+        values = {placed.term: 0.0 for placed in self.terms}
         served: list[Hashable] = []
         final_count = 0
         for snapshot in self.solution.snapshots():
             served += snapshot.requested
             final_count += snapshot.is_final
-            for term, _, contribution in self.contributions(snapshot):
-                values[term] += contribution.value
-            for _, _, joint in self._joints:
+            for placed, contribution in self.contributions(snapshot):
+                values[placed.term] += contribution.value
+            for _, joint in self._joints:
                 joint.gather(snapshot)
         self._require_served(Counter(served), final_count)
-        for term, _, joint in self._joints:
-            values[term] += joint.value
+        for placed, joint in self._joints:
+            values[placed.term] += joint.value
         return values
 
     def _prepare_joints(self) -> None:
         """Make sure that the joint contributions have seen all states, and no derivatives."""
         if self._joints:
             self.values  # noqa: B018 (computing them gathers the states)
-        for _, _, joint in self._joints:
+        for _, joint in self._joints:
             joint.forget_derivatives()
 
-    def _gradients(self, snapshot: Snapshot) -> Iterator[tuple[Indices, Array, Array]]:
-        """The parts of J_u and of J_p at a snapshot, each after the slots of its term."""
-        for _, slots, contribution in self.contributions(snapshot):
-            yield slots, *contribution.gradient()
-        for _, slots, joint in self._joints:
+    def _gradients(self, snapshot: Snapshot) -> _Parts:
+        """The parts of J_u and of J_p at a snapshot."""
+        for placed, contribution in self.contributions(snapshot):
+            yield placed.instants, *contribution.gradient()
+        for placed, joint in self._joints:
             for by_state, by_parameters in joint.gradients(snapshot):
-                yield slots, by_state, by_parameters
+                yield placed.instants, by_state, by_parameters
 
-    def quadratics(self) -> Iterator[tuple[Term, Indices, Array, Array]]:
-        """The parts of the gradient and of the Gauss-Newton matrix, from the sensitivities.
+    def quadratics(
+        self, sensitivities: Iterable[tuple[Snapshot, Array]], columns: Indices
+    ) -> Iterator[tuple[Term, Indices, Array, Array]]:
+        """The parts of the gradient and of the Gauss-Newton matrix.
 
         Each comes after its term and the slots of its rows. A parameter of both the model and the
         term has two rows, which add up.
+
+        Args:
+            sensitivities: Each snapshot with its derivatives by some unknowns.
+            columns: The slots of those.
         """
         self._prepare_joints()
-        for snapshot, sensitivity in self.solution.sensitivities():
-            for term, slots, contribution in self.contributions(snapshot):
-                yield (
-                    term,
-                    np.concatenate((self.slots, slots)),
-                    *contribution.quadratic(sensitivity),
-                )
-            for _, _, joint in self._joints:
+        for snapshot, sensitivity in sensitivities:
+            for (term, slots, _), contribution in self.contributions(snapshot):
+                yield term, np.concatenate((columns, slots)), *contribution.quadratic(sensitivity)
+            for _, joint in self._joints:
                 joint.gather_jacobians(snapshot, sensitivity)
-        for term, slots, joint in self._joints:
-            yield term, np.concatenate((self.slots, slots)), *joint.quadratic()
+        for (term, slots, _), joint in self._joints:
+            yield term, np.concatenate((columns, slots)), *joint.quadratic()
             joint.forget_derivatives()
 
     def _require_served(self, served: Counter[Hashable], final_count: int) -> None:
         """Refuse a solution whose snapshots would leave out some data, or count them twice."""
         solution = type(self.solution).__name__
-        for term, _ in self.terms:
-            demand = term.demand
+        for placed in self.terms:
+            demand = placed.term.demand
             if demand is None:
                 continue
             if demand.when == "final" and not demand.groups and final_count != 1:
@@ -178,69 +207,54 @@ class Sweep:
             for _, by_state, _ in self._gradients(snapshot)
         )
 
-    def seed(self, direct: Array) -> Seed:
-        """The function that gives J_u. As the solution calls it, J_p is added to `direct`."""
+    def seed(self, direct: Array | None, of_users: Array | float = 0.0) -> Seed:
+        """The function that gives J_u.
+
+        Args:
+            direct: As the solution calls the function, J_p is added to this, unless it is None.
+            of_users: What the models that use this one add to J_u.
+        """
         self._prepare_joints()
+        return lambda snapshot: _summed(self._gradients(snapshot), snapshot, direct) + of_users
 
-        def seed(snapshot: Snapshot) -> Array:
-            by_state = np.zeros_like(snapshot.state)
-            for slots, state_part, parameter_part in self._gradients(snapshot):
-                by_state += state_part
-                direct[slots] += parameter_part
-            return by_state
-
-        return seed
-
-    def _second_seed(self, change: Array, direct: Array, exact: bool) -> SecondSeed:
-        """Like `seed`, for the changes of J_u and J_p along a change of the unknowns."""
+    def second_seed(
+        self, change: Array, direct: Array, exact: bool, of_users: Array | float = 0.0
+    ) -> SecondSeed:
+        """Like `seed`, for the changes of J_u and J_p along a change of the arguments."""
         self._prepare_joints()
         # A joint contribution needs the changes of all states first, which costs a tangent solve.
         tangents = self.solution.tangents(change[self.slots]) if self._joints else ()
         for snapshot, state_change in tangents:
-            for _, slots, joint in self._joints:
-                joint.gather_changes(snapshot, state_change, change[slots])
+            for placed, joint in self._joints:
+                own_change = placed.instants.at(change, snapshot.time)
+                joint.gather_changes(snapshot, state_change, own_change)
 
-        def parts(
-            snapshot: Snapshot, state_change: Array
-        ) -> Iterator[tuple[Indices, Array, Array]]:
-            for _, slots, contribution in self.contributions(snapshot):
-                yield slots, *contribution.second(state_change, change[slots], exact)
-            for _, slots, joint in self._joints:
-                for part in joint.seconds(snapshot, state_change, change[slots], exact):
-                    yield slots, *part
+        def parts(snapshot: Snapshot, state_change: Array) -> _Parts:
+            for (_, _, instants), contribution in self.contributions(snapshot):
+                own_change = instants.at(change, snapshot.time)
+                yield instants, *contribution.second(state_change, own_change, exact)
+            for (_, _, instants), joint in self._joints:
+                own_change = instants.at(change, snapshot.time)
+                for part in joint.seconds(snapshot, state_change, own_change, exact):
+                    yield instants, *part
 
         def second_seed(snapshot: Snapshot, state_change: Array) -> Array:
-            by_state = np.zeros_like(snapshot.state)
-            for slots, state_part, parameter_part in parts(snapshot, state_change):
-                by_state += state_part
-                direct[slots] += parameter_part
-            return by_state
+            return _summed(parts(snapshot, state_change), snapshot, direct) + of_users
 
         return second_seed
 
-    # In each of these, the solution must run before `+=` reads the array that its seed adds to.
-
-    def add_gradient(self, gradient: Array, cheapest: bool = False) -> None:
-        """Add the terms' gradient, by one adjoint solve or else by the cheapest route."""
-        route = self.solution.cheapest_gradient if cheapest else self.solution.adjoint
-        through_state = route(self.seed(gradient))
-        gradient[self.slots] += through_state
-
-    def add_gauss_newton_action(self, change: Array, action: Array) -> None:
-        """Add their Gauss-Newton matrix times a change, by a tangent and an adjoint solve."""
-        second_seed = self._second_seed(change, action, exact=False)
-        through_state = self.solution.push_and_pull(change[self.slots], second_seed)
-        action[self.slots] += through_state
-
-    def add_hessian_action(self, change: Array, action: Array) -> None:
-        """Add their Hessian times a change, by a tangent and two adjoint solves."""
-        seed = self.seed(direct=np.zeros_like(action))
-        second_seed = self._second_seed(change, action, exact=True)
-        through_state = self.solution.second_adjoint(change[self.slots], seed, second_seed)
-        action[self.slots] += through_state
-
     @property
     def has_second_adjoint(self) -> bool:
-        """Whether `add_hessian_action` gives the whole Hessian."""
-        has_curvatures = all(term.has_curvature for term, _ in self.terms)
+        """Whether the solution and the terms give the whole Hessian."""
+        has_curvatures = all(placed.term.has_curvature for placed in self.terms)
         return self.solution.has_second_adjoint and has_curvatures
+
+
+def _summed(parts: _Parts, snapshot: Snapshot, direct: Array | None) -> Array:
+    """The sum of some derivatives by the state. Those by the parameters are added to `direct`."""
+    by_state = np.zeros_like(snapshot.state)
+    for instants, state_part, parameter_part in parts:
+        by_state += state_part
+        if direct is not None:
+            instants.add(direct, parameter_part, snapshot.time)
+    return by_state

@@ -36,7 +36,8 @@ from pdeflow.models.solution import Solution
 class Contribution(Protocol):
     """A scalar j(u, p) that a term adds to the objective at one snapshot. All is collective.
 
-    The vector p lists the components of the term's `parameters`, in the user's units.
+    The vector p lists the components of the term's `parameters`, in the user's units. Of a field
+    with times it has the entries at the snapshot's time; see `Instants`.
     """
 
     @property
@@ -100,6 +101,7 @@ class Term(FixedAttributes, ABC):
         parameters: The unknowns that the term holds itself, and not through its model.
         model: The model whose state it looks at, if any.
         demand: What it needs of that model.
+        own_times: Without a model, the times at which it needs snapshots, if it has any.
         sources: Its forms and expressions, as the user wrote them.
         first_data: The checksums of their known data when the term was made.
         cautions: What every fit should warn of.
@@ -112,6 +114,7 @@ class Term(FixedAttributes, ABC):
     parameters: list[Parameter]
     model: Model | None = None
     demand: Demand | None = None
+    own_times: tuple[float, ...] = ()
     sources: Sequence[Symbolic] = ()
     first_data: Mapping[Expr, int] = MappingProxyType({})
     cautions: Sequence[str] = ()
@@ -123,7 +126,7 @@ class Term(FixedAttributes, ABC):
         """What the term adds at a snapshot of its model. Collective.
 
         Args:
-            snapshot: A term without a model gets one snapshot, whose state is empty.
+            snapshot: A term without a model gets snapshots whose state is empty.
             parameters: The components of `self.parameters`, in the user's units.
         """
 

@@ -18,6 +18,7 @@ from pdeflow.core.parallel.collective import anywhere, total
 from pdeflow.core.unknowns.field import Field
 from pdeflow.core.unknowns.parameter import Parameter, Unknown, distinct, values_of
 from pdeflow.errors import InputError, unknown_name
+from pdeflow.models.coupling import unknowns_behind
 from pdeflow.objective.box import Box
 
 type Values = Mapping[str, object]
@@ -46,7 +47,7 @@ class Variables(Box):
         self, unknowns: Iterable[Unknown], comm: MPI.Comm, spreads: Mapping[str, float]
     ) -> None:
         self.comm = comm
-        self._as_given = list(unknowns)
+        self._as_given = [each for unknown in unknowns for each in unknowns_behind([unknown])]
         self.unknowns = distinct(self._as_given)
         self.parameters = [unknown for unknown in self.unknowns if isinstance(unknown, Parameter)]
         self.fields = [unknown for unknown in self.unknowns if isinstance(unknown, Field)]
@@ -99,8 +100,9 @@ class Variables(Box):
         return self._spans[unknown.name]
 
     def slots(self, unknowns: Iterable[Unknown]) -> Indices:
-        """The indices of all components of some unknowns in a flat vector."""
-        indices = (np.arange(span.start, span.stop) for span in map(self.span, unknowns))
+        """The indices of some unknowns in a flat vector; for a used state, of those behind it."""
+        spans = map(self.span, unknowns_behind(unknowns))
+        indices = (np.arange(span.start, span.stop) for span in spans)
         return np.concatenate([np.zeros(0, np.intp), *indices])
 
     # Vectors over all ranks
@@ -206,13 +208,16 @@ class Variables(Box):
             named[parameter.name] = value if value.ndim else float(value)
         return named
 
-    def to_functions(self, flat: Array) -> dict[str, fem.Function]:
-        """The fields of a flat vector, as a dict of new functions."""
-        functions = {}
+    def to_functions(self, flat: Array) -> dict[str, fem.Function | list[fem.Function]]:
+        """The fields of a flat vector, as new functions; a list of them for a field with times."""
+        by_name: dict[str, fem.Function | list[fem.Function]] = {}
         for field in self.fields:
-            functions[field.name] = fem.Function(field.function_space, name=field.name)
-            field.space.write(functions[field.name], flat[self.span(field)])
-        return functions
+            functions = []
+            for _, entries in field.frames(flat[self.span(field)]):
+                functions.append(fem.Function(field.function_space, name=field.name))
+                field.space.write(functions[-1], entries)
+            by_name[field.name] = functions[0] if field.times is None else functions
+        return by_name
 
 
 def _checked_components(name: str, given: object, size: int, is_log: bool) -> Array:

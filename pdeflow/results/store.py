@@ -131,7 +131,7 @@ def _save_unknowns(fit: Fit, folder: Path, edition: int) -> dict[str, Record]:
     for number, (name, value) in enumerate(fit.values.items(), 1):
         if isinstance(value, FieldValues):
             file = f"fields/values-{edition}-{number}.npz"
-            write_arrays(folder / file, {"points": value.points, "values": value.values})
+            write_arrays(folder / file, value.arrays())
             records[name] = {"file": file}
         else:
             records[name] = {
@@ -247,7 +247,7 @@ def _fit_from(document: Record, folder: Path) -> Fit:
 
 def _read_field(file: Path) -> FieldValues:
     with open_archive(file) as archive:
-        return FieldValues(archive["points"], archive["values"])
+        return FieldValues(archive["points"], archive["values"], archive.get("times"))
 
 
 # Profiles

@@ -9,7 +9,8 @@ The values of the stand-ins travel as one flat array, called `constants`::
     [ components of the parameters | owned entries of each field | time ]
       <------------------- Inputs.size -------------------------->
 
-A direction or a gradient in the unknowns has the same layout, without the time.
+A direction or a gradient in the unknowns has the same layout, without the time. A field with times
+has the entries of that one time; see `Instants`.
 
 An `Input` has one stand-in, whose value is looked up from the time. If the input is a control, that
 value is a weighted sum of two components of its parameter. So the *symbols*, by which compiled code
@@ -30,7 +31,8 @@ from pdeflow.core.points.delayed import Delayed
 from pdeflow.core.points.input import Input, inputs_in
 from pdeflow.core.symbolic.domains import checked_measures, require_own_functions
 from pdeflow.core.symbolic.expressions import Expr, Symbolic, tensor, terminals, with_shared_tags
-from pdeflow.core.unknowns.field import Field
+from pdeflow.core.unknowns.field import Field, has_times
+from pdeflow.core.unknowns.instants import size_at_instant
 from pdeflow.core.unknowns.parameter import Parameter, distinct, positions
 from pdeflow.errors import InputError
 
@@ -47,7 +49,7 @@ class FieldInput:
 
     def __init__(self, field: Field, offset: int) -> None:
         self.field = field
-        self.span = slice(offset, offset + field.size)
+        self.span = slice(offset, offset + field.space.size)
         self.function = fem.Function(field.function_space)
         self.direction = fem.Function(field.function_space)
 
@@ -75,8 +77,8 @@ class Inputs:
         varying: The symbols, followed by the stand-ins of the known inputs and of the time.
         changes_with_time: Which of `varying` stand for an input or the time.
         user_time: The argument `time`.
-        holds_inputs: Whether any source holds an `Input`.
-        holds_time: Whether any source holds the time or an `Input`.
+        holds_inputs: Whether any source holds an `Input`, or a field with times.
+        holds_time: Whether any source holds one of those, or the time.
         data: The functions and constants that are neither unknown, nor time, nor a state.
         cautions: What is probably a slip in the sources.
 
@@ -107,7 +109,7 @@ class Inputs:
         self.data = _known_data(known)
         self._at_instants = at_instants
         self._lay_out(unknowns, inputs_in(sources))
-        self.holds_inputs = bool(self._controls or self._records)
+        self.holds_inputs = bool(self._controls or self._records) or any(map(has_times, unknowns))
         self.holds_time = time in leaves or self.holds_inputs
 
         # UFL orders the operands of sums and products by the age of their terminals, so the order
@@ -134,7 +136,7 @@ class Inputs:
             term.require_rows_for(self.mesh)
         controls = [term.parameter for term in terms if term.parameter is not None]
         self.parameters = distinct([*unknowns, *controls])
-        self.size = sum(unknown.size for unknown in self.parameters)
+        self.size = sum(map(size_at_instant, self.parameters))
         scalars = [unknown for unknown in self.parameters if isinstance(unknown, Parameter)]
         self.scalar_count = sum(parameter.size for parameter in scalars)
 
@@ -245,6 +247,11 @@ class Inputs:
         leaves = _terminals_of_all(bound)
         return np.array([symbol in leaves for symbol in self.varying])
 
+    def is_directed(self, *bound: Symbolic) -> bool:
+        """Return whether some bound expressions hold the direction of `set_direction`."""
+        directions = [*self.direction, *(field_input.direction for field_input in self.fields)]
+        return not _terminals_of_all(bound).isdisjoint(directions)
+
     def symbols_in(self, *bound: Symbolic) -> Mask:
         """Return which of the symbols some bound expressions or forms hold."""
         return self.used_by(*bound)[: len(self.symbols)]
@@ -286,5 +293,5 @@ def _field_inputs(fields: list[Field], mesh: Mesh, offset: int) -> list[FieldInp
         if field.mesh is not mesh:
             raise InputError(f"the field {field.name!r} must be on the mesh of what uses it")
         field_inputs.append(FieldInput(field, offset))
-        offset += field.size
+        offset += field.space.size
     return field_inputs

@@ -36,6 +36,7 @@ from pdeflow.core.space import Space
 from pdeflow.core.symbolic.expressions import discretize
 from pdeflow.core.symbolic.linearity import conditions_of, is_affine
 from pdeflow.core.symbolic.splitting import Split, split
+from pdeflow.core.unknowns.field import has_times
 
 # All matrices of a model copy the sparsity of its mass matrix, so adding them is adding arrays.
 SAME_PATTERN = PETSc.Mat.Structure.SAME_NONZERO_PATTERN
@@ -133,7 +134,8 @@ class Residual:
     def has_constant_jacobian(self) -> bool:
         """Whether the Jacobian depends on neither the state nor the time."""
         holds_time = self._inputs.changes_with_time[self._used_by_jacobian].any()
-        return not (holds_time or self._jacobian_holds_state)
+        holds_timed_field = any(has_times(each.field) for each in self._jacobian_fields)
+        return not (holds_time or holds_timed_field or self._jacobian_holds_state)
 
     def jacobian_key(self, state: Array, constants: Array) -> list[bytes]:
         """Return the values on this rank that the Jacobian depends on.

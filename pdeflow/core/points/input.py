@@ -4,9 +4,8 @@ Compiled code never holds the table. It gets the input's value, or the ends of o
 as plain numbers. So a record of any length costs one search for each time, and compiles nothing.
 """
 
-import bisect
 import copy
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 import numpy.typing as npt
@@ -18,6 +17,8 @@ from pdeflow.core.fixed_attributes import FixedAttributes, true_with_warning
 from pdeflow.core.parallel.cautions import announce
 from pdeflow.core.points.mesh import SAME_TIME, experiments_of, is_point_mesh
 from pdeflow.core.symbolic.expressions import Symbolic, terminals
+from pdeflow.core.times import bracket, increasing_times
+from pdeflow.core.unknowns.field import timed_fields_in
 from pdeflow.core.unknowns.parameter import Parameter
 from pdeflow.errors import InputError, flag
 
@@ -77,7 +78,7 @@ class Input(ufl.Constant, FixedAttributes):  # type: ignore[misc]
         if not isinstance(mesh, Mesh):
             raise InputError(f"an Input needs a DOLFINx mesh first, not {type(mesh).__name__}")
         super().__init__(mesh, ())
-        self.times = _checked_times(times)
+        self.times = increasing_times(times, "an Input's times")
         self.hold = flag("hold", hold)
         self.parameter = values if isinstance(values, Parameter) else None
         given = values if self.parameter is None else self.parameter.value
@@ -133,11 +134,8 @@ class Input(ufl.Constant, FixedAttributes):  # type: ignore[misc]
         slack = self._lead
         if is_instant:
             slack += SAME_TIME * max(abs(time), abs(times[0]))
-        reached = bisect.bisect_right(times, time + slack)
-        left = max(reached - 1, 0)
-        if self.hold or reached in (0, len(times)):
-            return left, left, 0.0
-        return left, reached, float((time - times[left]) / (times[reached] - times[left]))
+        left, right, fraction = bracket(times, time, slack)
+        return (left, left, 0.0) if self.hold else (left, right, fraction)
 
     def held(self, experiments: Indices, times: Array) -> Array:
         """Return the last known value at or before each time, or the first if there is none.
@@ -203,24 +201,19 @@ def refuse_inputs(sources: Iterable[Symbolic], holder: str) -> None:
         )
 
 
+def refuse_functions_of_time(sources: Sequence[Symbolic], holder: str) -> None:
+    """Like `refuse_inputs`, and also refuse a field that has times."""
+    refuse_inputs(sources, holder)
+    for field in timed_fields_in(sources):
+        raise InputError(
+            f"{holder} has no time, so it cannot hold the field {field.name!r}, which has times; "
+            "that belongs in a Transient, or in a term that names one"
+        )
+
+
 def _experiment_count(mesh: Mesh) -> int:
     """The number of experiments. A mesh of cells is one."""
     return experiments_of(mesh)[1] if is_point_mesh(mesh) else 1
-
-
-def _checked_times(given: npt.ArrayLike) -> Array:
-    times = as_column(given, "an Input's times")
-    rule = "an Input's times must be a list of increasing numbers"
-    if times.ndim != 1 or times.size == 0:
-        raise InputError(f"{rule}, not of the shape {times.shape}")
-    rows = np.flatnonzero(~np.isfinite(times))
-    if len(rows):
-        raise InputError(f"{rule}, but {name_rows(rows)} has {times[rows[0]]:g}")
-    rows = 1 + np.flatnonzero(np.diff(times) <= 0)
-    if len(rows):
-        before, after = times[rows[0] - 1 : rows[0] + 1]
-        raise InputError(f"{rule}, but {name_rows(rows)} has {after:.12g} after {before:.12g}")
-    return times
 
 
 def _checked_records(given: object, time_count: int, mesh: Mesh) -> Array:

@@ -35,7 +35,8 @@ from pdeflow.errors import InputError, SolveError, TooLargeError
 
 SINGULAR_CAUSES = (
     "check for a missing boundary condition, a field such as a pressure that is determined only "
-    "up to a constant, a conserved total that no equation states, or an unstable pair of elements"
+    "up to a constant (give nullspace=), a conserved total that no equation states, or an unstable "
+    "pair of elements"
 )
 """The advice that ends a message about a singular matrix."""
 

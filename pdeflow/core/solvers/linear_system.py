@@ -21,7 +21,7 @@ from functools import cached_property
 import numpy as np
 from petsc4py import PETSc
 
-from pdeflow.core.arrays import Array, Indices, Mask
+from pdeflow.core.arrays import Array, Indices, Mask, Operator
 from pdeflow.core.assembly.residual import SAME_PATTERN
 from pdeflow.core.parallel.collective import anywhere
 from pdeflow.core.petsc_options import SolverOptions
@@ -126,12 +126,16 @@ class LinearSystem:
             for column in range(rhs.shape[1]):
                 solutions[:, column] = self.solve(rhs[:, column], roughly)
             return solutions
+        return self._solve_vector(rhs, roughly, self.apply)
+
+    def _solve_vector(self, rhs: Array, roughly: bool, apply: Operator) -> Array:
+        """Solve for one right-hand side, given the product with the matrix that is factored."""
         solve = self.solver.solve_roughly if roughly else self.solver.solve
         if not self._has_dirichlet:
             return solve(rhs)
         lifting = np.zeros_like(rhs)
         lifting[self._dirichlet] = rhs[self._dirichlet]
-        return solve(rhs - self.apply(lifting)) + lifting
+        return solve(rhs - apply(lifting)) + lifting
 
     def solve_transposed(self, rhs: Array) -> tuple[Array, Array]:
         """Solve with the transpose, as for an adjoint.
@@ -151,7 +155,7 @@ class LinearSystem:
 
     def term_norms(self, state: Array) -> Array:
         """Return for each field the norm of the terms of its equations at a state."""
-        return self._free_norms(self._terms(state))
+        return self._free_norms(self.terms(state))
 
     def is_round_off(self, state: Array, residual: Array) -> Mask:
         """Return for each field whether its residual is lost beside the terms of its equations."""
@@ -163,7 +167,7 @@ class LinearSystem:
         This tells a field that is small from one that is zero, as the flow across a channel is. It
         costs a solve.
         """
-        return _ROUND_OFF * self._space.field_norms(self.solve(self._terms(state)))
+        return _ROUND_OFF * self._space.field_norms(self.solve(self.terms(state)))
 
     def relative_errors(self, state: Array, correction: Array, negligible: float) -> Array:
         """Measure a Newton correction against the state, field by field.
@@ -189,7 +193,7 @@ class LinearSystem:
             errors = np.maximum(errors - self.round_off(state), 0.0)
         return np.divide(errors, sizes, out=np.zeros(len(errors)), where=sizes > 0)
 
-    def _terms(self, state: Array) -> Array:
+    def terms(self, state: Array) -> Array:
         """Estimate the size of the terms of each equation, |A| |state|, with random signs."""
         factors = self._space.random_factors
         return np.asarray(factors * self.apply(factors * state))

@@ -41,6 +41,12 @@ def terminals(symbolic: Symbolic) -> set[Expr]:
     return {leaf for root in _roots(symbolic) for leaf in traverse_unique_terminals(root)}
 
 
+def is_uniform(expression: Expr) -> bool:
+    """Whether an expression is the same all over a mesh of cells."""
+    spatial = ufl.Coefficient | ufl.classes.GeometricQuantity
+    return not any(isinstance(leaf, spatial) for leaf in terminals(expression))
+
+
 def _roots(symbolic: Symbolic) -> list[Expr]:
     """Return the integrands of a form, or an expression by itself."""
     if isinstance(symbolic, ufl.Form):

@@ -1,21 +1,25 @@
 """`Field`: a function of a model that is to be estimated."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
+from typing import Any
 
 from mpi4py import MPI
 
 import numpy as np
+import numpy.typing as npt
 import ufl
 from dolfinx import fem
 
 from pdeflow.core.arrays import Array, as_column, holds_ufl
 from pdeflow.core.compile.jit import compile_interpolation
+from pdeflow.core.elements import is_lagrange
 from pdeflow.core.fixed_attributes import FixedAttributes
 from pdeflow.core.frames import is_frame
 from pdeflow.core.parallel.collective import anywhere, together
 from pdeflow.core.space import Space
-from pdeflow.core.symbolic.expressions import Expr, as_expression, broadcast, terminals
+from pdeflow.core.symbolic.expressions import Expr, Symbolic, as_expression, broadcast, terminals
 from pdeflow.core.symbolic.sub_functions import mark_varying
+from pdeflow.core.times import bracket, increasing_times
 from pdeflow.core.unknowns.parameter import register
 from pdeflow.errors import InputError
 
@@ -24,8 +28,8 @@ from pdeflow.errors import InputError
 class Field(fem.Function, FixedAttributes):  # type: ignore[misc]
     """An unknown function, usable wherever a `fem.Function` is. Collective.
 
-    It may be a coefficient, a source, a boundary flux or an initial state of a `Steady` or
-    `Transient` model, and may appear in observables and costs. It cannot be a Dirichlet value.
+    It may be a coefficient, a source, a boundary flux, a Dirichlet value or an initial state of a
+    `Steady` or `Transient` model, and may appear in observables, costs and constraints.
     Finitely many measurements cannot determine a function, so add a `Matern` prior, or a
     regularization such as `L2`, `H1` or `TotalVariation`.
 
@@ -43,18 +47,25 @@ class Field(fem.Function, FixedAttributes):  # type: ignore[misc]
             - a UFL expression or a `fem.Function` on the same mesh, which is interpolated;
             - a Python function of the coordinates `x`, of shape (3, points), as
               `fem.Function.interpolate` takes it;
-            - the field's values from an earlier fit.
+            - the field's values from an earlier fit;
+            - with `times`, a list or an array that has one of these for each time.
 
         bounds: `(lower, upper)`, which hold at the nodes. Each is given as the start is, or is
             None for no bound. The two may be equal at a node. By default there are no bounds.
         inner: The inner product in which gradients and steps are measured: `"L2"`, `"H1"` or a
             bilinear form on `V`. By default it is the precision of the field's `Matern` prior.
             Without one, it is H1 if a `Cost` holds the field's derivatives or jumps, and else L2.
+            With `times` it is summed over them by the trapezoidal rule.
+        times: Two or more increasing times, for a field that varies in time too. It then has values
+            at each of them, which are joined by straight lines, and outside them it keeps its first
+            and its last. It belongs in a `Transient`, whose steps land on these times. A `Cost`
+            without a model, such as `L2` or `H1`, is integrated from the first time to the last.
 
     Attributes:
         name: Its name.
         mesh: The mesh of `V`.
-        size: The number of entries that this rank owns.
+        times: Its times, or None.
+        size: The number of entries that this rank owns, at all times together.
         limits: The lower and the upper bounds of those entries, of shape (2, size). They are
             infinite where there is no bound.
         scale: A typical size of its values, by which it is weighed against other unknowns. It is
@@ -63,8 +74,8 @@ class Field(fem.Function, FixedAttributes):  # type: ignore[misc]
             larger of that magnitude and the prior's `sd` instead.
 
     Raises:
-        InputError: If the space, the name or `inner` cannot be used, the start or a bound has the
-            wrong shape or mesh, or the start is not finite or lies outside the bounds.
+        InputError: If the space, the name, `inner` or `times` cannot be used, the start or a bound
+            has the wrong shape or mesh, or the start is not finite or lies outside the bounds.
 
     Example:
         The heating that brings a temperature `u` close to a target::
@@ -76,6 +87,9 @@ class Field(fem.Function, FixedAttributes):  # type: ignore[misc]
             best = fit.values["heating"].function(V)
     """
 
+    # The function itself has room only for the first time, so a start that varies is kept here.
+    _varying_start: Array | None = None
+
     def __init__(
         self,
         V: fem.FunctionSpace,
@@ -83,6 +97,8 @@ class Field(fem.Function, FixedAttributes):  # type: ignore[misc]
         value: object = 0.0,
         bounds: tuple[object, object] | None = None,
         inner: str | ufl.Form | None = None,
+        *,
+        times: npt.ArrayLike | None = None,
     ) -> None:
         if not isinstance(V, fem.FunctionSpace) or len(V.component()) > 0:
             raise InputError("a Field needs a function space first; collapse a subspace")
@@ -95,15 +111,13 @@ class Field(fem.Function, FixedAttributes):  # type: ignore[misc]
         if not isinstance(bounds, tuple | list) or len(bounds) != 2:
             raise InputError(f"the bounds of the field {name!r} must be a pair, not {bounds!r}")
 
-        super().__init__(V, name=name)
-        self.space = Space(V)
-        self.mesh = V.mesh
-        self.size = self.space.size
+        self._attach(V, name, None if times is None else _checked_times(times, name))
         self.inner = inner
-        # `distinct` sets this once a model or a term has taken the field.
-        self.used = False
 
-        self.space.write(self, self.entries_of(value, "the start"))
+        start = self.entries_of(value, "the start").reshape(self.time_count, self.space.size)
+        self.space.write(self, start[0])
+        if anywhere(V.mesh.comm, bool(np.any(start != start[0]))):
+            self._varying_start = start
         self.limits = self._nodal_bounds(*bounds)
         self.check_start()
         self._magnitude, self.scale = self._measure_start()
@@ -111,10 +125,36 @@ class Field(fem.Function, FixedAttributes):  # type: ignore[misc]
         register(V.mesh, self)
         mark_varying(self)
 
+    def _attach(self, V: fem.FunctionSpace, name: str, times: Array | None) -> None:
+        """Initialize the function, and all that says where its entries stand in a vector."""
+        super().__init__(V, name=name)
+        self.space = Space(V)
+        self.mesh = V.mesh
+        self.times = times
+        self.time_count = 1 if times is None else len(times)
+        self.size = self.time_count * self.space.size
+        # `distinct` sets this once a model or a term has taken the field.
+        self.used = False
+
     @property
     def value(self) -> Array:
-        """The entries of the start that this rank owns, of shape (size,). It is not a copy."""
-        return np.asarray(self.x.array[: self.size])
+        """The entries of the start that this rank owns, of shape (size,), one time after another.
+
+        Without times it is not a copy.
+        """
+        first = np.asarray(self.x.array[: self.space.size])
+        if self.times is None:
+            return first
+        start = self._varying_start
+        if start is None:
+            return np.tile(first, self.time_count)
+        # What the user has since written into the function holds at all times.
+        return np.where(first == start[0], start, first).ravel()
+
+    def frames(self, entries: Array) -> list[tuple[float, Array]]:
+        """Each time with a view of its part of some entries. Without times, the one time is 0."""
+        times = [0.0] if self.times is None else self.times.tolist()
+        return list(zip(times, entries.reshape(len(times), self.space.size), strict=True))
 
     def entries_of(self, given: object, what: str) -> Array:
         """Convert values for this field to the entries that this rank owns. Collective.
@@ -129,9 +169,56 @@ class Field(fem.Function, FixedAttributes):  # type: ignore[misc]
         Raises:
             InputError: If the values have the wrong type, shape or mesh.
         """
-        V = self.space.V
         what = f"{what} of the field {self.name!r}"
+        of_a_fit = None if is_frame(given) else getattr(given, "times", None)
+        if of_a_fit is not None and not isinstance(given, Field):
+            return self._entries_of_timed_fit(given, what)
+        if self.times is None:
+            return self._entries_at_one_time(given, what)
+        if isinstance(given, Field) and given.times is not None:
+            return self._at_own_times(given.times, given.value, what)
+        if self._has_one_for_each_time(given, what):
+            assert isinstance(given, list | tuple | np.ndarray)
+            return np.concatenate([self._entries_at_one_time(each, what) for each in given])
+        return np.tile(self._entries_at_one_time(given, what), self.time_count)
 
+    def _has_one_for_each_time(self, given: object, what: str) -> bool:
+        """Whether values are a list over the times, and not those for one time. Collective."""
+        is_list = isinstance(given, list | tuple) or (isinstance(given, np.ndarray) and given.ndim)
+        if not is_list:
+            return False
+        assert isinstance(given, list | tuple | np.ndarray)
+        comm = self.mesh.comm
+        if anywhere(comm, len(given) != self.time_count):
+            return False
+        is_flat = all(np.isscalar(entry) for entry in given)
+        for_one_time = (*self.ufl_shape[:1], self.space.size, self.space.ghosted_size)
+        if not anywhere(comm, not (is_flat and len(given) in for_one_time)):
+            raise InputError(
+                f"{what} has {len(given)} numbers, which could be one for each time or all for one "
+                "time; give a list that has the values for each time"
+            )
+        return True
+
+    def _entries_of_timed_fit(self, given: Any, what: str) -> Array:
+        """Return the owned entries for the values of a fitted field that has times. Collective."""
+        if self.times is None:
+            raise InputError(f"{what} has times, and the field has none; choose one with .at(time)")
+        return self._at_own_times(given.times, given.entries(self.space.V), what)
+
+    def _at_own_times(self, times: Array, entries: Array, what: str) -> Array:
+        """Interpolate between the entries of this field's space at other times. Collective."""
+        assert self.times is not None
+        if anywhere(self.mesh.comm, len(entries) != len(times) * self.space.size):
+            raise InputError(f"{what} must be in its space")
+        rows = entries.reshape(len(times), self.space.size)
+        brackets = (bracket(times, time) for time in self.times)
+        return np.concatenate(
+            [rows[left] + part * (rows[right] - rows[left]) for left, right, part in brackets]
+        )
+
+    def _entries_at_one_time(self, given: object, what: str) -> Array:
+        V = self.space.V
         # A frame has an attribute for each of its labels, which would mislead the tests below.
         if is_frame(given):
             return self._entries_of_numbers(given, what)
@@ -164,10 +251,11 @@ class Field(fem.Function, FixedAttributes):  # type: ignore[misc]
             InputError: If a value on any rank is not finite, or lies outside the bounds.
         """
         comm = self.mesh.comm
-        if anywhere(comm, not np.isfinite(self.value).all()):
+        start = self.value
+        if anywhere(comm, not np.isfinite(start).all()):
             raise InputError(f"the field {self.name!r} starts at values that are not finite")
         lower, upper = self.limits
-        is_outside = (self.value < lower) | (self.value > upper)
+        is_outside = (start < lower) | (start > upper)
         if anywhere(comm, np.any(is_outside)):
             raise InputError(f"the field {self.name!r} starts outside its bounds")
 
@@ -182,11 +270,11 @@ class Field(fem.Function, FixedAttributes):  # type: ignore[misc]
     def _entries_of_numbers(self, given: object, what: str) -> Array:
         """Return the owned entries for plain numbers. Collective."""
         numbers = as_column(given, what)
-        allowed_shapes = ((), self.ufl_shape, (self.size,), (self.space.ghosted_size,))
+        allowed_shapes = ((), self.ufl_shape, (self.space.size,), (self.space.ghosted_size,))
         if anywhere(self.mesh.comm, numbers.shape not in allowed_shapes):
             raise InputError(f"{what} has the shape {numbers.shape}, not {self.ufl_shape}")
         # Resizing repeats the value of one node for all of them, or cuts off the ghosts.
-        return np.resize(numbers, self.size)
+        return np.resize(numbers, self.space.size)
 
     def _nodal_bounds(self, lower: object, upper: object) -> Array:
         """Return the bounds of the owned entries, of shape (2, size). Collective."""
@@ -209,6 +297,24 @@ class Field(fem.Function, FixedAttributes):  # type: ignore[misc]
         return magnitude, magnitude or width or 1.0
 
 
+def timed_fields_in(sources: Iterable[Symbolic]) -> list[Field]:
+    """Return the fields with times that some forms or expressions hold, the oldest first."""
+    leaves = set().union(*map(terminals, sources))
+    return sorted(filter(has_times, leaves), key=Field.count)
+
+
+def has_times(term: object) -> bool:
+    """Whether something is a field that varies in time."""
+    return isinstance(term, Field) and term.times is not None
+
+
+def _checked_times(given: npt.ArrayLike, name: str) -> Array:
+    times = increasing_times(given, f"the times of the field {name!r}")
+    if len(times) < 2:
+        raise InputError(f"the field {name!r} needs two times or more, or else none")
+    return times
+
+
 def _checked(function: Callable[[Array], object], what: str) -> Callable[[Array], object]:
     """Wrap a function of the coordinates, so that one number for all points is refused by name."""
 
@@ -223,9 +329,7 @@ def _checked(function: Callable[[Array], object], what: str) -> Callable[[Array]
 
 def _require_lagrange_space(V: fem.FunctionSpace, name: str) -> None:
     """Refuse a space whose entries are not simply a function's values at the nodes of cells."""
-    element = V.ufl_element()
-    is_lagrange = not element.is_mixed and element.family_name == "P" and not element.is_symmetric
-    if not is_lagrange or V.mesh.topology.dim == 0:
+    if not is_lagrange(V) or V.mesh.topology.dim == 0:
         raise InputError(
             f"the field {name!r} needs a Lagrange or DG space on a mesh of cells; on a point "
             "mesh, use per_experiment with a vector Parameter"

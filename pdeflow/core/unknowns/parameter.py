@@ -5,8 +5,9 @@ one. `distinct` picks one object for each name, and `positions` finds them in a 
 """
 
 import gc
+import operator
 import weakref
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
@@ -275,12 +276,17 @@ def values_of(parameters: Iterable[Unknown]) -> Array:
     return np.concatenate(values)
 
 
-def positions(parts: Iterable[Unknown], whole: Iterable[Unknown]) -> npt.NDArray[np.intp]:
+def positions(
+    parts: Iterable[Unknown],
+    whole: Iterable[Unknown],
+    size_of: Callable[[Unknown], int] = operator.attrgetter("size"),
+) -> npt.NDArray[np.intp]:
     """Find the components of some unknowns in the flat vector of a longer list.
 
     Args:
         parts: The unknowns to find, which are matched by name.
         whole: The unknowns that make up the vector, in its order. A field has this rank's entries.
+        size_of: Gives the number of an unknown's entries.
 
     Returns:
         The indices that pick the components of `parts`, in their order, from that vector.
@@ -289,9 +295,9 @@ def positions(parts: Iterable[Unknown], whole: Iterable[Unknown]) -> npt.NDArray
     offset = 0
     for unknown in whole:
         offsets[unknown.name] = offset
-        offset += unknown.size
+        offset += size_of(unknown)
 
-    indices = [offsets[unknown.name] + np.arange(unknown.size) for unknown in parts]
+    indices = [offsets[unknown.name] + np.arange(size_of(unknown)) for unknown in parts]
     if not indices:
         return np.zeros(0, np.intp)
     return np.concatenate(indices)

@@ -14,7 +14,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pdeflow.core.arrays import Array, Indices, Mask
+from pdeflow.core.arrays import Array, Mask
 from pdeflow.inference.intervals.uncertainty import COLUMN_ACCURACY, Uncertainty
 from pdeflow.methods.steps.krylov import KrylovModel
 from pdeflow.models.base import Model
@@ -23,6 +23,7 @@ from pdeflow.objective.exactness import with_accurate_steps
 from pdeflow.objective.objective import Objective
 from pdeflow.objective.observe.observation import Observation
 from pdeflow.objective.observe.probe import Probe
+from pdeflow.objective.sums import Sum, grouped
 from pdeflow.results.statistics import Calibration
 
 type Variance = Callable[[Array], float]
@@ -84,21 +85,25 @@ class Predictions:
         for model, probes in self._by_model().items():
             for snapshot in point.solutions[model].snapshots():
                 for probe in probes:
-                    probe.read(snapshot, self._own_values(point, probe), values[probe])
+                    probe.read(snapshot, point.own_values(probe), values[probe])
         return np.concatenate([each.ravel() for each in values.values()])
 
     def jacobian(self) -> Array:
         """The gradient of each prediction by the estimate's variables, which are all scalars."""
         point = self._point
-        slopes = {probe: probe.empty(len(self._columns(probe))) for probe in self._probes}
+        objective = point.objective
+        changes, _ = objective.chain.push(np.eye(len(point.theta)), point.solutions)
+        slopes = {probe: probe.empty(len(point.theta)) for probe in self._probes}
         for model, probes in self._by_model().items():
-            for snapshot, sensitivity in point.solutions[model].sensitivities():
+            of_model = changes[objective.slots[model]] if model else changes[:0]
+            for snapshot, sensitivity in point.solutions[model].tangent_columns(of_model):
                 for probe in probes:
-                    own = self._own_values(point, probe)
-                    probe.read_slopes(snapshot, sensitivity, own, slopes[probe])
-        chain_rule = np.diag(self._value_slopes())
-        rows = (each @ chain_rule[self._columns(probe)] for probe, each in slopes.items())
-        return np.vstack([each.reshape(-1, len(chain_rule)) for each in rows])
+                    own = point.own_values(probe), changes[objective.slots[probe]]
+                    probe.read_slopes(snapshot, sensitivity, *own, slopes[probe])
+        chain_rule = np.diag(self._value_slopes())[self._slots]
+        return np.vstack(
+            [(each @ chain_rule).reshape(-1, chain_rule.shape[1]) for each in slopes.values()]
+        )
 
     def gradient(self, index: int) -> Array:
         """One row of `jacobian`, by an adjoint solve, which also serves beside fields."""
@@ -109,10 +114,11 @@ class Predictions:
         )
         weights = np.zeros(probe.shape)
         weights.flat[index - span.start] = 1.0
-        solution = self._point.solutions[probe.model]
-        parts = probe.gradient(solution, self._own_values(self._point, probe), weights)
+        point = self._point
+        chain = point.objective.chain
+        groups = grouped([probe.weighted(weights)], chain)
         by_values = np.zeros(len(self._estimate.theta))
-        np.add.at(by_values, self._columns(probe), parts)
+        by_values[self._slots] = Sum(groups, chain, point.solutions, point.arguments).gradient()
         return by_values * self._value_slopes()
 
     def _by_model(self) -> dict[Model | None, list[Probe]]:
@@ -120,14 +126,6 @@ class Predictions:
         for probe in self._probes:
             by_model.setdefault(probe.model, []).append(probe)
         return by_model
-
-    def _own_values(self, point: Evaluation, probe: Probe) -> Array:
-        return np.asarray(point.values[point.objective.slots[probe]])
-
-    def _columns(self, probe: Probe) -> Indices:
-        """The estimate's variable for each derivative of a probe. One may come twice."""
-        of_model = probe.model.parameters if probe.model else []
-        return self._estimate.objective.variables.slots([*of_model, *probe.parameters])
 
     def _value_slopes(self) -> Array:
         return self._estimate.objective.variables.value_slopes(self._estimate.theta)

@@ -28,6 +28,7 @@ from pdeflow.core.arrays import Array
 from pdeflow.core.parallel.collective import total
 from pdeflow.core.points.mesh import is_point_mesh
 from pdeflow.core.space import Space
+from pdeflow.core.unknowns.field import Field
 from pdeflow.inference.output.places import places_in
 from pdeflow.inference.output.states import state_names
 from pdeflow.io.state_files import visible_parts
@@ -45,6 +46,7 @@ type Frame = tuple[float, Array]
 # in one dimension, and a map is one in two.
 _FRAMES_OF_A_CURVE = 6
 _FRAMES_OF_A_MAP = 3
+_FRAMES_OF_A_CONTROL_MAP = 6
 _TIMES_OF_A_SERIES = 2000
 _MAX_EXPERIMENTS = 30
 
@@ -78,8 +80,18 @@ def pictures_of_fields(objective: Objective, flat: Array, kind: str) -> list[Pic
     return [
         picture | _axis_labels(objective, field.mesh)
         for field in variables.fields
-        for picture in _sampled(field.name, kind, field.space, [(0.0, flat[variables.span(field)])])
+        for picture in _sampled(
+            field.name, kind, field.space, _frames_of(field, flat[variables.span(field)])
+        )
     ]
+
+
+def _frames_of(field: Field, entries: Array) -> list[Frame]:
+    """The one frame of a field, or a few that are spread evenly over its times."""
+    frames = field.frames(entries)
+    count = _FRAMES_OF_A_CURVE if field.mesh.geometry.dim == 1 else _FRAMES_OF_A_CONTROL_MAP
+    chosen = np.unique(np.linspace(0, len(frames) - 1, count).round().astype(int))
+    return [frames[index] for index in chosen]
 
 
 def picture_of_cells(objective: Objective, mesh: Mesh, shares: Array, through: Array) -> Picture:

@@ -91,7 +91,7 @@ def _write_draft(point: Evaluation, folder: Path) -> list[Path]:
 
     taken = FileNames()
     for field in objective.variables.fields:
-        frames = [(0.0, point.values[objective.variables.span(field)])]
+        frames = field.frames(point.values[objective.variables.span(field)])
         files += write_states(folder / "fields", field.name, field.space, frames, taken)
     return files
 

@@ -193,7 +193,7 @@ class FirstStage:
         excess, _ = ignored.linearize(parameters)
         is_violated = np.where(ignored.is_equality, excess != 0, excess > 0)
         if is_violated.any():
-            number = self.problem.ignored_indices[is_violated][0] + 1
+            number = ignored.rows[int(np.argmax(is_violated))].number + 1
             return stalled(f"only shooting can meet constraint {number}")
         if misses_an_initial_state(self.problem, self._variables):
             return stalled("only shooting can estimate a state before its first sample")

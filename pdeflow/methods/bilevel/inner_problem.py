@@ -32,7 +32,7 @@ import scipy.optimize
 from pdeflow.core.arrays import Array, Indices, Mask
 from pdeflow.errors import SolveError
 from pdeflow.methods.steps.dense import convexified, solve_free
-from pdeflow.objective.terms.constraint import Constraints
+from pdeflow.objective.constraints import Constraints
 
 # A constraint is active if the solution is nearer to it than this fraction of the distance from the
 # unconstrained minimum to the feasible set. It allows for the error with which SLSQP ends.

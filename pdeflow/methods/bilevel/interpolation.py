@@ -24,7 +24,7 @@ from mpi4py import MPI
 
 import numpy as np
 
-from pdeflow.core.arrays import Array, Indices, Mask
+from pdeflow.core.arrays import Array, Mask
 from pdeflow.core.parallel.collective import total
 from pdeflow.core.symbolic.expressions import terminals
 from pdeflow.core.unknowns.parameter import values_of
@@ -39,8 +39,8 @@ from pdeflow.models.base import Model
 from pdeflow.models.lumped.ode.model import ODE
 from pdeflow.models.timeline import Steps
 from pdeflow.objective.box import Box
+from pdeflow.objective.constraints import Constraints
 from pdeflow.objective.objective import Objective
-from pdeflow.objective.terms.constraint import Constraints
 from pdeflow.objective.variables import Variables
 
 # The most coefficients of a model's hidden splines. The outer problem is dense in them, so the cost
@@ -62,7 +62,6 @@ class InterpolationProblem:
         inner_constraints: The constraints of the inner problem.
         outer_constraints: The constraints of the outer problem.
         ignored_constraints: The constraints that are left to the shooting fit.
-        ignored_indices: The places of those among all the problem's constraints.
         signal: 2 R for a right-hand side of zero, against which R counts as small or large.
         warnings: What a fit should say about the splines.
     """
@@ -76,7 +75,6 @@ class InterpolationProblem:
     inner_constraints: Constraints
     outer_constraints: Constraints
     ignored_constraints: Constraints
-    ignored_indices: Indices
     signal: float
     warnings: list[str]
 
@@ -106,7 +104,9 @@ def interpolation_problem(objective: Objective, options: FirstStageOptions) -> I
         InputError: If the models, the data or the options do not suit the method.
     """
     variables = objective.variables
-    constraints = objective.constraints
+    # A functional needs the states themselves, so it is left to the shooting fit.
+    is_relation = np.array([row.functional is None for row in objective.constraints.rows], bool)
+    constraints = objective.constraints.part(is_relation)
     all_residuals, start, is_fitted = _residuals_and_unknowns(objective, options)
 
     graph = NonlinearityGraph(variables.size)
@@ -145,7 +145,6 @@ def interpolation_problem(objective: Objective, options: FirstStageOptions) -> I
         inner_constraints=constraints.part(is_usable & is_inner),
         outer_constraints=constraints.part(is_usable & ~is_inner),
         ignored_constraints=constraints.part(~is_usable),
-        ignored_indices=np.flatnonzero(~is_usable),
         signal=objective.comm.allreduce(float(signal)),
         warnings=[text for residuals in all_residuals for text in residuals.splines.warnings],
     )

@@ -133,10 +133,17 @@ class BiLevel(Method):
                 nonlinear.append(label)
         return linear, nonlinear
 
+    def check(self, objective: Objective) -> None:
+        super().check(objective)
+        if objective.constraints.functionals and not self.shooting:
+            raise InputError("only the shooting fit of BiLevel keeps a Constraint on a functional")
+
     def idle_options(self, objective: Objective) -> dict[str, str]:
         return {} if self.shooting else {"tolerance": "it is that of the shooting fit"}
 
     def first_stage(self, objective: Objective) -> FirstStage:
+        if objective.chain.spans:
+            raise InputError("BiLevel takes no model with uses=; use GaussNewton or Flow()")
         options = FirstStageOptions(
             linear=self.linear,
             cumulative=self.residual == "cumulative",

@@ -26,7 +26,7 @@ from pdeflow.errors import SolveError
 from pdeflow.methods.bilevel.inner_problem import solve_inner
 from pdeflow.methods.bilevel.interpolation import InterpolationProblem
 from pdeflow.objective.box import Box
-from pdeflow.objective.terms.constraint import Penalty
+from pdeflow.objective.constraints import Penalty
 
 # The relative error of a computed sum: some tens of times the machine precision.
 _ROUND_OFF = 1e-14

@@ -38,6 +38,8 @@ def retraction_bound(
     solved = objective.solve_accurately(theta)
     if any(model.first_guess() is None for model in objective.equilibria):
         raise InputError("the bound for lambda is for Steady models, and not for states of rest")
+    if objective.chain.spans:
+        raise InputError("the bound for lambda is for models that use no others")
     unsolved = at_first_guess(solved)
     solved_velocity = _unbounded_velocity(direction, solved)
     unsolved_velocity = _unbounded_velocity(direction, unsolved)

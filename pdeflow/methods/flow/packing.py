@@ -37,13 +37,3 @@ class Packing:
     def theta_of(self, vector: Array) -> Array:
         """Return the first of those parts alone. Collective."""
         return self._variables.whole(vector[self._spans[0]])
-
-
-def tangents(point: Evaluation, change: Array) -> list[Array]:
-    """Return S0 at a point times a change of theta, for each steady model. Collective."""
-    objective = point.objective
-    value_change = change * objective.variables.value_slopes(point.theta)
-    return [
-        solution.tangent(value_change[objective.slots[model]])
-        for model, solution in point.equilibria.items()
-    ]

@@ -25,6 +25,7 @@ from pdeflow.methods.flow.mode import RETRY_DIVISOR, Mode, Run
 from pdeflow.methods.flow.step_system import StepSystem, Trial
 from pdeflow.methods.steps.trust_region import TrustRadius
 from pdeflow.models.base import Model, SolveContext
+from pdeflow.models.coupling import stand_ins_among
 from pdeflow.models.solution import Solution
 from pdeflow.objective.evaluation import Evaluation
 
@@ -200,6 +201,8 @@ def _relaxed(point: Evaluation) -> Evaluation:
             state = retracted(base, first if model.dependencies else base, context, _RELAXATION)
         except NoContraction:
             return model.solution(parameters, context)
+        if stand_ins_among(model.parameters):  # whose values have moved too
+            return base.model.linearized_at(parameters, state, context)
         return base.moved_to(state, context)
 
     return point.objective.evaluate(point.theta, relax, near=point)

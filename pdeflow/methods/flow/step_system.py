@@ -29,7 +29,7 @@ from pdeflow.core.parallel.collective import anywhere, total
 from pdeflow.errors import SolveError
 from pdeflow.methods.flow.chord import Goal, NoContraction, retracted
 from pdeflow.methods.flow.frame import FAR, ON_MANIFOLD, Frame
-from pdeflow.methods.flow.packing import Packing, tangents
+from pdeflow.methods.flow.packing import Packing
 from pdeflow.models.base import Model, SolveContext
 from pdeflow.models.solution import Solution
 from pdeflow.objective.evaluation import Evaluation
@@ -107,7 +107,7 @@ class StepSystem:
         model = self.frame.model
         theta, states, fraction = self._unpack(vector)
         inside = np.clip(theta, self._variables.lower, self._variables.upper)
-        changes = tangents(origin, inside - theta)
+        changes = origin.state_changes(inside - theta)
         states = [state + change for state, change in zip(states, changes, strict=True)]
         change = inside - origin.theta
         predicted = model.decrease(change)
@@ -167,7 +167,7 @@ class StepSystem:
     def _state_steps(self, theta_step: Array, fraction_step: float) -> list[Array]:
         """Return the change of each state that keeps its linearized equation."""
         origin = self.frame.origin
-        steps = tangents(origin, theta_step)
+        steps = origin.state_changes(theta_step)
         if not self._has_residual:
             return steps
         pairs = zip(steps, origin.equilibria.values(), strict=True)
@@ -237,8 +237,12 @@ class StepSystem:
                 return base.solved_at(parameters, context, goal.fraction)
 
             value_change = (theta - near.theta) * self._variables.value_slopes(origin.theta)
-            guess = near.equilibria[model].state
-            guess = guess + base.tangent(value_change[self._objective.slots[model]])
+            slots = self._objective.slots[model]
+            change = self._objective.chain.padded(value_change)[slots]
+            # The states that this model uses have moved already.
+            is_state = slots >= len(theta)
+            change[is_state] = (parameters - near.own_values(model))[is_state]
+            guess = near.equilibria[model].state + base.tangent(change)
             if fraction_step:
                 guess += fraction_step * base.correction
             try:

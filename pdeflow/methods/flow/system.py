@@ -20,7 +20,7 @@ import numpy as np
 from pdeflow.core.arrays import Array
 from pdeflow.errors import SolveError
 from pdeflow.methods.flow.frame import Frame
-from pdeflow.methods.flow.packing import Packing, tangents
+from pdeflow.methods.flow.packing import Packing
 from pdeflow.methods.flow.retraction import Retraction
 from pdeflow.objective.evaluation import Evaluation
 
@@ -57,7 +57,7 @@ class FlowSystem:
         point = frame.point if at_start else self._point_at(vector)
         velocity = frame.velocity.at(point)
         theta_rate, state_rates = self._packing.unpack(rates)
-        moves = tangents(point, velocity)
+        moves = point.state_changes(velocity)
 
         state_rows = []
         for retraction, solution, state_rate, tangent in zip(
@@ -84,8 +84,8 @@ class FlowSystem:
         factor = frame.retraction_factor
         theta_step, state_steps = self._packing.unpack(vector)
         theta_rows = shift * theta_step + frame.velocity.apply_stiffness(theta_step)
-        moves = tangents(frame.point, theta_step)
-        couplings = tangents(frame.point, theta_rows)
+        moves = frame.point.state_changes(theta_step)
+        couplings = frame.point.state_changes(theta_rows)
 
         state_rows = []
         for retraction, state_step, tangent, coupling in zip(
@@ -101,8 +101,8 @@ class FlowSystem:
         factor = frame.retraction_factor
         theta_rows, state_rows = self._packing.unpack(vector)
         theta_step = frame.velocity.solve_all(shift, theta_rows)
-        moves = tangents(frame.point, theta_step)
-        couplings = tangents(frame.point, theta_rows)
+        moves = frame.point.state_changes(theta_step)
+        couplings = frame.point.state_changes(theta_rows)
 
         state_steps = []
         for retraction, rows, tangent, coupling in zip(

@@ -13,7 +13,7 @@ from pdeflow.core.arrays import Array
 from pdeflow.errors import SolveError
 from pdeflow.methods.flow.frame import FAR, Frame
 from pdeflow.methods.flow.mode import RETRY_DIVISOR, Mode, Run
-from pdeflow.methods.flow.packing import Packing, tangents
+from pdeflow.methods.flow.packing import Packing
 from pdeflow.methods.flow.retraction import Retraction, choose_retraction
 from pdeflow.methods.flow.system import FlowSystem
 from pdeflow.objective.evaluation import Evaluation
@@ -144,7 +144,7 @@ class Trajectory(Mode):
         velocity = frame.velocity.at(frame.point)
         speed = frame.model.length(velocity)
         unit_step = velocity if speed == 0 else velocity / speed
-        size = self._largest_entry(tangents(frame.point, unit_step)[index])
+        size = self._largest_entry(frame.point.state_changes(unit_step)[index])
         return 1.0 if size == 0 else size
 
     def _largest_entry(self, *vectors: Array) -> float:

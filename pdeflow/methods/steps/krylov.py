@@ -29,7 +29,6 @@ from pdeflow.objective.evaluation import Evaluation
 from pdeflow.objective.function import Point
 from pdeflow.objective.metric import FieldMetric
 from pdeflow.objective.objective import Objective
-from pdeflow.objective.terms.cost import Cost
 
 DEFAULT_ACCURACY = 1e-2
 """The relative accuracy of a solve. A gain needs few digits to decide a test."""
@@ -207,10 +206,7 @@ class KrylovModel(QuadraticModel):
     def _field_block(self, part: FieldMetric, free: Mask, shift: float) -> Operator:
         """Return the inverse Hessian of a field's regularization, or else its scaled Riesz map."""
 
-        def values_of(cost: Cost) -> Array:
-            return self._point.values[self._objective.slots[cost]]
-
-        regularized = part.preconditioner(free, values_of, shift)
+        regularized = part.preconditioner(free, self._point.own_values, shift)
         if regularized is not None:
             return regularized
 

@@ -33,6 +33,7 @@ from pdeflow.models.lumped.functional import RowFunctional, integrand_of
 from pdeflow.models.lumped.operators import own_rows
 from pdeflow.models.snapshot import Demand
 from pdeflow.models.stationary import StationarySolution
+from pdeflow.models.uses import Uses, with_stand_ins
 
 
 class LumpedModel(Evolution):
@@ -47,6 +48,7 @@ class LumpedModel(Evolution):
         t: The constant that stands for the time, if there is one.
         end: The final time, if the user gave one.
         rate_name: What messages call `rate`.
+        uses: The steady models whose states `rate` may hold.
 
     Attributes:
         experiments: The numbers of the experiments on this rank.
@@ -70,6 +72,7 @@ class LumpedModel(Evolution):
         t: fem.Constant | None,
         end: float | None,
         rate_name: str,
+        uses: Uses = None,
     ) -> None:
         if not isinstance(x, fem.Function) or not is_point_mesh(x.function_space.mesh):
             kind = type(self).__name__
@@ -80,7 +83,8 @@ class LumpedModel(Evolution):
         _check_shape(self.rate, x, rate_name)
         self.experiments, self.experiment_count = experiments_of(self.space.mesh)
 
-        super().__init__(x, by_experiment(initial, x), t, end)
+        super().__init__(x, by_experiment(initial, x), t, end, uses)
+        self.rate = with_stand_ins(self.rate, self.uses)
         self.sources = [self.rate, self.initial_expression]
         steady_state = self.source.state if self.source else None
         self.initial = PointExpressions(

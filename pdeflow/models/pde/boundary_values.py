@@ -2,34 +2,31 @@
 
 A `Dirichlet` and a `fem.dirichletbc` each become a *part* with the same members:
 
-    dofs              the entries of the state that it fixes on this rank, with ghosts
-    varies            which of `Inputs.varying` its value holds
-    values()          g, of shape (dofs,)
-    slopes()          g_p, of shape (dofs, symbols)
-    slope_changes()   the derivative of g_p in the direction that `Inputs.set_direction` has set
+    dofs            the entries of the state that it fixes on this rank, with ghosts
+    varies          which of `Inputs.varying` its value holds
+    values()        g, of shape (dofs,)
+    slopes          g_p, which can `push` and `pull`
+    slope_changes   the derivative of g_p in the direction that `Inputs.set_direction` has set
 
-A part reads the constants that `Inputs.load` has set. No boundary value holds a field.
+A part reads the constants that `Inputs.load` has set.
 """
 
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
+import ufl
 from dolfinx import fem
 
 from pdeflow.core.arrays import Array, Indices
 from pdeflow.core.assembly.inputs import Inputs
 from pdeflow.core.parallel.collective import total
 from pdeflow.core.space import Space
-from pdeflow.core.symbolic.expressions import (
-    Expr,
-    directional_derivative,
-    expand,
-    partial,
-    terminals,
-)
+from pdeflow.core.symbolic.expressions import directional_derivative, expand, terminals
 from pdeflow.core.unknowns.parameter import unknown_behind
 from pdeflow.errors import InputError
+from pdeflow.models.pde.boundary_slopes import Slopes
 from pdeflow.models.pde.dirichlet import Condition, Dirichlet
 
 
@@ -43,34 +40,37 @@ class _InterpolatedPart:
         self.dofs = condition.dofs
         self.values = condition.interpolator(self._value)
         self.varies = inputs.used_by(self._value)
-        self._used_symbols = np.flatnonzero(inputs.symbols_in(self._value))
+        self.holds_fields = bool(inputs.fields_in(self._value))
+
+    def forget(self) -> None:
+        for name in ("slopes", "slope_changes"):
+            if name in vars(self):
+                vars(self)[name].forget()
 
     @cached_property
-    def slopes(self) -> Callable[[], Array]:
-        return self._compile_partials(self._value)
+    def slopes(self) -> Slopes:
+        return Slopes(self._condition, self._value, self._inputs)
 
     @cached_property
-    def slope_changes(self) -> Callable[[], Array]:
-        value_change = directional_derivative(
-            self._value, self._inputs.symbols, self._inputs.direction
-        )
-        return self._compile_partials(value_change)
+    def slope_changes(self) -> Slopes:
+        inputs = self._inputs
+        change = directional_derivative(self._value, inputs.symbols, inputs.direction)
+        for each in inputs.fields_in(self._value):
+            change += expand(ufl.derivative(self._value, each.function, each.direction))
+        return Slopes(self._condition, change, inputs)
 
-    def _compile_partials(self, expression: Expr) -> Callable[[], Array]:
-        """A function that gives an expression's derivatives by the symbols at `dofs`."""
-        symbols = self._inputs.symbols
-        interpolators = {
-            column: self._condition.interpolator(partial(expression, symbols[column]))
-            for column in self._used_symbols
-        }
 
-        def partials() -> Array:
-            matrix = np.zeros((len(self.dofs), len(symbols)))
-            for column, interpolate in interpolators.items():
-                matrix[:, column] = interpolate()
-            return matrix
+class _Selection(NamedTuple):
+    """Slopes that are one known matrix by the symbols; see `Slopes`."""
 
-        return partials
+    matrix: Array
+    inputs: Inputs
+
+    def push(self, changes: Array) -> Array:
+        return self.matrix @ self.inputs.to_symbols(changes, self.inputs.loaded_time)
+
+    def pull(self, weights: Array, by_symbols: Array, gradient: Array) -> None:
+        by_symbols += weights @ self.matrix
 
 
 class _PlainPart:
@@ -78,6 +78,8 @@ class _PlainPart:
 
     In the last two cases g = selection @ (p, t), where each row of the selection holds a single 1.
     """
+
+    holds_fields = False
 
     def __init__(self, condition: fem.DirichletBC, inputs: Inputs, space: Space) -> None:
         self._condition = condition
@@ -96,6 +98,12 @@ class _PlainPart:
             self._selection[:, -1] = 1.0
         # A rank without any of the dofs must agree with the others on what varies.
         self.varies = total(space.comm, self._selection.sum(axis=0)) > 0
+        by_symbols = self._selection[:, : len(inputs.symbols)]
+        self.slopes = _Selection(by_symbols, inputs)
+        self.slope_changes = _Selection(np.zeros_like(by_symbols), inputs)
+
+    def forget(self) -> None:
+        """Nothing is kept."""
 
     def values(self) -> Array:
         if self.varies.any():
@@ -106,20 +114,25 @@ class _PlainPart:
         self._condition.set(state)
         return np.asarray(state[self.dofs])
 
-    def slopes(self) -> Array:
-        return self._selection[:, : len(self._inputs.symbols)]
 
-    def slope_changes(self) -> Array:
-        return np.zeros_like(self.slopes())
+class _Placed(NamedTuple):
+    """A part, those of its entries that hold and are owned, and the rows of g that they give."""
 
+    part: _InterpolatedPart | _PlainPart
+    entries: Indices
+    rows: Indices
 
-type _Part = _InterpolatedPart | _PlainPart
+    def weights(self, of_rows: Array) -> Array:
+        """A weight for each of the part's entries, from one for each row of g."""
+        weights = np.zeros(len(self.part.dofs))
+        weights[self.entries] = of_rows[self.rows]
+        return weights
 
 
 class BoundaryValues:
     """The values g(p, t) of a model's conditions. Where they overlap, the last one holds.
 
-    Making it is collective. The `constants` that the methods take are as `Inputs` lays them out.
+    Every call is collective. The `constants` that the methods take are as `Inputs` lays them out.
 
     Attributes:
         dofs: The owned entries of the state that are fixed, in increasing order. They are the rows
@@ -131,26 +144,38 @@ class BoundaryValues:
     ) -> None:
         self._inputs = inputs
         self._comm = space.comm
-        self._parts: list[_Part] = []
+        parts: list[_InterpolatedPart | _PlainPart] = []
         for condition in conditions:
             if not isinstance(condition, Dirichlet):
-                self._parts.append(_PlainPart(condition, inputs, space))
+                parts.append(_PlainPart(condition, inputs, space))
             elif state in terminals(condition.value):
                 raise InputError("a Dirichlet value cannot depend on the state that it constrains")
             else:
-                self._parts.append(_InterpolatedPart(condition, inputs))
+                parts.append(_InterpolatedPart(condition, inputs))
 
-        # `np.unique` finds first occurrences, so the reversed stack gives the last condition.
-        stacked_dofs = np.concatenate([np.zeros(0, np.int32), *(part.dofs for part in self._parts)])
-        distinct_dofs, rows_from_end = np.unique(stacked_dofs[::-1], return_index=True)
-        is_owned = distinct_dofs < space.size
-        self.dofs: Indices = distinct_dofs[is_owned].astype(np.int32)
-        self._stacked_rows = len(stacked_dofs) - 1 - rows_from_end[is_owned]
+        last_part = np.full(space.ghosted_size, -1)
+        for number, part in enumerate(parts):
+            last_part[part.dofs] = number
+        last_part[space.size :] = -1
+        self.dofs: Indices = np.flatnonzero(last_part >= 0).astype(np.int32)
+        self._placed = []
+        for number, part in enumerate(parts):
+            entries = np.flatnonzero(last_part[part.dofs] == number)
+            # A `fem.dirichletbc` may list an entry twice, which must have one weight.
+            _, firsts = np.unique(part.dofs[entries], return_index=True)
+            entries = entries[firsts]
+            rows = np.searchsorted(self.dofs, part.dofs[entries])
+            self._placed.append(_Placed(part, entries, rows))
 
         self._varies = np.zeros(len(inputs.varying), dtype=bool)
-        for part in self._parts:
+        for part in parts:
             self._varies |= part.varies
-        self._holds_unknowns = self._varies[: len(inputs.symbols)].any()
+        self._holds_fields = any(part.holds_fields for part in parts)
+        self._with_unknowns = [
+            placed
+            for placed in self._placed
+            if placed.part.holds_fields or placed.part.varies[: len(inputs.symbols)].any()
+        ]
 
         # The last g, with the bytes of the constants that it depends on.
         self._cached_key: bytes | None = None
@@ -159,46 +184,49 @@ class BoundaryValues:
     def forget(self) -> None:
         """Read the known values again at the next use."""
         self._cached_key = None
+        for placed in self._placed:
+            placed.part.forget()
 
     def values(self, constants: Array) -> Array:
         """The vector g. It is kept for the next call, so the caller must not change it."""
         key = self._inputs.numbers(constants)[self._varies].tobytes()
-        if key != self._cached_key:
+        if self._holds_fields or key != self._cached_key:
             self._inputs.load(constants)
-            stacked = np.concatenate([np.zeros(0), *(part.values() for part in self._parts)])
-            self._cached_values = stacked[self._stacked_rows]
+            self._cached_values = np.zeros(len(self.dofs))
+            for part, entries, rows in self._placed:
+                self._cached_values[rows] = part.values()[entries]
             self._cached_key = key
         return self._cached_values
 
     def push(self, constants: Array, changes: Array) -> Array:
-        """The changes g_p dp, for changes dp of shape (parameters, directions). Collective."""
-        if not self._holds_unknowns:
-            return np.zeros((len(self.dofs), changes.shape[1]))
-        self._inputs.load(constants)
-        slopes = self._stacked(part.slopes() for part in self._parts)
-        return slopes @ self._inputs.to_symbols(changes, constants[-1])
+        """The changes g_p dp, for changes dp of shape (parameters, directions)."""
+        result = np.zeros((len(self.dofs), changes.shape[1]))
+        if self._with_unknowns:
+            self._inputs.load(constants)
+        for part, entries, rows in self._with_unknowns:
+            result[rows] = part.slopes.push(changes)[entries]
+        return result
 
     def pull(self, constants: Array, weights: Array) -> Array:
-        """The gradient of weights . g by all parameters. Collective."""
-        if not self._holds_unknowns:
+        """The gradient of weights . g by all parameters."""
+        if not self._with_unknowns:
             return np.zeros(self._inputs.size)
         self._inputs.load(constants)
-        return self._by_parameters(weights @ self._stacked(part.slopes() for part in self._parts))
+        return self._pulled([placed.part.slopes for placed in self._with_unknowns], weights)
 
     def second(self, constants: Array, weights: Array, change: Array) -> Array:
-        """The Hessian of weights . g, applied to a change of the parameters. Collective."""
-        if not self._holds_unknowns:
+        """The Hessian of weights . g, applied to a change of the parameters."""
+        if not self._with_unknowns:
             return np.zeros(self._inputs.size)
         self._inputs.load(constants)
         self._inputs.set_direction(change)
-        slope_changes = self._stacked(part.slope_changes() for part in self._parts)
-        return self._by_parameters(weights @ slope_changes)
+        return self._pulled([placed.part.slope_changes for placed in self._with_unknowns], weights)
 
-    def _stacked(self, matrices: Iterable[Array]) -> Array:
-        """One matrix of shape (dofs, symbols), from such a matrix of each part."""
-        return np.vstack(list(matrices))[self._stacked_rows]
-
-    def _by_parameters(self, by_symbols: Array) -> Array:
-        """The gradient by all parameters, from this rank's part of that by the symbols."""
+    def _pulled(self, slopes: list[Slopes | _Selection], weights: Array) -> Array:
+        """The sum of the transposes of some slopes, one for each part that holds unknowns."""
         inputs = self._inputs
-        return inputs.from_symbols(total(self._comm, by_symbols), inputs.loaded_time)
+        by_symbols = np.zeros(len(inputs.symbols))
+        by_fields = np.zeros(inputs.size)
+        for placed, own in zip(self._with_unknowns, slopes, strict=True):
+            own.pull(placed.weights(weights), by_symbols, by_fields)
+        return by_fields + inputs.from_symbols(total(self._comm, by_symbols), inputs.loaded_time)

@@ -1,26 +1,39 @@
 """`Dirichlet`: a boundary value that may hold unknowns, and the checks of a model's `bcs`."""
 
-from collections.abc import Callable, Iterable
+import copy
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import numpy.typing as npt
+import scipy.sparse
 import ufl
 from dolfinx import fem
 from dolfinx.mesh import Mesh, locate_entities_boundary
 
 from pdeflow.core.arrays import Array, Indices, Mask
 from pdeflow.core.compile.jit import compile_interpolation, numbers_as_data
+from pdeflow.core.elements import is_lagrange, part_of
 from pdeflow.core.fixed_attributes import FixedAttributes
 from pdeflow.core.parallel.cautions import announce
 from pdeflow.core.parallel.collective import anywhere, together
+from pdeflow.core.space import Space
 from pdeflow.core.symbolic.domains import require_own_functions
-from pdeflow.core.symbolic.expressions import Expr, as_expression, broadcast, terminals
+from pdeflow.core.symbolic.expressions import (
+    Expr,
+    as_expression,
+    broadcast,
+    components,
+    is_uniform,
+    terminals,
+)
 from pdeflow.core.symbolic.sub_functions import varying_behind
 from pdeflow.core.unknowns.field import Field
 from pdeflow.core.unknowns.parameter import unknown_behind
 from pdeflow.errors import InputError
-from pdeflow.models.base import models_of
+from pdeflow.models.base import Model, models_of
+from pdeflow.models.uses import with_stand_ins
 
 
 @dataclass(frozen=True)
@@ -36,6 +49,9 @@ type Where = npt.ArrayLike | Callable[[Array], Mask] | Entities
 # The default `atol` of `np.isclose`, within which a marker cannot tell two points apart.
 _ISCLOSE_TOLERANCE = 1e-8
 
+# Fewer expressions are interpolated one by one, which often needs nothing new to be compiled.
+_MIN_FOR_ONE_PASS = 3
+
 
 class Dirichlet(FixedAttributes):
     """A boundary value that is any UFL expression of space, time and unknowns. Collective.
@@ -47,9 +63,9 @@ class Dirichlet(FixedAttributes):
     Args:
         V: The model's function space, or a subspace of it such as `W.sub(0)`, not collapsed.
         value: A UFL expression or numbers, of the shape of `V`; a scalar serves for every
-            component. It may hold the coordinates, the model's time, an `Input`, parameters, and
-            known functions and constants on the same mesh. The model refuses a value that holds its
-            own state or a `Field`.
+            component. It may hold the coordinates, the model's time, an `Input`, parameters,
+            fields, the states of the models in `uses`, and known functions and constants on the
+            same mesh. The model refuses a value that holds its own state.
         where: The part of the boundary. Either this rank's facet indices, such as those from
             `read_mesh(...).facets(name)`, or a function that takes the coordinates `x`, of shape
             (3, points), and is true on that part. The function is asked only on the boundary, so
@@ -99,6 +115,12 @@ class Dirichlet(FixedAttributes):
                 "which its space has degrees of freedom"
             )
 
+    def with_value(self, value: Expr) -> "Dirichlet":
+        """Return the condition on the same entries with another value of the same shape."""
+        twin = copy.copy(self)
+        twin.value = value
+        return twin
+
     def interpolator(self, expression: Expr) -> Callable[[], Array]:
         """Compile an expression for interpolation at `dofs`. Collective.
 
@@ -118,19 +140,78 @@ class Dirichlet(FixedAttributes):
         return self._compile_interpolator(expression)
 
     def _compile_interpolator(self, expression: Expr) -> Callable[[], Array]:
-        V = self._collapsed
-        function = fem.Function(V)
+        function = fem.Function(self._collapsed)
         # Only the cells at the marked boundary are visited, since this may run in every time step.
-        blocks = self._collapsed_dofs // V.dofmap.bs
-        touches_boundary = np.isin(V.dofmap.list, blocks).any(axis=1)
-        cells = np.flatnonzero(touches_boundary).astype(np.int32)
-        compiled = compile_interpolation(expression, V)
+        cells = np.unique(self._incidence.indices).astype(np.int32)
+        compiled = compile_interpolation(expression, self._collapsed)
 
         def interpolate() -> Array:
             function.interpolate(compiled, cells)
             return np.array(function.x.array[self._collapsed_dofs])
 
         return interpolate
+
+    def interpolator_of_many(self, expressions: Sequence[Expr]) -> Callable[[], Array]:
+        """Like `interpolator`, with a column for each expression. Collective."""
+        V = self._collapsed
+        if len(expressions) < _MIN_FOR_ONE_PASS or not is_lagrange(V):
+            singles = [self.interpolator(expression) for expression in expressions]
+            shape = len(expressions), len(self.dofs)
+            return lambda: np.reshape([interpolate() for interpolate in singles], shape).T
+
+        # An entry is a value at a node. As in an interpolation, the last cell around it gives that.
+        incidence = self._incidence
+        last_cells = incidence.indices[incidence.indptr[1:] - 1]
+        blocks, component = np.divmod(self._collapsed_dofs, V.dofmap.bs)
+        node = np.argmax(V.dofmap.list[last_cells] == blocks[:, None], axis=1)
+        by_component = zip(*map(components, expressions), strict=True)
+        stacked = ufl.as_matrix([list(row) for row in by_component])
+        if is_uniform(stacked):  # one cell then serves for all
+            last_cells = np.zeros_like(last_cells)
+        cells, cell = np.unique(last_cells.astype(np.int32), return_inverse=True)
+        compiled = compile_interpolation(stacked, V)
+        return lambda: np.asarray(compiled.eval(V.mesh, cells)[cell, node, component])
+
+    def pattern(self, W: fem.FunctionSpace) -> scipy.sparse.csr_array:
+        """Return for each of `dofs` the entries of another space in the cells around it."""
+        return self._incidence @ _entries_of_cells(W)
+
+    @cached_property
+    def _incidence(self) -> scipy.sparse.csr_array:
+        """The matrix that marks the cells around each of `dofs`, in increasing order."""
+        return _entries_of_cells(self._collapsed).T.tocsr()[self._collapsed_dofs].sorted_indices()
+
+
+class OfEntries(Dirichlet):
+    """A `fem.dirichletbc` whose function varies, and so is given as an expression. Collective.
+
+    Args:
+        plain: The condition.
+        V: The space of its model.
+        value: Its function.
+    """
+
+    def __init__(self, plain: fem.DirichletBC, V: fem.FunctionSpace, value: Expr) -> None:
+        self.plain = plain
+        self.V = part_of(V, plain.function_space)
+        self.value = value
+        self.dofs = np.unique(plain.dof_indices()[0])
+        self._collapsed = self.V
+        self._collapsed_dofs = self.dofs
+        if len(self.V.component()):
+            self._collapsed, in_whole = self.V.collapse()
+            in_whole = np.ravel(in_whole)
+            order = np.argsort(in_whole)
+            self._collapsed_dofs = order[np.searchsorted(in_whole, self.dofs, sorter=order)]
+
+
+def _entries_of_cells(V: fem.FunctionSpace) -> scipy.sparse.csr_array:
+    """The matrix that marks the entries of each cell, with the ghosts of both."""
+    dofmap = V.dofmap
+    entries = dofmap.list[:, :, None] * dofmap.bs + np.arange(dofmap.bs)
+    starts = np.arange(len(entries) + 1) * V.element.space_dimension
+    shape = len(entries), Space(V).ghosted_size
+    return scipy.sparse.csr_array((np.ones(entries.size), entries.ravel(), starts), shape)
 
 
 def _marked_entities(mesh: Mesh, where: Where) -> Entities:
@@ -206,9 +287,12 @@ type Condition = Dirichlet | fem.DirichletBC
 
 
 def checked_conditions(
-    bcs: Condition | Iterable[Condition] | None, V: fem.FunctionSpace
+    bcs: Condition | Iterable[Condition] | None, V: fem.FunctionSpace, uses: Sequence[Model] = ()
 ) -> list[Condition]:
-    """The user's `bcs` as a list, each of them on the state's space `V` or a subspace of it."""
+    """The user's `bcs` as a list, each of them on the state's space `V` or a subspace of it.
+
+    Their values have stand-ins for the states of the models in `uses`. Collective.
+    """
     if bcs is None:
         return []
     conditions = list(bcs) if isinstance(bcs, Iterable) else [bcs]
@@ -222,7 +306,25 @@ def checked_conditions(
             raise InputError(f"bcs takes Dirichlet and fem.dirichletbc conditions, not {kind}")
         if not V._cpp_object.contains(space):
             raise InputError("a boundary condition is not on the state's space or a subspace of it")
-    return conditions
+    return [_following_unknowns(condition, V, uses) for condition in conditions]
+
+
+def _following_unknowns(
+    condition: Condition, V: fem.FunctionSpace, uses: Sequence[Model]
+) -> Condition:
+    """The condition in a form whose value follows the fields and the used states in it."""
+    if isinstance(condition, Dirichlet):
+        return condition.with_value(with_stand_ins(condition.value, uses))
+    function = varying_behind(condition.g, V.mesh)
+    is_used = any(function is model.state for model in uses)
+    if function is None or not (is_used or isinstance(function, Field)):
+        return condition
+    if function._cpp_object is not condition.g:
+        raise InputError(
+            f"a fem.dirichletbc takes its values from a part of {function.name!r}, which would "
+            "keep its present ones; give a pdeflow.Dirichlet that part, from ufl.split"
+        )
+    return OfEntries(condition, V, with_stand_ins(function, uses))
 
 
 def symbolic_values(
@@ -231,20 +333,9 @@ def symbolic_values(
     """The UFL in the conditions, from which a model collects its unknowns.
 
     A `fem.dirichletbc` has a part in it only if its value is a parameter or the time.
-
-    Raises:
-        InputError: If a value holds a `Field`.
     """
     candidates = [_symbolic_value(condition, mesh, time) for condition in conditions]
-    values = [value for value in candidates if value is not None]
-    for value in values:
-        for leaf in terminals(value):
-            if isinstance(leaf, Field):
-                raise InputError(
-                    f"the field {leaf.name!r} cannot be a Dirichlet value; impose it weakly, by a "
-                    "Robin term or by Nitsche's method"
-                )
-    return values
+    return [value for value in candidates if value is not None]
 
 
 def _symbolic_value(condition: Condition, mesh: Mesh, time: fem.Constant | None) -> Expr | None:
@@ -265,10 +356,10 @@ def frozen_value_cautions(conditions: Iterable[Condition], state: fem.Function) 
         function = varying_behind(condition.g, state.function_space.mesh)
         if function is None or function is state:
             continue
-        if isinstance(function, Field) or any(model.parameters for model in models_of(function)):
+        if any(model.parameters for model in models_of(function)):
             cautions.append(
                 f"a fem.dirichletbc takes its values from {function.name!r}, which depends on the "
-                "unknowns, but it keeps the present ones; couple the models on a mixed space, or "
-                "pass a .copy()"
+                "unknowns, but it keeps the present ones; list its model in uses=, or pass a "
+                ".copy()"
             )
     return cautions

@@ -16,11 +16,16 @@ from pdeflow.core.arrays import Indices, Mask
 from pdeflow.core.elements import part_of, scalar_subspaces
 from pdeflow.core.space import Space
 from pdeflow.core.symbolic.expressions import Expr, components
-from pdeflow.models.pde.dirichlet import Condition, Dirichlet, Entities, symbolic_values
+from pdeflow.models.enrichment import Enrichment
+from pdeflow.models.pde.dirichlet import Condition, Dirichlet, Entities, OfEntries, symbolic_values
 
 
 def enriched_conditions(
-    conditions: Iterable[Condition], space: Space, V: fem.FunctionSpace, time: fem.Constant | None
+    conditions: Iterable[Condition],
+    space: Space,
+    V: fem.FunctionSpace,
+    time: fem.Constant | None,
+    enrichment: Enrichment,
 ) -> list[Condition]:
     """Return conditions on a richer space, in the same order. Collective.
 
@@ -29,20 +34,27 @@ def enriched_conditions(
         space: The model's space.
         V: The richer space.
         time: The model's time, if it has one.
+        enrichment: Gives the twins of any states in the values.
     """
     enriched: list[Condition] = []
     for condition in conditions:
-        if isinstance(condition, Dirichlet):
-            enriched.append(Dirichlet(part_of(V, condition.V), condition.value, condition.entities))
+        values = [enrichment.rewritten(each) for each in symbolic_values([condition], V.mesh, time)]
+        if isinstance(condition, OfEntries):
+            enriched += _from_entries(condition.plain, space, V, values)
+        elif isinstance(condition, Dirichlet):
+            enriched.append(Dirichlet(part_of(V, condition.V), values[0], condition.entities))
         else:
-            enriched += _from_entries(condition, space, V, time)
+            enriched += _from_entries(condition, space, V, values)
     return enriched
 
 
 def _from_entries(
-    condition: fem.DirichletBC, space: Space, V: fem.FunctionSpace, time: fem.Constant | None
+    condition: fem.DirichletBC, space: Space, V: fem.FunctionSpace, values: list[Expr]
 ) -> list[Dirichlet]:
-    """A `Dirichlet` for each component of which a `fem.dirichletbc` fixes any entry."""
+    """A `Dirichlet` for each component of which a `fem.dirichletbc` fixes any entry.
+
+    The list `values` has the condition's value as UFL, unless that is known data.
+    """
     is_fixed = np.zeros(space.ghosted_size, dtype=bool)
     is_fixed[condition.dof_indices()[0]] = True
     is_fixed = _on_any_rank(space, is_fixed)
@@ -50,11 +62,7 @@ def _from_entries(
     known = fem.Function(space.V)
     condition.set(known.x.array)
     known.x.scatter_forward()
-    symbols = [
-        entry
-        for value in symbolic_values([condition], space.mesh, time)
-        for entry in components(value)
-    ]
+    symbols = [entry for value in values for entry in components(value)]
 
     conditions = []
     subspaces = scalar_subspaces(part_of(space.V, condition.function_space))

@@ -19,10 +19,12 @@ The solution is a function of p and the anchor, whose derivatives need only solv
 The `seed` is the derivative of some scalar by u, and ' transposes. `second_pull` differentiates the
 adjoint equation once more, which gives products with a Hessian.
 
+With a null space, R leaves out its imbalance, and solves with R_u keep the state orthogonal to it.
+
 Vectors hold this rank's owned entries. Every call is collective.
 """
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 
@@ -32,24 +34,29 @@ from dolfinx import fem
 from petsc4py import PETSc
 
 from pdeflow.core.arrays import Array, Mask
-from pdeflow.core.assembly.inputs import Inputs
+from pdeflow.core.assembly.inputs import Inputs, constants_at
 from pdeflow.core.assembly.residual import Residual, mass_matrix, renew_mass_matrix
 from pdeflow.core.parallel.cautions import announce
 from pdeflow.core.petsc_options import SolverOptions, ineffective
+from pdeflow.core.solvers.bordered import BorderedSystem
 from pdeflow.core.solvers.ksp import SINGULAR_CAUSES
 from pdeflow.core.solvers.linear_system import LinearSystem
 from pdeflow.core.solvers.newton import Equation, Newton
 from pdeflow.core.space import Space
+from pdeflow.core.symbolic.expressions import Expr
+from pdeflow.core.unknowns.instants import Instants
+from pdeflow.core.unknowns.parameter import values_of
 from pdeflow.core.watch import Watch
 from pdeflow.models.base import refuse_foreign_states
 from pdeflow.models.pde.boundary_values import BoundaryValues
 from pdeflow.models.pde.dirichlet import (
     Condition,
-    checked_conditions,
     frozen_value_cautions,
     symbolic_values,
 )
+from pdeflow.models.pde.null_space import NullSpace
 from pdeflow.models.pde.systems import RecentSystems
+from pdeflow.models.rest import generic_parameters
 
 
 @dataclass(frozen=True)
@@ -108,26 +115,28 @@ class DiscreteEquation:
     Args:
         form: The form F.
         state: The state in the forms.
-        bcs: The Dirichlet conditions, as the user gave them.
+        conditions: The Dirichlet conditions, from `checked_conditions`.
         options: The options of the linear and the nonlinear solver.
         mass: The mass form applied to `state`, if the model is transient.
         time: The time in the forms and the conditions, if there is one.
+        nullspace: The functions to which the state is orthogonal, from `checked_null_space`.
 
     Attributes:
         space: The state's space.
         options: The solver options.
         sources: The forms and the boundary values, as the user wrote them.
         parameters: The unknowns in the sources, in the order of a point's constants.
+        instants: Gives their values at one time, which a point has.
         form: The compiled F.
         mass: The compiled mass form, if there is one.
         boundary: The boundary values g.
+        null_space: The functions to which the state is orthogonal, if there are any.
         gram: The L2 mass matrix, whose sparsity all matrices of the model share.
         new_system: Makes an empty system with the sparsity, the rows and the solver of R_u.
         systems: The factorizations of R_u that are kept.
-        holds_inputs: Whether any source holds an `Input`.
-        holds_time: Whether any source holds the time or an `Input`.
+        holds_inputs: Whether any source holds an `Input`, or a field with times.
+        holds_time: Whether any source holds one of those, or the time.
         holds_functions: Whether any known datum is a function, and not a constant.
-        cautions: What every fit should warn of; the first solve may add to them.
         conditions: The Dirichlet conditions, as a list.
         on_adjoint: If it is set, `pull` shows it each point with its adjoint and its reaction.
     """
@@ -136,17 +145,18 @@ class DiscreteEquation:
         self,
         form: ufl.Form,
         state: fem.Function,
-        bcs: Condition | Iterable[Condition] | None,
+        conditions: list[Condition],
         options: SolverOptions,
+        *,
         mass: ufl.Form | None = None,
         time: fem.Constant | None = None,
+        nullspace: list[Expr] | str | None = None,
     ) -> None:
         self.space = Space(state.function_space)
         self.options = options
         comm = self.space.comm
         mesh = self.space.mesh
 
-        conditions = checked_conditions(bcs, self.space.V)
         self.conditions = conditions
         self.on_adjoint: Callable[[Point, Array, Array], None] | None = None
         forms = [form] if mass is None else [form, mass]
@@ -154,10 +164,11 @@ class DiscreteEquation:
         inputs = Inputs(mesh, self.sources, [state], time, at_instants=False)
         refuse_foreign_states(inputs.data, "the residual or a boundary value")
         self.parameters = inputs.parameters
+        self.instants = Instants(self.parameters)
         self.holds_inputs = inputs.holds_inputs
         self.holds_time = inputs.holds_time
-        self.cautions = inputs.cautions
-        self.cautions += [announce(comm, text) for text in frozen_value_cautions(conditions, state)]
+        frozen = frozen_value_cautions(conditions, state)
+        self._cautions = [*inputs.cautions, *(announce(comm, text) for text in frozen)]
 
         self.gram = mass_matrix(self.space, forms)
         self.boundary = BoundaryValues(conditions, inputs, self.space, state)
@@ -165,8 +176,8 @@ class DiscreteEquation:
         self.mass = None if mass is None else Residual(mass, state, self.space, inputs, self.gram)
         self._residuals = [self.form] if self.mass is None else [self.form, self.mass]
 
-        # This holds no reference to the equation, which would keep the factors in a cycle.
-        self.new_system = partial(LinearSystem, self.space, self.gram, self.boundary.dofs, options)
+        self.null_space = None if nullspace is None else self._null_space(nullspace, inputs)
+        self.new_system = self._maker_of_systems()
         # A linear transient model alternates between two step sizes while its accuracy is checked.
         capacity = 2 if self.mass and self.form.is_affine else 1
         self.systems = RecentSystems(comm, self.new_system, capacity)
@@ -176,13 +187,41 @@ class DiscreteEquation:
         self._is_solver_reviewed = False
 
         plain_values = [bc.g for bc in conditions if isinstance(bc, fem.DirichletBC)]
-        known_data = [*inputs.data, *plain_values]
+        known_data = [
+            *inputs.data,
+            *plain_values,
+            *(self.null_space.data if self.null_space else ()),
+        ]
         # The value of a `fem.dirichletbc` is a C++ object, so its class is no `fem.Function`.
         self.holds_functions = any(hasattr(known, "x") for known in known_data)
         self._data_watch = Watch(comm, [*known_data, options])
         self._mesh_watch = Watch(comm, [mesh])
         self._on_change = [self.boundary.forget, self._newton.forget]
         self._on_change += [residual.forget for residual in self._residuals]
+        if self.null_space:
+            self._on_change.append(self.null_space.renew)
+
+    def _null_space(self, given: list[Expr] | str, inputs: Inputs) -> NullSpace:
+        def fill_jacobian(matrix: PETSc.Mat) -> None:
+            # At the start a term may vanish by chance, as one with a rate of zero does.
+            parameters = generic_parameters(values_of(self.parameters))
+            start = 0.0 if inputs.user_time is None else float(inputs.user_time)
+            constants = self.constants_at(parameters, start)
+            for residual in self._residuals:
+                residual.add_jacobian(matrix, np.abs(self.space.random_factors), constants)
+
+        return NullSpace(given, self.space, self.gram, self.boundary.dofs, fill_jacobian)
+
+    def _maker_of_systems(self) -> Callable[[], LinearSystem]:
+        # It holds no reference to the equation, which would keep the factors in a cycle.
+        if self.null_space is None:
+            return partial(LinearSystem, self.space, self.gram, self.boundary.dofs, self.options)
+        return partial(BorderedSystem, self.space, self.gram, self.null_space.border, self.options)
+
+    @property
+    def cautions(self) -> list[str]:
+        """What every fit should warn of. A solve may add to them."""
+        return [*self._cautions, *(self.null_space.cautions if self.null_space else ())]
 
     @property
     def has_constant_jacobian(self) -> bool:
@@ -223,8 +262,16 @@ class DiscreteEquation:
 
     # The residual, its Jacobian and its root
 
+    def constants_at(self, parameters: Array, time: float) -> Array:
+        """The constants of a point, from the parameters with each field at all its times."""
+        return constants_at(self.instants.at(parameters, time), time)
+
     def residual(self, at: Point, unsplit: bool = False) -> Array:
         """R at a point; if `unsplit`, it is assembled from the forms as the user wrote them."""
+        residual = self._unbalanced_residual(at, unsplit)
+        return self.null_space.border.balanced(residual) if self.null_space else residual
+
+    def _unbalanced_residual(self, at: Point, unsplit: bool = False) -> Array:
         value_of = Residual.unsplit_value if unsplit else Residual.value
         residual = value_of(self.form, at.state, at.constants)
         if self.mass:
@@ -260,7 +307,9 @@ class DiscreteEquation:
             SolveError: If the linear solver or Newton's method fails.
         """
         # For a linear model a guess could only add round-off.
-        first_state = np.zeros_like(guess.state) if self.form.is_affine else guess.state
+        first_state = np.zeros_like(guess.state)
+        if not self.form.is_affine:
+            first_state = self.admissible(guess.state)
         state = self._newton.solve(self._newton_equation(guess, residual), first_state, distance)
         solution = guess.with_state(state)
         self._solve_count += 1
@@ -274,6 +323,10 @@ class DiscreteEquation:
         if is_check_due and not self.confirms(solution, residual):
             return self.solve(guess, residual, distance)
         return solution
+
+    def admissible(self, guess: Array) -> Array:
+        """A guess less its part in the null space, which no correction would remove."""
+        return self.null_space.border.orthogonal_part(guess) if self.null_space else guess
 
     def _newton_equation(self, at: Point, target: Array | float, unsplit: bool = False) -> Equation:
         """R - target as a function of the state alone, with the other arguments of a point."""
@@ -310,6 +363,13 @@ class DiscreteEquation:
         """
         equation = self._newton_equation(at, target=0.0, unsplit=True)
         return self._newton.error(equation, at.state, negligible)
+
+    def require_compatible_load(self, solution: Point) -> None:
+        """Raise `SolveError` if the state solves the equation only without a part of the load."""
+        if self.null_space is None:
+            return
+        system = self.last_system or self.jacobian(solution)
+        self.null_space.require_balance(self._unbalanced_residual(solution), system, solution.state)
 
     def confirms(self, solution: Point, target: Array | float = 0.0) -> bool:
         """Whether the split holds at a state where R is `target`. If not, it is given up."""
@@ -352,7 +412,7 @@ class DiscreteEquation:
                 "the Jacobian is singular, and the solver has picked one of many solutions; "
                 + SINGULAR_CAUSES
             )
-        self.cautions += [announce(self.space.comm, text) for text in cautions]
+        self._cautions += [announce(self.space.comm, text) for text in cautions]
 
     # Derivatives of the solution
 

@@ -30,20 +30,21 @@ from pdeflow.core.arrays import Array
 from pdeflow.core.assembly.inputs import constants_at
 from pdeflow.core.assembly.residual import SAME_PATTERN
 from pdeflow.core.petsc_options import SolverOptions, option_table
-from pdeflow.core.points.input import refuse_inputs
+from pdeflow.core.points.input import refuse_functions_of_time
 from pdeflow.core.solvers.linear_system import LinearSystem
-from pdeflow.core.unknowns.parameter import values_of
 from pdeflow.core.watch import Watch
 from pdeflow.errors import SolveError, TooLargeError
-from pdeflow.models.base import SolveContext
+from pdeflow.models.base import SolveContext, solve_into_state
 from pdeflow.models.enrichment import Enrichment
 from pdeflow.models.equilibrium import Equilibrium, EquilibriumSolution
-from pdeflow.models.pde.dirichlet import Condition
+from pdeflow.models.pde.dirichlet import Condition, checked_conditions
 from pdeflow.models.pde.enriched_conditions import enriched_conditions
 from pdeflow.models.pde.equation import DiscreteEquation, Point
+from pdeflow.models.pde.null_space import NullSpaceArgument, checked_null_space
 from pdeflow.models.pde.recovery import solved_by_continuation
 from pdeflow.models.pde.residual_form import residual_form
 from pdeflow.models.stationary import StationarySolution
+from pdeflow.models.uses import Uses, checked_uses, with_stand_ins
 
 
 class Steady(Equilibrium):
@@ -65,13 +66,21 @@ class Steady(Equilibrium):
             `{"ksp_type": "cg", "pc_type": "gamg"}`. By default, linear systems are solved by a
             sparse factorization, and large ones by multigrid. Options that PETSc has under the
             prefix `pdeflow_steady_` apply to every `Steady`, and take precedence.
+        uses: Steady models on the same mesh, in any spaces, whose states stand in `F`, in `bcs` or
+            in the terms of this model. They are solved first, and derivatives go through them.
+        nullspace: For an equation that determines its solution only up to some functions. With
+            `"constant"`, the solution has zero mean; of a vector or a mixed state, each component
+            has that whose constant is free, as the pressure's is in an enclosed flow. A list of
+            functions or expressions of the shape of `u`, such as the rigid motions of a free body,
+            gives the solution that is orthogonal to them in L2. The load must be compatible.
 
     Attributes:
         state: The function `u`.
 
     Raises:
-        InputError: If `F` is no residual of `u`, if it holds the state of another model, or if a
-            condition does not belong to the space of `u`.
+        InputError: If `F` is no residual of `u`, if it holds the state of a model that is not in
+            `uses`, if the models form a circle, or if a condition or `nullspace` does not belong to
+            the space of `u`.
 
     Example:
         Estimate a conductivity from two temperatures::
@@ -96,21 +105,24 @@ class Steady(Equilibrium):
         u: fem.Function,
         bcs: Condition | Iterable[Condition] | None = None,
         petsc_options: Mapping[str, object] | None = None,
+        *,
+        uses: Uses = None,
+        nullspace: NullSpaceArgument = None,
     ) -> None:
         options = SolverOptions("pdeflow_steady_", option_table(petsc_options))
-        self._discretize(residual_form(F, u), u, bcs, options)
+        form = residual_form(F, u)
+        self.uses = self.dependencies = checked_uses(uses, u)
+        self._nullspace = checked_null_space(nullspace, u)
+        conditions = checked_conditions(bcs, u.function_space, self.uses)
+        self._discretize(with_stand_ins(form, self.uses), u, conditions, options)
         self._register()
 
     def _discretize(
-        self,
-        form: ufl.Form,
-        u: fem.Function,
-        bcs: Condition | Iterable[Condition] | None,
-        options: SolverOptions,
+        self, form: ufl.Form, u: fem.Function, conditions: list[Condition], options: SolverOptions
     ) -> None:
         self._form = form
-        self.equation = DiscreteEquation(form, u, bcs, options)
-        refuse_inputs(self.equation.sources, "a Steady model")
+        self.equation = DiscreteEquation(form, u, conditions, options, nullspace=self._nullspace)
+        refuse_functions_of_time(self.equation.sources, "a Steady model")
         self.state = u
         self.space = self.equation.space
         self.parameters = self.equation.parameters
@@ -125,8 +137,10 @@ class Steady(Equilibrium):
     def enriched(self, enrichment: Enrichment) -> Self:
         state = enrichment.state(self.state)
         form = enrichment.equation(self._form, self.state)
-        bcs = enriched_conditions(self.equation.conditions, self.space, state.function_space, None)
+        V = state.function_space
+        bcs = enriched_conditions(self.equation.conditions, self.space, V, None, enrichment)
         twin = copy.copy(self)
+        twin.uses = twin.dependencies = [enrichment.model(model) for model in self.uses]
         twin._discretize(form, state, bcs, self.equation.options)
         return twin
 
@@ -141,12 +155,10 @@ class Steady(Equilibrium):
             The function `u`, into which the solution has been written.
 
         Raises:
-            SolveError: If the Jacobian is singular, or a solver does not converge.
+            SolveError: If the Jacobian is singular, a solver does not converge, or the load is not
+                compatible with `nullspace`.
         """
-        self.refresh()
-        solution = self.solution(values_of(self.parameters), SolveContext())
-        self.space.write(self.state, solution.state)
-        return self.state
+        return solve_into_state(self)
 
     @property
     def cautions(self) -> list[str]:
@@ -169,6 +181,9 @@ class Steady(Equilibrium):
         solution = SteadySolution(self, parameters, solved.state)
         if self.equation.form.is_affine:
             solution.distance = 0.0  # it is as exact as the solver can make it
+        is_rough = context.distance > 0 and not self.equation.form.is_affine
+        if not (is_rough or context.may_be_infeasible):
+            solution.require_validity()
         return solution
 
     def _may_recover(self, failure: SolveError) -> bool:
@@ -192,7 +207,7 @@ class Steady(Equilibrium):
         return SteadySolution(self, parameters, state)
 
     def first_guess(self) -> Array:
-        return self.space.read(self.state)
+        return self.equation.admissible(self.space.read(self.state))
 
     def l2_product(self, vector: Array) -> Array:
         return self.space.apply(self.equation.gram.mult, vector)
@@ -284,6 +299,9 @@ class SteadySolution(EquilibriumSolution):
 
     def is_confirmed(self, context: SolveContext) -> bool:
         return not self.is_carried or self._equation.confirms(self._point)
+
+    def require_validity(self) -> None:
+        self._equation.require_compatible_load(self._point)
 
     def error(self, negligible: float) -> float:
         return self._equation.error(self._point, negligible)

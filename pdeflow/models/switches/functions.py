@@ -24,8 +24,9 @@ from pdeflow.core.arrays import Array
 from pdeflow.core.points.delayed import Delayed
 from pdeflow.core.points.input import Input
 from pdeflow.core.points.mesh import is_point_mesh
-from pdeflow.core.symbolic.expressions import Expr, Symbolic, nodes, terminals
+from pdeflow.core.symbolic.expressions import Expr, Symbolic, is_uniform, nodes, terminals
 from pdeflow.core.symbolic.linearity import comparisons
+from pdeflow.core.unknowns.field import has_times
 from pdeflow.core.unknowns.parameter import Parameter
 from pdeflow.models.switches.probes import can_probe
 
@@ -51,7 +52,7 @@ class TimeFunctions:
         centres: Functions at whose roots the forcing may have the middle of a step or a bell.
         drives: The largest expressions of the time alone that hold some forcing.
         vary_in_space: Whether any front, forcing or centre varies in space.
-        knots: The times of the inputs, in increasing order.
+        knots: The times of the inputs and the fields, in increasing order.
     """
 
     jumps: list[Expr]
@@ -76,7 +77,7 @@ def time_functions(
     fronts = select.scannable(function for function in switching if not select.is_uniform(function))
     forcing = select.scannable(filter(_is_curved, all_nodes))
     centres = select.scannable(map(_centre_function, all_nodes))
-    input_times = [node.times for node in all_nodes if isinstance(node, Input)]
+    input_times = [node.times for node in all_nodes if isinstance(node, Input) or has_times(node)]
 
     return TimeFunctions(
         jumps=list(filter(select.is_uniform, jumps)),
@@ -127,10 +128,7 @@ class _Selector:
 
     def is_uniform(self, function: Expr) -> bool:
         """Whether a function is the same at all places. A point mesh has experiments instead."""
-        if is_point_mesh(self.mesh):
-            return True
-        spatial = fem.Function | classes.GeometricQuantity
-        return not any(isinstance(leaf, spatial) for leaf in terminals(function))
+        return is_point_mesh(self.mesh) or is_uniform(function)
 
     def _is_of_time(self, function: Expr) -> bool:
         if function.ufl_shape or function.ufl_free_indices:

@@ -31,4 +31,7 @@ def _plane_wave(field: Field, rng: np.random.Generator) -> Array:
     box = extent(field.mesh)
     nodes = V.tabulate_dof_coordinates()[:, : len(box)] - box[:, 0]
     phases = nodes / np.ptp(box, axis=1).max() @ wave_vectors
-    return np.asarray(np.cos(phases).ravel()[: field.size])
+    if field.times is None:
+        return np.asarray(np.cos(phases).ravel()[: field.size])
+    delays = rng.uniform(*_PHASES) * (field.times - field.times[0]) / np.ptp(field.times)
+    return np.asarray(np.cos(phases.ravel()[: field.space.size] + delays[:, None]).ravel())

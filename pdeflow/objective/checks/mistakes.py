@@ -13,10 +13,11 @@ from pdeflow.core.parallel.collective import anywhere
 from pdeflow.core.points.input import Input, inputs_in
 from pdeflow.core.symbolic.conversions import may_have_been_read
 from pdeflow.core.symbolic.expressions import Expr, terminals
-from pdeflow.core.unknowns.field import Field
+from pdeflow.core.unknowns.field import Field, has_times
 from pdeflow.core.unknowns.parameter import Unknown
 from pdeflow.errors import InputError
 from pdeflow.models.base import Model, models_of
+from pdeflow.models.coupling import unknowns_behind
 from pdeflow.models.origin import FOR_THE_TIME, FROZEN_TIME
 from pdeflow.objective.objective import Objective
 from pdeflow.objective.observe.observation import Observation
@@ -41,23 +42,26 @@ def mistakes(objective: Objective, parts: Sequence[Term]) -> list[str]:
     models = objective.models
     terms = [part for part in parts if not isinstance(part, Constraint)]
     constraints = [part for part in parts if isinstance(part, Constraint)]
+    summands = list(terms)
+    terms += objective.constraints.functionals
     holders: list[Model | Term] = [*models, *terms]
     leaves = {holder: set().union(*map(terminals, holder.sources)) for holder in holders}
     timed_models = [model for model in models if model.is_time_dependent]
     _refuse_time_without_model(timed_models, terms, leaves)
     found = [
+        *_frozen_states(models, leaves),
         *_reused_data(comm, models),
         *_reused_data(comm, terms),
         *(text for model in models for text in model.late_mistakes()),
         *_standing_times(timed_models, terms, leaves),
-        *_unknowns_without_model(models, [*terms, *constraints]),
+        *_unknowns_without_model(models, [*summands, *constraints]),
     ]
     announced = [announce(comm, text) for text in dict.fromkeys(found)]
     # The inputs have announced these themselves.
     of_inputs = inputs_in(source for holder in holders for source in holder.sources)
     announced += [text for term in of_inputs for text in term.cautions]
     # This matters only to a fit, so it waits for one.
-    return announced + _unregularized(terms, objective.variables.fields)
+    return announced + _unregularized(summands, objective.variables.fields)
 
 
 def _refuse_time_without_model(
@@ -69,6 +73,20 @@ def _refuse_time_without_model(
             "a Cost or a formula holds a model's time t or one of its inputs, which would keep one "
             "value, since the term names no model; pass that model, and it follows the time"
         )
+
+
+def _frozen_states(models: Sequence[Model], leaves: Leaves) -> Iterator[str]:
+    """A function that was known data to a model or a term, and became a later model's state."""
+    for holder, held in leaves.items():
+        own = holder if isinstance(holder, Model) else holder.model
+        allowed = [own.state, *(each.state for each in own.dependencies)] if own else []
+        for model in models:
+            if model.state in held and model.state not in allowed and model.parameters:
+                yield (
+                    f"a {type(holder).__name__} was made before the model of {model.state.name!r}, "
+                    "and so holds that function as known data, which follow no unknown; make the "
+                    "model first and list it in uses=, or pass a .copy()"
+                )
 
 
 def _reused_data(comm: MPI.Comm, parts: Sequence[Model | Term]) -> Iterator[str]:
@@ -94,7 +112,9 @@ def _standing_times(
     for model in models:
         kind = type(model).__name__
         is_explained = any(text.startswith(FROZEN_TIME) for text in model.cautions)
-        is_held = model.time in held or any(isinstance(leaf, Input) for leaf in held)
+        is_held = model.time in held or any(
+            isinstance(leaf, Input) or has_times(leaf) for leaf in held
+        )
         if not is_held and _may_be_frozen(model) and not is_explained:
             yield (
                 f"this {kind} is given the time t, but nothing holds it. t.value, math.cos(t), "
@@ -144,7 +164,7 @@ def _unknowns_without_model(models: Sequence[Model], terms: Sequence[Term]) -> I
 def _unregularized(terms: Sequence[Term], fields: Sequence[Field]) -> list[str]:
     """The warning for fields that only measurements hold, if there are any."""
     others = [term for term in terms if not isinstance(term, Observation)]
-    regularized = {unknown.name for term in others for unknown in term.parameters}
+    regularized = {each.name for term in others for each in unknowns_behind(term.parameters)}
     bare = [repr(field.name) for field in fields if field.name not in regularized]
     if not bare or len(others) == len(terms):
         return []

@@ -126,7 +126,11 @@ def has_moving_jumps(objective: Objective) -> bool:
         return holds_parameter and varies
 
     sources = [source for model in objective.models for source in model.sources]
-    sources += [source for term in objective.terms for source in term.sources]
+    sources += [
+        source
+        for term in (*objective.terms, *objective.constraints.functionals)
+        for source in term.sources
+    ]
     return any(moves(leaves) for source in sources for leaves in conditions_of(source))
 
 

@@ -19,9 +19,11 @@ from dolfinx.mesh import Mesh
 from pdeflow.core.arrays import Array, Indices, Mask, name_rows
 from pdeflow.core.assembly.inputs import constants_at
 from pdeflow.core.symbolic.expressions import Expr, terminals
+from pdeflow.core.unknowns.instants import Instants, positions_at_instant
 from pdeflow.core.unknowns.parameter import distinct, positions, values_of
 from pdeflow.errors import InputError
 from pdeflow.models.base import Model, refuse_foreign_states
+from pdeflow.models.coupling import stand_ins_among, unknowns_behind
 from pdeflow.models.prediction import ObservationOperator, Prediction
 from pdeflow.objective.noise.law import Noise
 from pdeflow.objective.noise.loss import ByArgument
@@ -46,6 +48,7 @@ class Arguments:
     Attributes:
         observables: The compiled form of each argument that is an expression, by its index.
         parameters: The unknowns of all arguments, which lay out p.
+        instants: Gives their values at one time, which is what p has.
         data: The known functions and constants in them.
         slots: For each of the `observables`, where its parameters stand in p.
         scalar_slots: For each argument that is an unknown, where it stands in p.
@@ -67,6 +70,8 @@ class Arguments:
         rewrite: Callable[[Expr], Expr] = lambda level: level,
     ) -> None:
         self._model = model
+        with_used_states = model.with_used_states if model else lambda symbolic: symbolic
+        expression = with_used_states(expression)
         self._noise_parameters = dict(enumerate(noise.all_parameters, 1))
         self.observables = {0: make_observable(model, mesh, expression, at, experiment)}
         refuse_foreign_states(self.observables[0].data, "the observable")
@@ -77,7 +82,7 @@ class Arguments:
                 unknowns[index] = parameter.unknown
             elif parameter.expression is not None:
                 _check_shape(parameter.name, parameter.expression, expression)
-                levels[index] = rewrite(parameter.expression)
+                levels[index] = with_used_states(rewrite(parameter.expression))
                 sampled = make_noise_observable(model, mesh, levels[index], at, experiment)
                 refuse_foreign_states(sampled.data, parameter.name)
                 self.observables[index] = sampled
@@ -85,9 +90,10 @@ class Arguments:
         observables = self.observables.values()
         in_expressions = [unknown for each in observables for unknown in each.parameters]
         self.parameters = distinct([*in_expressions, *unknowns.values()])
+        self.instants = Instants(self.parameters)
         self.data = [known for each in observables for known in each.data]
         self.slots = {
-            index: positions(each.parameters, self.parameters)
+            index: positions_at_instant(each.parameters, self.parameters)
             for index, each in self.observables.items()
         }
         self.scalar_slots = {
@@ -97,11 +103,17 @@ class Arguments:
         self.varied = sorted([*self.slots, *self.scalar_slots])
 
         state = model.state if model else None
-        self._without_state = [index for index in levels if state not in terminals(levels[index])]
+        self._without_state = [
+            index
+            for index, level in levels.items()
+            if state not in terminals(level) and not stand_ins_among(terminals(level))
+        ]
         self.noise_holds_state = len(self._without_state) < len(levels)
         predicting = [*self.observables[0].parameters, *(model.parameters if model else [])]
-        names = {unknown.name for unknown in predicting}
-        in_noise_alone = [unknown for unknown in in_expressions if unknown.name not in names]
+        names = {unknown.name for unknown in unknowns_behind(predicting)}
+        in_noise_alone = [
+            each for each in unknowns_behind(in_expressions) if each.name not in names
+        ]
         self.noise_unknowns = distinct([*in_noise_alone, *unknowns.values()])
 
     def operators(self, places: Array, times: Array) -> tuple[list[Operators], Mask]:
@@ -140,7 +152,7 @@ class Arguments:
         for index in self._without_state:
             parameter = self._noise_parameters[index]
             state = np.zeros(self._model.space.size if self._model else 0)
-            starts = values_of(self.parameters)[self.slots[index]]
+            starts = self.instants.at(values_of(self.parameters), block.time)[self.slots[index]]
             values = block.operators[index](state, constants_at(starts, block.time)).values
             wrong = np.flatnonzero(needed & ~parameter.admitted.contains(values))
             if len(wrong):

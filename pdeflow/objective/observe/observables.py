@@ -20,7 +20,7 @@ from pdeflow.core.assembly.forms import Functional
 from pdeflow.core.assembly.inputs import Inputs
 from pdeflow.core.points.expressions import PointExpressions
 from pdeflow.core.points.mesh import is_point_mesh
-from pdeflow.core.symbolic.expressions import Expr, components, discretize, terminals
+from pdeflow.core.symbolic.expressions import Expr, components, discretize, is_uniform, terminals
 from pdeflow.core.unknowns.parameter import Parameter, distinct, positions
 from pdeflow.errors import InputError
 from pdeflow.models.base import Model
@@ -85,7 +85,7 @@ def make_observable(
         return _Sampled(model, mesh, expression, at)
     if isinstance(at, ufl.Measure):
         return _Integrated(model, mesh, expression, at)
-    if at is None and model is None and _is_uniform(expression):
+    if at is None and model is None and is_uniform(expression):
         return _Uniform(model, mesh, expression)
     raise InputError(
         "`at` must be Points(xy), Pixels(centres, size) or a measure such as ufl.dx, "
@@ -97,15 +97,9 @@ def make_noise_observable(
     model: Model | None, mesh: Mesh, expression: Expr, at: object, experiment: npt.ArrayLike | None
 ) -> Observable:
     """Like `make_observable`, for a noise level. One number is not integrated over a measure."""
-    if is_point_mesh(mesh) or not _is_uniform(expression):
+    if is_point_mesh(mesh) or not is_uniform(expression):
         return make_observable(model, mesh, expression, at, experiment)
     return _Uniform(model, mesh, model.bind(expression) if model else expression)
-
-
-def _is_uniform(expression: Expr) -> bool:
-    """Whether an expression is the same all over a mesh of cells."""
-    spatial = fem.Function | ufl.classes.GeometricQuantity
-    return not any(isinstance(leaf, spatial) for leaf in terminals(expression))
 
 
 def _state_and_time(model: Model | None) -> tuple[fem.Function | None, fem.Constant | None]:

@@ -21,7 +21,7 @@ import ufl
 
 from pdeflow.core.arrays import Array, Indices, Mask, as_floats, name_rows
 from pdeflow.core.parallel.cautions import announce
-from pdeflow.core.points.input import refuse_inputs
+from pdeflow.core.points.input import refuse_functions_of_time
 from pdeflow.core.points.mesh import experiments_of, is_point_mesh
 from pdeflow.core.symbolic.expressions import Expr, as_expression, components, nodes
 from pdeflow.core.unknowns.parameter import values_of
@@ -150,7 +150,7 @@ class Observation(Term):
         self.mesh = model.space.mesh if model else mesh_of_formula(self.sources, at)
 
         if model is None and (times is None or at is not None):
-            refuse_inputs(self.sources, "a formula with `at` or without times=")
+            refuse_functions_of_time(self.sources, "a formula with `at` or without times=")
         if model is None and experiment is None and is_point_mesh(self.mesh):
             experiment = np.arange(experiments_of(self.mesh)[1])
         self._compile = partial(
@@ -309,7 +309,8 @@ class Observation(Term):
     def _readings(self, snapshot: Snapshot, parameters: Array) -> Iterator[Reading]:
         for block in self._blocks_at(snapshot):
             if len(block.comparison.data):
-                yield Reading(self._arguments, block, snapshot.state, parameters)
+                values = self._arguments.instants.at(parameters, snapshot.time)
+                yield Reading(self._arguments, block, snapshot.state, values)
 
     def contributions(self, snapshot: Snapshot, parameters: Array) -> list[Contribution]:
         if self.is_correlated:
@@ -459,7 +460,8 @@ class Observation(Term):
             rows = np.searchsorted(self.row_numbers, part.row_numbers)
             for snapshot in solutions[part.model].snapshots():
                 for block in part._blocks_at(snapshot):
-                    predictions = part._arguments.predictions(block, snapshot.state, parameters)
+                    values = part._arguments.instants.at(parameters, snapshot.time)
+                    predictions = part._arguments.predictions(block, snapshot.state, values)
                     for index, prediction in predictions.items():
                         z[index][rows[block.rows], block.component] = prediction.values
             for index in part._arguments.observables:

@@ -132,6 +132,8 @@ def _check_field(field: object) -> None:
     if not isinstance(field, Field):
         hint = "; a Parameter takes prior=(mean, sd)" if isinstance(field, Parameter) else ""
         raise InputError(f"Matern needs a Field first, not {type(field).__name__}{hint}")
+    if field.times is not None:
+        raise InputError(f"Matern takes no field with times, as {field.name!r} is; use L2 or H1")
     if field.ufl_element().discontinuous:
         raise InputError(
             f"Matern needs a continuous field, and {field.name!r} is in a DG space; use a space "

@@ -14,12 +14,20 @@ from petsc4py import PETSc
 from pdeflow.core.arrays import Array
 from pdeflow.core.parallel.collective import total
 from pdeflow.core.points.input import refuse_inputs
-from pdeflow.core.unknowns.field import Field
+from pdeflow.core.symbolic.squares import is_sum_of_squares
+from pdeflow.core.unknowns.field import Field, timed_fields_in
 from pdeflow.core.watch import Watch
 from pdeflow.errors import InputError, SolveError
 from pdeflow.models.base import Model, models_of, refuse_foreign_states, refuse_times
+from pdeflow.models.coupling import stand_ins_among
 from pdeflow.models.enrichment import Enrichment
-from pdeflow.models.functional import FormFunctional, StateFunctional, Summand, TimeIntegral
+from pdeflow.models.functional import (
+    FormFunctional,
+    IntegralOverFieldTimes,
+    StateFunctional,
+    TimeIntegral,
+)
+from pdeflow.models.prediction import Prediction
 from pdeflow.models.snapshot import Snapshot
 from pdeflow.objective.term import Contribution, Term
 
@@ -30,16 +38,17 @@ class Cost(Term):
     Making one is collective.
 
     Args:
-        form: A UFL form with no test or trial function. It may hold the model's state, its time
-            `t`, an `Input`, unknowns and known data.
-        model: The model whose state the form holds, or None for a form in the unknowns alone.
+        form: A UFL form with no test or trial function. It may hold the model's state, those of
+            the models that it `uses`, its time `t`, an `Input`, unknowns and known data.
+        model: The model whose state the form holds, or None for a form in the unknowns alone. Such
+            a form is integrated over the times of any field in it that has them.
         when: For a time-dependent model only. With `"integral"`, the default, the form is
             integrated over time. With `"final"` it is taken at the model's end. With a list of
             times, it is summed over them.
 
     Raises:
         InputError: If the form is no functional, lies on another mesh than the model, or holds
-            the state of another model.
+            the state of a model that this one does not use.
 
     Example:
         Steer a state towards a target, with a small control::
@@ -54,17 +63,19 @@ class Cost(Term):
         self, form: ufl.Form, model: Model | None = None, when: str | npt.ArrayLike | None = None
     ) -> None:
         _check_arguments(form, model)
-        self.form = form
-        self.sources = [form]
         self.model = model
         self.mesh = model.space.mesh if model else _mesh_of(form)
         if form.ufl_domain().ufl_cargo() is not self.mesh._cpp_object:
             raise InputError("a Cost must be an integral over its model's mesh")
+        if model is not None:
+            form = model.with_used_states(form)
+        self.form = form
+        self.sources = [form]
         self.when, self.times = _when_and_times(when, model)
         self._functional: StateFunctional
         if model is None:
             refuse_inputs([form], "a Cost without a model")
-            self._functional = FormFunctional(self.mesh, form)
+            self._functional = self._without_model()
         else:
             self._functional = model.functional(form, self.when)
             self.demand = model.demand(form, self.times, when=self.when)
@@ -75,9 +86,33 @@ class Cost(Term):
         refuse_foreign_states(self._functional.data, "a Cost")
         self._watch = Watch(self.mesh.comm, [*self._functional.data, self.mesh])
 
+    def _without_model(self) -> StateFunctional:
+        timed_fields = timed_fields_in([self.form])
+        if not timed_fields:
+            return FormFunctional(self.mesh, self.form)
+        integral = IntegralOverFieldTimes(self.mesh, self.form, timed_fields)
+        self.own_times = tuple(integral.rule)
+        return integral
+
+    @property
+    def is_least_squares(self) -> bool:
+        """Whether Gauss-Newton suits it, as it does a sum of squares or a cost without a state."""
+        if self.model is None:
+            return True
+        varying = {self.model.state, *stand_ins_among(self.parameters)}
+        return is_sum_of_squares(self.form, varying, weights_exclude=set(self.parameters))
+
     def contributions(self, snapshot: Snapshot, parameters: Array) -> list[Contribution]:
         summands = self._functional.summands(snapshot, parameters, self.demand)
-        return [_CostContribution(summand, self.mesh.comm) for summand in summands]
+        return [
+            WeightedSum(
+                each.prediction,
+                np.array([each.weight], float),
+                self.mesh.comm,
+                each.through_switches,
+            )
+            for each in summands
+        ]
 
     def time_integral(self, parameters: Array) -> TimeIntegral | None:
         if self.demand is None or self.when != "integral":
@@ -142,13 +177,19 @@ def _mesh_of(form: ufl.Form) -> Mesh:
     return Mesh(domain.ufl_cargo(), domain)
 
 
-class _CostContribution:
-    """One summand of the functional, as a `Contribution`."""
+class WeightedSum:
+    """A weighted sum of predictions, such as one `Summand` of a functional, as a `Contribution`."""
 
-    def __init__(self, summand: Summand, comm: MPI.Comm) -> None:
-        self._prediction = summand.prediction
-        self._weight = np.array([summand.weight], dtype=float)
-        self._through_switches = summand.through_switches
+    def __init__(
+        self,
+        prediction: Prediction,
+        weights: Array,
+        comm: MPI.Comm,
+        through_switches: Array | float = 0.0,
+    ) -> None:
+        self._prediction = prediction
+        self._weight = weights
+        self._through_switches = through_switches
         self._comm = comm
 
     @property
@@ -167,7 +208,9 @@ class _CostContribution:
         return self._prediction.second(self._weight, state_change, change)
 
     def quadratic(self, state_changes: Array) -> tuple[Array, Array]:
-        count = len(self._through_switches)
+        gradient = self._weight @ self._prediction.jacobian(state_changes)
+        gradient[state_changes.shape[1] :] += self._through_switches
+        count = len(gradient) - state_changes.shape[1]
         same_state = np.zeros(len(state_changes))
         same_parameters = np.zeros(count)
         directions = [(change, same_parameters) for change in state_changes.T]
@@ -176,6 +219,4 @@ class _CostContribution:
         for row, (state_change, change) in zip(matrix, directions, strict=True):
             by_state, by_parameters = self.second(state_change, change)
             row[:] = np.concatenate((total(self._comm, by_state @ state_changes), by_parameters))
-        gradient = self._weight @ self._prediction.jacobian(state_changes)
-        gradient[state_changes.shape[1] :] += self._through_switches
         return gradient, matrix

@@ -10,7 +10,7 @@ This module checks and compiles what the user wrote. `solution.py` has the equat
 derivatives, and `dynamics.py` the choice of schemes and tolerances.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import cached_property, partial
 
 import ufl
@@ -33,7 +33,7 @@ from pdeflow.core.symbolic.linearity import conditions_of
 from pdeflow.core.unknowns.parameter import Parameter, positions
 from pdeflow.core.watch import Watch
 from pdeflow.errors import InputError, number_above, unknown_name
-from pdeflow.models.base import SolveContext
+from pdeflow.models.base import Model, SolveContext
 from pdeflow.models.functional import StateFunctional, TimeIntegral
 from pdeflow.models.lumped.batch import requests_of
 from pdeflow.models.lumped.functional import IntegratedRows, RowFunctional, integrand_of
@@ -42,6 +42,7 @@ from pdeflow.models.lumped.ode.dynamics import Dynamics, Settings
 from pdeflow.models.lumped.ode.rest.model import ODERest
 from pdeflow.models.lumped.ode.solution import Integrand, ODESolution
 from pdeflow.models.switches.search import Switches
+from pdeflow.models.uses import Uses, with_stand_ins
 
 _SCHEMES = ("auto", "explicit", "implicit")
 
@@ -116,6 +117,9 @@ class ODE(LumpedModel):
             PETSc's own database take precedence, under the prefix `pdeflow_ode_` for the explicit
             scheme and `pdeflow_stiff_` for the implicit one. Tolerances and limits on the steps
             have no effect here, since `accuracy` and `max_steps` set them.
+        uses: Steady models on the same mesh, such as a `steady_state()`, whose states stand in
+            `rhs`, `initial`, `history` or the terms of this model. They are solved first, and
+            derivatives go through them.
 
     Attributes:
         state: The function `x`, in terms of which observables and costs are written.
@@ -155,6 +159,7 @@ class ODE(LumpedModel):
         accuracy: float = 1e-9,
         max_steps: int = 200_000,
         petsc_options: Mapping[str, object] | None = None,
+        uses: Uses = None,
     ) -> None:
         super().__init__(
             rhs,
@@ -163,6 +168,7 @@ class ODE(LumpedModel):
             t=t,
             end=end,
             rate_name="the right-hand side",
+            uses=uses,
         )
         mesh = self.space.mesh
         history = by_experiment(history, x)
@@ -172,7 +178,7 @@ class ODE(LumpedModel):
 
         self.rates = PointExpressions(mesh, components(self.rate), state=x, time=t, may_lag=True)
         self.delays = self._compile_delays()
-        self.history_expression = _history_expression(history, x)
+        self.history_expression = _history_expression(history, x, self.uses)
         self.history = self._compile_history()
         data = self._register_parts(self.delays, self.history)
         if self.history_expression is not None:
@@ -202,7 +208,7 @@ class ODE(LumpedModel):
 
     def _compile_delays(self) -> PointExpressions:
         """The delay of each lag in `rates`, in scalar symbols."""
-        delays = [term.delay for term, _ in self.rates.lags.values()]
+        delays = [with_stand_ins(term.delay, self.uses) for term, _ in self.rates.lags.values()]
         if any(self.time in terminals(delay) for delay in delays):
             raise InputError("a delay cannot change with the time")
         return PointExpressions(self.space.mesh, delays, state=None, time=None)
@@ -333,6 +339,7 @@ class ODE(LumpedModel):
             accuracy=self.settings.accuracy,
             max_steps=self.settings.max_steps,
             petsc_options=self.settings.options,
+            uses=self.uses,
         )
 
 
@@ -349,11 +356,12 @@ def _checked_settings(
     return Settings(scheme, accuracy, max_steps=step_limit, options=option_table(petsc_options))
 
 
-def _history_expression(history: object, state: fem.Function) -> Expr | None:
+def _history_expression(history: object, state: fem.Function, uses: Sequence[Model]) -> Expr | None:
     """The user's history as UFL in the shape of the state, if there is one."""
     if history is None:
         return None
-    return broadcast(as_expression(history, "the history"), state.ufl_shape, "the history")
+    expression = with_stand_ins(as_expression(history, "the history"), uses)
+    return broadcast(expression, state.ufl_shape, "the history")
 
 
 def _is_localized(rate: Expr, state: fem.Function) -> bool:

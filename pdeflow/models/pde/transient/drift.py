@@ -14,13 +14,13 @@ R_t comes from a one-sided difference of second order, because a switch may foll
 import numpy as np
 
 from pdeflow.core.arrays import Array
-from pdeflow.core.assembly.inputs import constants_at
 from pdeflow.models.pde.equation import DiscreteEquation, Point
 
 
 def stage_drift(
     equation: DiscreteEquation,
     stage: Point,
+    parameters: Array,
     *,
     delays: Array,
     stretches: Array,
@@ -32,6 +32,7 @@ def stage_drift(
     Args:
         equation: The equation that the stage solves.
         stage: Its solution.
+        parameters: The values of its parameters, with each field at all its times.
         delays: For each move, the change of the stage's time.
         stretches: For each move, the relative change of the step size.
         anchor_changes: The changes of the anchor, of shape (entries, moves).
@@ -45,7 +46,7 @@ def stage_drift(
     rhs[equation.boundary.dofs] = 0.0
 
     def residual_before(lag: float) -> Array:
-        constants = constants_at(stage.constants[:-1], stage.constants[-1] - lag)
+        constants = equation.constants_at(parameters, stage.constants[-1] - lag)
         return equation.residual(Point(stage.state, constants, stage.shift, stage.anchor))
 
     # Differences come first, so that a residual without the time has a derivative of exactly zero.

@@ -1,6 +1,5 @@
 """The integral over time of a form, along the grid of a transient model."""
 
-import numpy as np
 import ufl
 from dolfinx import fem
 from dolfinx.mesh import Mesh
@@ -45,7 +44,7 @@ class IntegratedForm(FormFunctional):
 
     def value_at(self, parameters: Array, state: Array, time: float) -> float:
         """The integrand at a state and a time. Collective."""
-        self._compiled.load(state, constants_at(parameters, time))
+        self._compiled.load(state, constants_at(self._instants.at(parameters, time), time))
         return self._compiled.value()
 
     def summands(
@@ -61,7 +60,7 @@ class IntegratedForm(FormFunctional):
         else:
             nodes = trapezoidal(snapshot, self._may_jump)
         return [
-            self._summand(node, snapshot.state, parameters)
+            self._summand_at(node, snapshot, parameters)
             for node in nodes
             if node.weight or node.weight_slopes is not None
         ]
@@ -75,9 +74,9 @@ class IntegratedForm(FormFunctional):
             self._last_moving = key, self.switches.moving(values, start, end).merged()
         return self._last_moving[1]
 
-    def _summand(self, node: Node, state: Array, parameters: Array) -> Summand:
-        prediction = self._prediction(state, parameters, node.time)
-        through_switches = np.zeros(len(parameters))
+    def _summand_at(self, node: Node, snapshot: Snapshot, parameters: Array) -> Summand:
+        summand = self._summand(snapshot, parameters, node.time, node.weight)
         if node.weight_slopes is not None:
-            through_switches[self.switch_slots] = prediction.values[0] * node.weight_slopes
-        return Summand(prediction, node.weight, through_switches)
+            [value] = summand.prediction.values
+            summand.through_switches[self.switch_slots] = value * node.weight_slopes
+        return summand

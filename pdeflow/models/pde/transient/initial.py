@@ -36,6 +36,7 @@ from pdeflow.core.parallel.collective import anywhere, total
 from pdeflow.core.solvers.linear_system import LinearSystem
 from pdeflow.core.symbolic.expressions import terminals
 from pdeflow.core.unknowns.field import Field
+from pdeflow.core.unknowns.instants import Instants
 from pdeflow.core.unknowns.parameter import Parameter, distinct, positions
 from pdeflow.core.watch import Watch
 from pdeflow.errors import SolveError
@@ -111,7 +112,7 @@ class InitialState:
 
     def _lay_out_parameters(self, own: list[Parameter], of_source: list[Parameter]) -> None:
         self.parameters = distinct([*own, *of_source])
-        self._own_slots = positions(own, self.parameters)
+        self._own = Instants(own, positions(own, self.parameters))
         self._source_slots = positions(of_source, self.parameters)
 
     def _set_up_mass(
@@ -199,7 +200,8 @@ class InitialState:
     def _point(self, parameters: Array, steady: StationarySolution | None) -> Point:
         """The arguments of b: the steady state s, and the constants at the initial time."""
         steady_state = steady.state if steady else np.zeros(0)
-        return Point(steady_state, constants_at(parameters[self._own_slots], self._start))
+        own = self._own.at(parameters, self._start)
+        return Point(steady_state, constants_at(own, self._start))
 
     def value(self, parameters: Array, steady: StationarySolution | None) -> Array:
         """This rank's entries of u0."""
@@ -249,7 +251,7 @@ class InitialState:
         # All ranks must skip the same columns, though a field's change may be zero on only some.
         column_sizes = total(space.comm, np.abs(changes).sum(axis=0))
         for column in np.flatnonzero(column_sizes):
-            own_change = changes[self._own_slots, column]
+            own_change = self._own.at(changes[:, column], self._start)
             steady_change = steady.tangent(changes[self._source_slots, column]) if steady else None
             system = self._system_at(point.constants)
             rhs = np.zeros(space.size)
@@ -272,12 +274,13 @@ class InitialState:
         adjoint = self._adjoint(point, seed)
 
         loads = self._weighted_loads(point, adjoint)
-        gradient[self._own_slots] = sum(load.gradient.parameters() for load in loads)
+        for load in loads:
+            self._own.add(gradient, load.gradient.parameters(), self._start)
         if steady:
             gradient[self._source_slots] += steady.pull(_gradient_by_steady_state(loads))
         if self._varying_mass:
             mass = self._weighted_mass(self.value(parameters, steady), point, adjoint)
-            gradient[self._own_slots] -= mass.gradient.parameters()
+            self._own.add(gradient, -mass.gradient.parameters(), self._start)
         return gradient
 
     def second_pull(
@@ -293,7 +296,7 @@ class InitialState:
         if not self.parameters:
             return gradient_change
         point = self._point(parameters, steady)
-        own_change = change[self._own_slots]
+        own_change = self._own.at(change, self._start)
         source_change = change[self._source_slots]
         adjoint = self._adjoint(point, seed)
 
@@ -303,7 +306,7 @@ class InitialState:
             mass = self._weighted_mass(self.value(parameters, steady), point, adjoint)
             by_state, by_parameters = mass.second(state_change, own_change)
             seed_change = seed_change - by_state
-            gradient_change[self._own_slots] -= by_parameters
+            self._own.add(gradient_change, -by_parameters, self._start)
 
         # The change of the adjoint.
         gradient_change += self.pull(parameters, steady, seed_change)
@@ -312,7 +315,8 @@ class InitialState:
         steady_change = steady.tangent(source_change) if steady else np.zeros(0)
         loads = self._weighted_loads(point, adjoint)
         curvatures = [load.second(steady_change, own_change) for load in loads]
-        gradient_change[self._own_slots] += sum(by_parameters for _, by_parameters in curvatures)
+        for _, by_parameters in curvatures:
+            self._own.add(gradient_change, by_parameters, self._start)
         if steady:
             gradient_change[self._source_slots] += steady.second_pull(
                 source_change,

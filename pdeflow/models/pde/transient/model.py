@@ -24,17 +24,18 @@ import ufl
 from dolfinx import fem
 
 from pdeflow.core.arrays import Array, Mask
-from pdeflow.core.assembly.inputs import constants_at
 from pdeflow.core.petsc_options import SolverOptions, option_table
+from pdeflow.core.unknowns.field import timed_fields_in
 from pdeflow.core.unknowns.parameter import Parameter, distinct, positions
 from pdeflow.errors import InputError, number_above
 from pdeflow.models.base import SolveContext
 from pdeflow.models.enrichment import Enrichment
 from pdeflow.models.evolution import Evolution, named_times
 from pdeflow.models.functional import StateFunctional, TimeIntegral
-from pdeflow.models.pde.dirichlet import Condition
+from pdeflow.models.pde.dirichlet import Condition, checked_conditions
 from pdeflow.models.pde.enriched_conditions import enriched_conditions
 from pdeflow.models.pde.equation import DiscreteEquation
+from pdeflow.models.pde.null_space import NullSpaceArgument, checked_null_space
 from pdeflow.models.pde.residual_form import residual_form
 from pdeflow.models.pde.transient.adaptation import adapt_grid
 from pdeflow.models.pde.transient.functional import IntegratedForm
@@ -49,6 +50,7 @@ from pdeflow.models.stationary import StationarySolution
 from pdeflow.models.switches.forcing import LONGEST_STEP
 from pdeflow.models.switches.search import Switches
 from pdeflow.models.timeline import Steps, Timeline
+from pdeflow.models.uses import Uses, with_stand_ins
 
 # The default of `accuracy`. At second order, each further digit takes about three times the steps.
 _DEFAULT_ACCURACY = 1e-4
@@ -110,6 +112,9 @@ class Transient(Evolution):
         petsc_options: KSP, PC and SNES options for this model alone, as for `Steady`. Options that
             PETSc has under the prefix `pdeflow_transient_` apply to every `Transient`, and take
             precedence.
+        uses: Steady models on the same mesh, in any spaces, whose states stand in the forms, in
+            `bcs`, in `initial` or in the terms of this model, as a flow does that carries a tracer.
+        nullspace: As for `Steady`, for an algebraic field such as the pressure of an enclosed flow.
 
     Attributes:
         state: The function `u`.
@@ -153,23 +158,25 @@ class Transient(Evolution):
         accuracy: float = _DEFAULT_ACCURACY,
         memory: float = 500.0,
         petsc_options: Mapping[str, object] | None = None,
+        uses: Uses = None,
+        nullspace: NullSpaceArgument = None,
     ) -> None:
         form = residual_form(F, u, needs_state=False)
-        super().__init__(u, initial, t, end)
+        super().__init__(u, initial, t, end, uses)
+        self._nullspace = checked_null_space(nullspace, u)
         self._set_step_control(dt, accuracy)
         # This is checked before any form is compiled, so that a slip is reported at once.
         self._megabytes = number_above("memory", memory)
 
         options = SolverOptions("pdeflow_transient_", option_table(petsc_options))
-        self._build(form, mass, bcs, options)
+        if isinstance(mass, ufl.Form):
+            mass = with_stand_ins(mass, self.uses)
+        conditions = checked_conditions(bcs, u.function_space, self.uses)
+        self._build(with_stand_ins(form, self.uses), mass, conditions, options)
         self._register()
 
     def _build(
-        self,
-        form: ufl.Form,
-        mass: ufl.Form | None,
-        bcs: Condition | Iterable[Condition] | None,
-        options: SolverOptions,
+        self, form: ufl.Form, mass: ufl.Form | None, bcs: list[Condition], options: SolverOptions
     ) -> None:
         """Make all that depends on the space of the state."""
         self._form = form
@@ -187,13 +194,14 @@ class Transient(Evolution):
         twin.state = enrichment.state(self.state)
         if self.source is not None:
             twin.source = enrichment.model(self.source)
-            twin.dependencies = [twin.source]
+        twin.uses = [enrichment.model(model) for model in self.uses]
+        twin.dependencies = [enrichment.model(model) for model in self.dependencies]
         twin.initial_expression = enrichment.rewritten(self.initial_expression)
         V = twin.state.function_space
         twin._build(
             form=enrichment.equation(self._form, self.state),
             mass=None if self._mass is None else enrichment.equation(self._mass, self.state),
-            bcs=enriched_conditions(self.equation.conditions, self.space, V, self.time),
+            bcs=enriched_conditions(self.equation.conditions, self.space, V, self.time, enrichment),
             options=self.equation.options,
         )
         return twin
@@ -207,14 +215,18 @@ class Transient(Evolution):
                 "accuracy has no effect beside dt, which fixes the steps; give one of them"
             )
 
-    def _discretize(
-        self, bcs: Condition | Iterable[Condition] | None, options: SolverOptions
-    ) -> None:
+    def _discretize(self, bcs: list[Condition], options: SolverOptions) -> None:
         """Make the equation of the steps, and the projection of the initial state."""
         state = self.state
         mass_of_state = _mass_of_state(self._mass, state)
         self.equation = DiscreteEquation(
-            self._form, state, bcs, options, mass=mass_of_state, time=self.time
+            self._form,
+            state,
+            bcs,
+            options,
+            mass=mass_of_state,
+            time=self.time,
+            nullspace=self._nullspace,
         )
         self.space = self.equation.space
         self.holds_functions = self.equation.holds_functions
@@ -259,7 +271,7 @@ class Transient(Evolution):
 
     def evolving_fields(self, parameters: Array) -> Mask:
         """Which fields have a mass at the initial time; the others are algebraic. Collective."""
-        constants = constants_at(parameters[self.equation_slots], self.start)
+        constants = self.equation.constants_at(parameters[self.equation_slots], self.start)
         return self.equation.evolving_fields(constants)
 
     def watched_fields(self, parameters: Array) -> Mask:
@@ -301,6 +313,11 @@ class Transient(Evolution):
         return TransientSolution(self, parameters, steady, adapt_grid(solution, self.accuracy))
 
     def at_infinity(self) -> TransientRest:
+        for field in timed_fields_in(self.sources):
+            raise InputError(
+                f"a Transient that holds the field {field.name!r}, which has times, offers no "
+                "state of rest; run it to a late time instead"
+            )
         if self._rest is None:
             self._rest = TransientRest(self)
         return self._rest

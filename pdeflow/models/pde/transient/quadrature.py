@@ -20,11 +20,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from pdeflow.core.arrays import Array
+from pdeflow.core.times import GAUSS_POINTS
 from pdeflow.models.pde.transient.grid import GridSnapshot
 from pdeflow.models.switches.search import MovingSwitches
-
-# The two-point Gauss-Legendre rule on [0, 1], whose weights are both 1/2.
-_GAUSS_POINTS = (0.5 - 0.5 / 3**0.5, 0.5 + 0.5 / 3**0.5)
 
 
 @dataclass(frozen=True)
@@ -72,7 +70,7 @@ def around_switches(snapshot: GridSnapshot, moving: MovingSwitches) -> Iterator[
 
         for left, right in itertools.pairwise([low, *moving.times[is_inside], high]):
             width = right - left
-            for point in _GAUSS_POINTS:
+            for point in GAUSS_POINTS:
                 time = left + point * width
                 yield Node(time, width / 2 * side.hat(time))
 

@@ -28,7 +28,6 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from pdeflow.core.arrays import Array, Mask
-from pdeflow.core.assembly.inputs import constants_at
 from pdeflow.models.pde.transient.checkpoints import in_reverse
 from pdeflow.models.pde.transient.grid import TimeGrid
 from pdeflow.models.pde.transient.stepper import SplitStep, Stages, Step
@@ -190,19 +189,18 @@ class TransientSolution(Solution):
     # The tangent equations
 
     def sensitivities(self) -> Iterator[tuple[Snapshot, Array]]:
-        return self._tangents(np.eye(len(self.parameters)))
+        return self.tangent_columns(np.eye(len(self.parameters)))
 
     def tangents(self, change: Array) -> Iterator[tuple[Snapshot, Array]]:
-        for snapshot, columns in self._tangents(change[:, None]):
+        for snapshot, columns in self.tangent_columns(change[:, None]):
             yield snapshot, columns[:, 0]
 
     def final_changes(self, changes: Array) -> Array:
         """The changes of the last state, for changes dp of shape (parameters, directions)."""
-        [(_, columns)] = deque(self._tangents(changes), maxlen=1)
+        [(_, columns)] = deque(self.tangent_columns(changes), maxlen=1)
         return columns
 
-    def _tangents(self, changes: Array) -> Iterator[tuple[Snapshot, Array]]:
-        """Each snapshot with du, for changes dp of shape (parameters, directions)."""
+    def tangent_columns(self, changes: Array) -> Iterator[tuple[Snapshot, Array]]:
         state_changes = self._initial_changes(changes)
         yield self.grid.snapshot(0, self.initial_state), state_changes
         equation_changes = changes[self.model.equation_slots]
@@ -255,8 +253,7 @@ class TransientSolution(Solution):
         dual = np.zeros(model.space.size)
         for index, stages in backward:
             dual = dual + seed(self.grid.snapshot(index + 1, stages.after))
-            by_parameters, dual = self._grid_step(index).pull(stages, dual)
-            through_steps += by_parameters
+            dual = self._grid_step(index).pull(stages, dual, through_steps)
 
         dual = dual + seed(self.grid.snapshot(0, self.initial_state))
         through_initial_state = model.initial.pull(self._initial_parameters, self._steady, dual)
@@ -307,10 +304,9 @@ class TransientSolution(Solution):
             assert isinstance(step, Step), "a switch that moves leaves no second adjoint"
             dual = dual + seed(snapshot)
             dual_change = dual_change + second_seed(snapshot, stage_changes.after)
-            dual, by_parameters_change, dual_change = step.second_pull(
-                stages, stage_changes, equation_change, seed=dual, seed_change=dual_change
+            dual, dual_change = step.second_pull(
+                stages, stage_changes, equation_change, (dual, dual_change), through_steps
             )
-            through_steps += by_parameters_change
 
         snapshot = self.grid.snapshot(0, self.initial_state)
         dual = dual + seed(snapshot)
@@ -360,7 +356,7 @@ class TransientSolution(Solution):
         model = self.model
         space = model.space
         equation = model.equation
-        constants = constants_at(self._equation_parameters, model.start)
+        constants = equation.constants_at(self._equation_parameters, model.start)
 
         evolving_state = self.initial_state * is_evolving[space.field_of_entry]
         residual = equation.form.value(self.initial_state, constants)

@@ -28,7 +28,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from pdeflow.core.arrays import Array
-from pdeflow.core.assembly.inputs import constants_at
 from pdeflow.core.parallel.collective import total
 from pdeflow.errors import SolveError, in_context
 from pdeflow.models.pde.equation import DiscreteEquation, Point, Pullback
@@ -73,7 +72,7 @@ class Step:
 
     Args:
         equation: The equation of the stages.
-        parameters: The values of the equation's parameters.
+        parameters: The values of the equation's parameters, with each field at all its times.
         tableau: The method. Steps whose shifts are exactly equal can share a factorization.
         end: The time at which the step ends.
         size: Its size h.
@@ -95,13 +94,14 @@ class Step:
         self._tableau = tableau
         self._start = end - size
         self._size = size
-        self._parameter_count = len(parameters)
+        self._parameters = parameters
 
         times = [end - (1 - fraction) * size for fraction in tableau.fractions]
         if switch is not None:
             margin = max(_SWITCH_MARGIN * size, _MIN_SWITCH_MARGIN_ULPS * math.ulp(end))
             times[-1] = min(end, switch) - margin
-        self._constants = [constants_at(parameters, time) for time in times]
+        self._times = times
+        self._constants = [equation.constants_at(parameters, time) for time in times]
 
     def take(self, state: Array) -> Stages:
         """Solve the stages from the state before the step.
@@ -118,7 +118,9 @@ class Step:
                     elapsed = tableau.fractions[stage - 1] / tableau.fractions[stage]
                     guess = state + (states[-1] - state) / elapsed
                 point = Point(guess, constants, tableau.shift, self._anchor(stage, state, states))
-                states.append(self._equation.solve(point).state)
+                solved = self._equation.solve(point)
+                self._equation.require_compatible_load(solved)
+                states.append(solved.state)
         except SolveError as error:
             raise in_context(f"in the step from t = {self._start:.6g},", error) from None
         return Stages(state, states)
@@ -137,51 +139,61 @@ class Step:
         stage_changes: list[Array] = []
         for stage, point in enumerate(self._points(stages, self._constants)):
             anchor_changes = self._anchor(stage, state_changes, stage_changes)
-            stage_changes.append(self._equation.push(point, changes, anchor_changes))
+            own_changes = self._equation.instants.at(changes, self._times[stage])
+            stage_changes.append(self._equation.push(point, own_changes, anchor_changes))
         return Stages(state_changes, stage_changes)
 
-    def pull(self, stages: Stages, seed: Array) -> tuple[Array, Array]:
+    def pull(self, stages: Stages, seed: Array, gradient: Array) -> Array:
         """Solve the adjoint equations.
 
         Args:
             stages: The result of `take`.
             seed: The derivative of a scalar by the state after the step.
+            gradient: Its derivative by the parameters, to which this step's part is added.
 
         Returns:
-            The scalar's derivatives through this step: by the parameters, and by the state before.
+            Its derivative by the state before the step.
         """
-        sums = _AdjointSums(self._tableau, seed, self._parameter_count)
+        sums = _AdjointSums(self._tableau, seed)
         for point in reversed(self._points(stages, self._constants)):
-            sums.add(self._equation.pull(point, sums.next_seed()))
-        return sums.by_parameters, sums.by_before
+            pullback = self._equation.pull(point, sums.next_seed())
+            sums.add(pullback)
+            self._equation.instants.add(gradient, pullback.parameters, point.constants[-1])
+        return sums.by_before
 
     def second_pull(
-        self, stages: Stages, moved: Stages, change: Array, seed: Array, seed_change: Array
-    ) -> tuple[Array, Array, Array]:
+        self,
+        stages: Stages,
+        moved: Stages,
+        change: Array,
+        seeds: tuple[Array, Array],
+        gradient_change: Array,
+    ) -> tuple[Array, Array]:
         """Solve the adjoint equations, and differentiate them in one direction.
 
         Args:
             stages: The result of `take`.
             moved: The changes of the stages in that direction, from `push`, as vectors.
             change: The change of the parameters.
-            seed: The derivative of a scalar by the state after the step.
-            seed_change: The change of `seed`.
+            seeds: The derivative of a scalar by the state after the step, and its change.
+            gradient_change: The change of its derivative by the parameters, to which this step's
+                part is added.
 
         Returns:
-            The derivative by the state before the step, the change of the derivative by the
-            parameters, and the change of the derivative by the state before the step.
+            Its derivative by the state before the step, and the change of that.
         """
+        instants = self._equation.instants
         points = self._points(stages, self._constants)
-        moves = self._points(moved, [change] * len(points))
-        sums = _AdjointSums(self._tableau, seed, self._parameter_count)
-        changes = _AdjointSums(self._tableau, seed_change, self._parameter_count)
+        moves = self._points(moved, [instants.at(change, time) for time in self._times])
+        sums, changes = (_AdjointSums(self._tableau, seed) for seed in seeds)
         for point, move in zip(reversed(points), reversed(moves), strict=True):
             pullback, pullback_change = self._equation.second_pull(
                 point, move, sums.next_seed(), changes.next_seed()
             )
             sums.add(pullback)
             changes.add(pullback_change)
-        return sums.by_before, changes.by_parameters, changes.by_before
+            instants.add(gradient_change, pullback_change.parameters, point.constants[-1])
+        return sums.by_before, changes.by_before
 
     def derivatives_by_ends(self, stages: Stages) -> Array:
         """The derivatives of the state after the step by its start and its end, as two columns.
@@ -201,6 +213,7 @@ class Step:
             drift = stage_drift(
                 self._equation,
                 points[stage],
+                self._parameters,
                 delays=np.array([1 - fraction, fraction]),
                 stretches=stretches,
                 anchor_changes=self._anchor(stage, before_changes, stage_changes),
@@ -237,8 +250,7 @@ class Step:
 class _AdjointSums:
     """The sums of the adjoint equations, as the stages are added from the last to the first."""
 
-    def __init__(self, tableau: Tableau, seed: Array, parameter_count: int) -> None:
-        self.by_parameters = np.zeros(parameter_count)
+    def __init__(self, tableau: Tableau, seed: Array) -> None:
         self.by_before = np.zeros(len(seed))
         self._extrapolations = tableau.extrapolations
         self._seeds = [*(np.zeros(len(seed)) for _ in tableau.fractions[:-1]), seed]
@@ -253,7 +265,6 @@ class _AdjointSums:
         factors = self._extrapolations[len(self._seeds)]
         for seed, factor in zip(self._seeds, factors, strict=True):
             seed += factor * pullback.anchor
-        self.by_parameters += pullback.parameters
         self.by_before += (1 - sum(factors)) * pullback.anchor
 
 
@@ -299,16 +310,15 @@ class SplitStep:
             after_changes = at_fixed_ends.after + through_ends
         return Stages(state_changes, [after_changes])
 
-    def pull(self, stages: Stages, seed: Array) -> tuple[Array, Array]:
+    def pull(self, stages: Stages, seed: Array, gradient: Array) -> Array:
         """Solve the adjoint equations of the pieces, with the motion of their ends."""
-        gradient = np.zeros(self._slopes.shape[1])
         for index in reversed(range(len(self._pieces))):
             piece = self._pieces[index]
             piece_stages = stages.pieces[index]
             by_ends = total(self._comm, seed @ piece.derivatives_by_ends(piece_stages))
-            by_parameters, seed = piece.pull(piece_stages, seed)
-            gradient += by_parameters + by_ends @ self._slopes[index : index + 2]
-        return gradient, seed
+            seed = piece.pull(piece_stages, seed, gradient)
+            gradient += by_ends @ self._slopes[index : index + 2]
+        return seed
 
     def damps_growth(self, stages: Stages) -> bool:
         """Whether the last piece, whose Jacobian is still at hand, has turned back growth."""

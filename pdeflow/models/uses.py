@@ -1,0 +1,75 @@
+"""The argument `uses` of a model: its checks, and the stand-ins that it puts into the forms."""
+
+from collections.abc import Iterable, Sequence
+
+import ufl
+from dolfinx import fem
+
+from pdeflow.core.symbolic.expressions import Expr, Symbolic, terminals
+from pdeflow.errors import InputError
+from pdeflow.models.base import Model, in_solving_order
+from pdeflow.models.stationary import Stationary
+
+type Uses = Model | Iterable[Model] | None
+
+_JOIN_THEM = "fields that act on each other belong in one model on a mixed space"
+
+
+def checked_uses(uses: Uses, state: fem.Function) -> list[Model]:
+    """Return the models that the model of a state uses, each once.
+
+    Raises:
+        InputError: If one is not steady or is on another mesh, if two share a function, or if one
+            needs this state in turn.
+    """
+    if uses is None:
+        return []
+    is_list = isinstance(uses, Iterable) and not isinstance(uses, str | ufl.core.expr.Expr)
+    given: list[object] = list(uses) if is_list else [uses]  # type: ignore[arg-type]
+    models: list[Model] = []
+    for model in given:
+        if not isinstance(model, Stationary):
+            raise InputError(_no_steady_model(model))
+        if model.space.mesh is not state.function_space.mesh:
+            raise InputError(f"uses= has the model of {model.state.name!r}, on another mesh")
+        if model not in models:
+            models.append(model)
+    if len({model.state for model in models}) < len(models):
+        raise InputError("two models in uses= have the same state; give each a function of its own")
+    _refuse_circle(models, state)
+    return models
+
+
+def _no_steady_model(given: object) -> str:
+    message = f"uses= takes a list of steady models, not {type(given).__name__}"
+    if isinstance(given, Model):
+        return f"{message}; pass its steady_state(), or else join both models on a mixed space"
+    if isinstance(given, fem.Function):
+        return f"{message}; pass the Steady model whose state that is"
+    return message
+
+
+def _refuse_circle(models: Sequence[Model], state: fem.Function) -> None:
+    """An earlier model can hold a later one's state only as known data, which would stay fixed."""
+    for model in models:
+        if model.state is state:
+            raise InputError(
+                f"a model cannot use another of its own state {state.name!r}; give each a "
+                "function of its own"
+            )
+    for model in in_solving_order(models):
+        if model.state is not state and any(state in terminals(each) for each in model.sources):
+            raise InputError(
+                f"the models form a circle: that of {state.name!r} needs that of "
+                f"{model.state.name!r}, which holds {state.name!r} in turn; {_JOIN_THEM}"
+            )
+
+
+def stand_ins_of(models: Sequence[Model]) -> dict[Expr, Expr]:
+    """Return what replaces the state of each of some models. Collective."""
+    return {model.state: model.stand_in.symbol for model in models}
+
+
+def with_stand_ins(symbolic: Symbolic, models: Sequence[Model]) -> Symbolic:
+    """Return a form or an expression with the stand-ins of some models for their states."""
+    return ufl.replace(symbolic, stand_ins_of(models)) if models else symbolic
