@@ -23,6 +23,7 @@ from pdeflow.errors import SolveError
 from pdeflow.estimation.design import defined_near
 from pdeflow.methods.base import Method
 from pdeflow.objective.checks.directions import random_direction
+from pdeflow.objective.evaluation import Evaluation
 from pdeflow.objective.objective import Objective
 from pdeflow.objective.variables import Variables
 
@@ -104,14 +105,18 @@ def fingerprint(objective: Objective) -> dict[str, Any]:
 
 def _probe(objective: Objective) -> float:
     """The objective at a fixed, unremarkable point, which tells models and data apart."""
+    try:
+        return _probed_point(objective).value
+    except SolveError:
+        return math.nan
+
+
+def _probed_point(objective: Objective) -> Evaluation:
     variables = objective.variables
     nudge = _PROBE_DISTANCE * random_direction(variables, seed=0)
     theta = np.clip(variables.start() + nudge, variables.lower, variables.upper)
-    try:
-        point, _ = defined_near(objective, theta)
-    except SolveError:
-        return math.nan
-    return point.value
+    point, _ = defined_near(objective, theta)
+    return point
 
 
 def _checksums(objective: Objective) -> list[float]:
@@ -123,6 +128,11 @@ def _checksums(objective: Objective) -> list[float]:
     with contextlib.suppress(SolveError):
         excess, _ = objective.constraints.linearize(objective.values_at(variables.start()))
         arrays.append(excess)
+    if objective.functional_terms:
+        rows = objective.constraints.functional_rows
+        arrays.append(np.array([(row.sign, row.bound, row.is_equality) for row in rows]).ravel())
+        with contextlib.suppress(SolveError):
+            arrays.append(_probed_point(objective).functionals.excess)
     if variables.fields:
         arrays += _sums_over_fields(variables)
     return [_checksum(array) for array in arrays]

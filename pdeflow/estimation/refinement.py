@@ -45,8 +45,8 @@ def minimize_accurately(method: Method, path: Path[Evaluation]) -> Status:
     return across_corners(
         method,
         path,
-        first=lambda: within_constraints(path, lambda: _minimize_and_refine(method, path)),
-        later=lambda: within_constraints(path, lambda: minimize(method, path)),
+        first=lambda: within_constraints(path, lambda: _minimize_and_refine(method, path), method),
+        later=lambda: within_constraints(path, lambda: minimize(method, path), method),
     )
 
 

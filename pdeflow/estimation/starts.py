@@ -93,6 +93,8 @@ class StartRun:
             status, end = self._run_stages()
             if end:
                 self._final_value = end.value
+                for solution in end.solutions.values() if status.converged else ():
+                    solution.require_validity()
                 status = self._diagnosed(status, end)
         except SolveError as error:
             # If not even the first start can begin, the user should not wait for all to fail.
@@ -146,6 +148,7 @@ class StartRun:
             warnings=warnings,
             first_estimate=self._first_estimate,
             history=history,
+            multipliers=self.path.multipliers.tolist() if self.path and status.converged else [],
         )
 
     def _run_stages(self) -> tuple[Status, Evaluation | None]:
@@ -186,7 +189,7 @@ class StartRun:
         first, _ = defined_near(shorter, theta, self._plan.method.first_distance)
         path = Path(first, recorded=slice(0), watch=self._watch)
         method = self._plan.method
-        descend = partial(within_constraints, path, PlateauWatch(method, path).minimize)
+        descend = partial(within_constraints, path, PlateauWatch(method, path).minimize, method)
         across_corners(method, path, first=descend, later=None)
         # A few data may drive a noise parameter to a limit, from which no slope would lead back.
         return np.where(shorter.in_noise_alone(), theta, path.point.theta)

@@ -1,5 +1,7 @@
 """From the starts of a search to a `Fit`: the checks, statistics and output at the best of them."""
 
+import contextlib
+import math
 from pathlib import Path
 
 import numpy as np
@@ -19,11 +21,17 @@ from pdeflow.inference.mesh.check import MeshCheck, checked_mesh
 from pdeflow.inference.output.pictures import pictures_at
 from pdeflow.inference.output.states import observation_tables, write_model_states
 from pdeflow.methods.base import Method
+from pdeflow.methods.constrained import with_multipliers
 from pdeflow.objective.checks.verification import verify, wrong_sensitivities
 from pdeflow.objective.evaluation import Evaluation
 from pdeflow.objective.objective import Objective
 from pdeflow.results import store
-from pdeflow.results.fit import Fit, Start, was_interrupted
+from pdeflow.results.fit import ConstraintValue, Fit, Start, was_interrupted
+
+# A penalty of these stiffnesses bends no line along which a gradient is checked, or else holds a
+# step to its constraints within a thousandth.
+_SOFT = 1e-3
+_STIFF = 1e3
 
 
 def conclude(search: Search, folder: Path | None, check_mesh: bool | None) -> Fit:
@@ -71,7 +79,9 @@ def _fit_at(
 
     mesh = MeshCheck.unknown(objective)
     if point and start.converged:
-        mesh = checked_mesh(point, uncertainty, search, check_mesh)
+        mesh = checked_mesh(
+            with_multipliers(point, start.multipliers, _STIFF), uncertainty, search, check_mesh
+        )
 
     warnings = [
         *search.warnings,
@@ -104,7 +114,27 @@ def _fit_at(
         unfinished=settings["starts"] - finished,
         mesh_error=objective.variables.to_names(mesh.errors),
         mesh_remark=mesh.remark,
+        constraints=_constraint_values(objective, point, start),
     )
+
+
+def _constraint_values(
+    objective: Objective, point: Evaluation | None, start: Start
+) -> list[ConstraintValue]:
+    """Each constraint at the end of a start, as far as that is known."""
+    constraints = objective.constraints
+    values = np.full(len(constraints.given), np.nan)
+    if point and len(constraints):
+        with contextlib.suppress(SolveError):
+            of_relations, _ = constraints.linearize(point.values)
+            excess = np.append(of_relations, point.functionals.excess)
+            for row, own in zip(constraints.rows, excess, strict=True):
+                values[row.number] = row.bound + row.sign * own
+    multipliers = start.multipliers or [math.nan] * len(values)
+    return [
+        ConstraintValue(float(value), given.lower, given.upper, multiplier)
+        for given, value, multiplier in zip(constraints.given, values, multipliers, strict=True)
+    ]
 
 
 def _numerical_faults(point: Evaluation, start: Start, method: Method) -> list[str]:
@@ -113,11 +143,13 @@ def _numerical_faults(point: Evaluation, start: Start, method: Method) -> list[s
         return []
     # The gradient to check is the one that the method has used.
     by_sensitivities = method.uses_sensitivities and point.objective.variables.is_dense
-    faults = verify(point, by_sensitivities)
+    # With the multipliers, the checks see the gradients of the constraints too.
+    lagrangian = with_multipliers(point, start.multipliers, stiffness=_SOFT)
+    faults = verify(lagrangian, by_sensitivities)
     if start.converged and not (faults or by_sensitivities):
-        faults += wrong_sensitivities(point)
+        faults += wrong_sensitivities(lagrangian)
     if start.converged:
-        faults += coarse_step_warnings(point)
+        faults += coarse_step_warnings(with_multipliers(point, start.multipliers, _STIFF))
     return faults
 
 

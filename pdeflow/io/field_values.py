@@ -10,7 +10,6 @@ from typing import TYPE_CHECKING
 import numpy as np
 import numpy.typing as npt
 
-from pdeflow.core.times import bracket
 from pdeflow.errors import InputError, number_above
 
 if TYPE_CHECKING:
@@ -93,10 +92,13 @@ class FieldValues:
         """
         if self.times is None:
             return self
-        left, right, fraction = bracket(self.times, number_above("the time", time, -np.inf))
-        return FieldValues(
-            self.points, (1 - fraction) * self.values[left] + fraction * self.values[right]
+        place = np.interp(
+            number_above("the time", time, -np.inf), self.times, range(len(self.times))
         )
+        left = min(int(place), len(self.times) - 2)
+        fraction = place - left
+        values = (1 - fraction) * self.values[left] + fraction * self.values[left + 1]
+        return FieldValues(self.points, values)
 
     def in_order_of(self, other: "FieldValues") -> "FieldValues":
         """Return these values in the order of the nodes of another field of the same space."""

@@ -43,6 +43,7 @@ class Path[P: Point]:
         warnings: What the user should be told of this start. A method may append to it.
         recorded: Which of a point's values the history keeps, since fields are too large.
         watch: Called after each visit. It may raise an exception to interrupt the start.
+        multipliers: The Lagrange multiplier of each constraint, once the start has met them all.
     """
 
     point: P
@@ -50,6 +51,7 @@ class Path[P: Point]:
     warnings: list[str] = field(default_factory=list)
     recorded: slice = field(default=slice(None))
     watch: Callable[[], None] | None = None
+    multipliers: Array = field(default_factory=lambda: np.zeros(0))
 
     def visit(self, point: P, **measures: float) -> None:
         """Move to a point, and record it. Collective.
@@ -133,6 +135,8 @@ class Method(ABC):
             from the adjoint. `estimate` verifies the derivatives that the method uses.
         tests_stationarity: Whether it is known to return `CONVERGED` only after the stationarity
             test. Otherwise `estimate` repeats that test, loosely, before it believes so.
+        bears_stiff_penalty: Whether its steps know the curvature of the penalty that stands in for
+            constraints on fields and functionals. Otherwise it gets a soft one, and more rounds.
 
     Example:
         A whole method, which takes bounds, fields and constraints, and runs in parallel::
@@ -177,6 +181,7 @@ class Method(ABC):
     name: ClassVar[str]
     uses_sensitivities: ClassVar[bool] = False
     tests_stationarity: ClassVar[bool] = False
+    bears_stiff_penalty: ClassVar[bool] = False
 
     @abstractmethod
     def minimize(self, objective: Objective, path: Path[Evaluation]) -> Status:

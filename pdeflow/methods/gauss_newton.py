@@ -51,6 +51,7 @@ class GaussNewton(Method):
 
     name = "gauss-newton"
     tests_stationarity = True
+    bears_stiff_penalty = True
     uses_sensitivities = True
 
     tolerance: float = 1e-8

@@ -8,6 +8,9 @@ approximate inverse Hessian. With B the metric of the variables, they start from
 See Nocedal and Wright (2006), section 7.2. TAO does the updates, the active set and the line
 search. This module gives it the metric, without which the number of steps would grow with the mesh
 of a field, and replaces its stopping test by that of `stationarity`.
+
+TAO's projection on the bounds knows no other constraint, and under their penalty it takes five to
+ten times the steps. So with constraints on fields or functionals, `SecantSteps` takes its place.
 """
 
 from collections.abc import Callable
@@ -22,6 +25,8 @@ from pdeflow.core.solvers.shell import shell_jacobian
 from pdeflow.errors import SolveError
 from pdeflow.methods.base import Method, Path
 from pdeflow.methods.stationarity import LazyTest, status_when_stalled
+from pdeflow.methods.steps.backtracking import Backtracking
+from pdeflow.methods.steps.secant import SecantSteps
 from pdeflow.objective.evaluation import Evaluation
 from pdeflow.objective.objective import Objective
 from pdeflow.results.status import CONVERGED, ITERATION_LIMIT, Status
@@ -63,6 +68,7 @@ class LBFGS(Method):
 
     name = "lbfgs"
     tests_stationarity = True
+    bears_stiff_penalty = True
 
     memory: int = 20
     tolerance: float = 1e-6
@@ -83,14 +89,42 @@ class LBFGS(Method):
 
         path.visit(path.point)
         status = final_status()
-        # TAO gives up after a failed search, where a run with an empty memory may still go on.
+        is_design = objective.penalty is not None and objective.has_design_constraints
+        kind = _SecantRun if is_design else _TaoRun
+        # A run gives up after a failed search, where one with an empty memory may still go on.
         while status is None:
             start = path.point
-            run = _TaoRun(objective, path, final_status)
+            run = kind(objective, path, final_status)
             status = run.solve(int(self.memory))
             has_descended = start.value - path.point.value > start.round_off
             if status is None and not has_descended:
                 return status_when_stalled(objective, path.point, self.tolerance, run.obstacle)
+        return status
+
+
+@dataclass
+class _SecantRun:
+    """Like `_TaoRun`, by `SecantSteps`."""
+
+    objective: Objective
+    path: Path[Evaluation]
+    final_status: Callable[[], Status | None]
+    obstacle: str = ""
+
+    def solve(self, memory: int) -> Status | None:
+        steps = SecantSteps(self.objective, memory)
+        status = None
+        while status is None:
+            point = self.path.point
+            step, normals = steps.step(point)
+            search = Backtracking(self.objective, point, normals)
+            accepted = search.armijo(step)
+            if accepted is None:
+                self.obstacle = search.obstacle
+                return None
+            steps.learn(point, accepted)
+            self.path.visit(accepted)
+            status = self.final_status()
         return status
 
 

@@ -12,6 +12,10 @@ gain of the last step::
 
 The gain is quadratic in the gradient, so this is the forcing term sqrt(|gradient|) of Nocedal and
 Wright (2006), algorithm 7.1, in a form that does not depend on units.
+
+In a design problem H is often indefinite, and a projection may turn its step uphill. There the
+step is damped by |gradient| / radius times the metric, which vanishes at the minimum. The radius
+grows after a whole step, and shrinks after one that had to be shortened.
 """
 
 import copy
@@ -39,6 +43,10 @@ _LOOSEST_ACCURACY = 0.1
 _TIGHTEST_ACCURACY = 1e-3
 # This power of the gain is the square root of the gradient, which gives superlinear convergence.
 _FORCING_EXPONENT = 0.25
+# The radius of a damped step grows and shrinks by this factor.
+_RADIUS_FACTOR = 3.0
+# Within a smaller radius a step follows the gradient, so one that fails there has met round-off.
+_MIN_RADIUS = 1e-4
 
 
 @dataclass(frozen=True)
@@ -70,6 +78,7 @@ class NewtonCG(Method):
 
     name = "newton-cg"
     tests_stationarity = True
+    bears_stiff_penalty = True
 
     hessian: str = "gauss-newton"
     tolerance: float = 1e-6
@@ -83,15 +92,19 @@ class NewtonCG(Method):
         path.visit(path.point, products=0)
         accuracy = _LOOSEST_ACCURACY
         first_gain = 0.0
+        is_design = objective.needs_hessian or objective.has_design_constraints
+        radius = 1.0 if is_design else math.inf
         while True:
             point = path.point
             model = KrylovModel(objective, point, exact=self.hessian == "exact")
             earlier_products = point.products
             negligible = negligible_gain(objective, point, self.tolerance)
-            step, gain = model.solve(-point.gradient, accuracy=accuracy, matters=_above(negligible))
+            shift = _damping(objective, model, radius)
+            step, gain = model.solve(-point.gradient, shift, accuracy, matters=_above(negligible))
 
             is_negligible = gain <= negligible
-            if is_negligible and model.is_gauss_newton(point) and accuracy <= DEFAULT_ACCURACY:
+            is_plain = model.is_gauss_newton(point) and not shift
+            if is_negligible and is_plain and accuracy <= DEFAULT_ACCURACY:
                 return CONVERGED  # this solve was as good as that of the stationarity test
             # The test takes a solve of its own, so it is made only where it may pass.
             if is_negligible or model.length(step) <= self.tolerance:
@@ -103,6 +116,11 @@ class NewtonCG(Method):
 
             search = Backtracking(objective, point)
             accepted = search.armijo(_limited(objective.variables, model, step, accuracy))
+            if shift:
+                is_whole = search.halvings == 0 and math.isfinite(gain)
+                radius *= _RADIUS_FACTOR if is_whole else 1 / _RADIUS_FACTOR
+                if accepted is None and radius > _MIN_RADIUS:
+                    continue
             if accepted is None:
                 return status_when_stalled(objective, point, self.tolerance, search.obstacle)
             path.visit(accepted, products=point.products - earlier_products)
@@ -112,6 +130,13 @@ class NewtonCG(Method):
                     first_gain = gain
                 forcing = (gain / first_gain) ** _FORCING_EXPONENT
                 accuracy = float(np.clip(forcing, _TIGHTEST_ACCURACY, _LOOSEST_ACCURACY))
+
+
+def _damping(objective: Objective, model: KrylovModel, radius: float) -> float:
+    """Return the multiple of the metric with which a step goes no further than a radius."""
+    if radius == math.inf:
+        return 0.0
+    return model.length(objective.metric.riesz(model.gradient, model.free)) / radius
 
 
 def _above(negligible: float) -> StepTest:

@@ -102,6 +102,13 @@ class Metric:
             step[span] = part.unit * part.riesz(free[span])(dual[span])
         return step
 
+    def lumped_inverse(self) -> Array:
+        """The inverse of a diagonal metric, in which each field has a lumped L2 product."""
+        inverse = self._variables.scale**2
+        for part, span in self.parts:
+            inverse[span] /= part.shares()
+        return inverse
+
     def representative(self, dual: Array, free: Mask | None = None) -> Array:
         """A gradient with each field's part as the function that represents it; scalars stay."""
         free = np.ones(len(dual), dtype=bool) if free is None else free
@@ -115,7 +122,7 @@ class Metric:
         of_scalars = np.abs(step[self.scalars])
         if not self.parts:
             return of_scalars
-        squares = np.array([part.mean_square(step[span]) for part, span in self.parts])
+        squares = np.array([part.shares() @ step[span] ** 2 for part, span in self.parts])
         return np.append(of_scalars, np.sqrt(self._variables.comm.allreduce(squares, MPI.SUM)))
 
     def length(self, step: Array, theta: Array | None = None) -> float:
@@ -157,9 +164,9 @@ class FieldMetric:
         self.unit = _unit_of(field, scale, self.product)
         self._systems: dict[tuple[bool, int], tuple[Mask, LinearSystem]] = {}
 
-    def mean_square(self, step: Array) -> float:
-        """This rank's part of the mean square of a step of the field."""
-        return float(self.weights @ step**2)
+    def shares(self) -> Array:
+        """Each entry's part of the whole field. Over all ranks they sum to 1."""
+        return self.weights
 
     def product(self, step: Array) -> Array:
         """The Gram matrix times a step of the field."""
@@ -250,9 +257,8 @@ class TimedMetric(FieldMetric):
         self._durations = trapezoidal_weights(field.times)
         super().__init__(field, scale, costs)
 
-    def mean_square(self, step: Array) -> float:
-        squares = [self.weights @ entries**2 for _, entries in self.field.frames(step)]
-        return float(self._durations @ squares / self._durations.sum())
+    def shares(self) -> Array:
+        return np.outer(self._durations / self._durations.sum(), self.weights).ravel()
 
     def product(self, step: Array) -> Array:
         return self._over_times([super().product] * len(self._durations), step, self._durations)

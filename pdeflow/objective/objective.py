@@ -178,6 +178,11 @@ class Objective:
         end = max(self.timelines[model].end for model in models)
         return start, end
 
+    @property
+    def has_design_constraints(self) -> bool:
+        """Whether there are constraints beyond relations between a few scalars alone."""
+        return bool(self.functional_terms or (len(self.constraints) and self.variables.fields))
+
     def in_initial_states_alone(self) -> Mask:
         """Which variables no equation holds, and no observation or cost."""
         elsewhere = [unknown for model in self.models for unknown in model.equation_parameters]

@@ -113,6 +113,11 @@ class Variables(Box):
             return float(left @ right)
         return float(total(self.comm, np.array(self.owned(left) @ self.owned(right))))
 
+    def products(self, left: Iterable[Array], right: Iterable[Array]) -> Array:
+        """The `dot` of each of some vectors with each of some others, by one reduction."""
+        rows, columns = (np.array([self.owned(each) for each in side]) for side in (left, right))
+        return total(self.comm, rows @ columns.T)
+
     def anywhere(self, condition: bool | np.bool_) -> bool:
         """Whether a condition on a flat vector holds on any rank."""
         return bool(condition) if self.is_dense else anywhere(self.comm, condition)

@@ -64,6 +64,7 @@ class Start:
             `objective` and the `values`, which are all scalar components in the order of `values`.
             The flow adds its `time`, `residual` and `retraction`, and other methods have measures
             of their own. It is empty if the start did not come to the whole objective.
+        multipliers: The Lagrange multiplier of each constraint, if it has converged.
     """
 
     index: int
@@ -78,11 +79,40 @@ class Start:
     warnings: list[str]
     first_estimate: FirstEstimate | None
     history: dict[str, Numbers] = field(repr=False)
+    multipliers: list[float] = field(default_factory=list, repr=False)
 
     @property
     def converged(self) -> bool:
         """Whether a stationarity test passed."""
         return Outcome.of(self.status) is Outcome.CONVERGED
+
+
+@dataclass(frozen=True)
+class ConstraintValue:
+    """One `Constraint` at the estimates, as in `Fit.constraints`.
+
+    Attributes:
+        value: The value of its functional; of a comparison, the left side less the right.
+        lower: Its lower bound, or minus infinity. A comparison has the bound 0.
+        upper: Its upper bound, or infinity.
+        multiplier: Its Lagrange multiplier: how fast the least objective falls as the bound that
+            holds it rises. So it is positive at an upper bound, negative at a lower one, and zero
+            between them. It is NaN unless the fit has converged.
+    """
+
+    value: float
+    lower: float
+    upper: float
+    multiplier: float
+
+    def __str__(self) -> str:
+        if self.lower == self.upper:
+            wanted = f"to be {self.upper:.8g}"
+        else:
+            sides = (("at least", self.lower), ("at most", self.upper))
+            wanted = " and ".join(f"{side} {at:.8g}" for side, at in sides if math.isfinite(at))
+        force = f", multiplier {self.multiplier:.5g}" if math.isfinite(self.multiplier) else ""
+        return f"{self.value:.8g} ({wanted}){force}"
 
 
 @dataclass(frozen=True, repr=False)
@@ -129,6 +159,7 @@ class Fit:
         posterior: The `Posterior` that `sample` has last drawn for this fit, if any.
         laplace: The spectrum and the standard deviations that `laplace_approximation` has last
             found for it, if any.
+        constraints: A `ConstraintValue` for each `Constraint`, in the problem's order.
 
     Example:
         Check a fit before using its numbers::
@@ -158,6 +189,7 @@ class Fit:
     mesh_remark: str = ""
     posterior: Posterior | None = None
     laplace: LaplaceResult | None = None
+    constraints: list[ConstraintValue] = field(default_factory=list)
 
     def __post_init__(self) -> None:
         for name, error in self.stderr.items():
@@ -165,7 +197,7 @@ class Fit:
 
     @property
     def converged(self) -> bool:
-        """Whether any start converged. If none did, `values` are no estimates."""
+        """Whether any start converged within the constraints. If not, `values` are no estimates."""
         return any(start.converged for start in self.starts)
 
     @property

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from pdeflow.results.files import plain
-from pdeflow.results.fit import FirstEstimate, Start
+from pdeflow.results.fit import ConstraintValue, FirstEstimate, Start
 from pdeflow.results.named import Named, Numbers
 from pdeflow.results.statistics import Calibration, Goodness
 
@@ -45,6 +45,17 @@ def start_from_record(record: Record, history: dict[str, Numbers]) -> Start:
 def calibration_from_record(record: Record) -> Calibration:
     """The calibration that has a record."""
     return Calibration(**{name: numbers_from(entry) for name, entry in record.items()})
+
+
+def constraint_from_record(record: Record) -> ConstraintValue:
+    """The constraint that has a record, in which a missing bound is null."""
+    missing = {"lower": -math.inf, "upper": math.inf}
+    return ConstraintValue(
+        **{
+            name: missing.get(name, math.nan) if entry is None else entry
+            for name, entry in record.items()
+        }
+    )
 
 
 def goodness_from_record(record: Record | None) -> Goodness | None:

@@ -39,6 +39,7 @@ from pdeflow.results.profiles import Branch
 from pdeflow.results.records import (
     Record,
     calibration_from_record,
+    constraint_from_record,
     goodness_from_record,
     numbers_from,
     start_from_record,
@@ -86,6 +87,7 @@ def save(fit: Fit, folder: Path) -> None:
         "remarks": fit.remarks,
         "mesh_remark": fit.mesh_remark,
         "goodness": fit.goodness,
+        "constraints": fit.constraints,
         "arrays": arrays_file,
         "observations": [table["name"] for table in fit.observations],
         "states": [],
@@ -242,6 +244,7 @@ def _fit_from(document: Record, folder: Path) -> Fit:
         unfinished=document["unfinished"],
         mesh_error=mesh_error,
         mesh_remark=document.get("mesh_remark", ""),
+        constraints=[constraint_from_record(record) for record in document.get("constraints", ())],
     )
 
 

@@ -33,6 +33,7 @@ def as_text(fit: "Fit") -> str:
     lines = [headline, *(f"  {line}" for line in details)]
     if _has_values(fit):
         lines += [*_scores(fit), "", *aligned(_table(fit)), *_field_lines(fit)]
+        lines += _constraint_lines(fit)
     if fit.mesh_remark:
         lines += ["", fit.mesh_remark]
     if fit.laplace:
@@ -50,7 +51,7 @@ def as_html(fit: "Fit") -> str:
     parts = [element("p", "; ".join(_outcome(fit))), html_warnings(all_warnings(fit))]
     if _has_values(fit):
         parts.append(html_table(_table(fit)))
-        parts += [element("p", line) for line in _field_lines(fit)]
+        parts += [element("p", line) for line in (*_field_lines(fit), *_constraint_lines(fit))]
         parts.append(element("p", "; ".join(_scores(fit))))
     if fit.mesh_remark:
         parts.append(element("p", fit.mesh_remark))
@@ -137,6 +138,10 @@ def _scores(fit: "Fit") -> list[str]:
 
 def _field_lines(fit: "Fit") -> list[str]:
     return [f"{name}: {value}" for name, value in fit.values.items() if name not in fit.stderr]
+
+
+def _constraint_lines(fit: "Fit") -> list[str]:
+    return [f"constraint {number}: {each}" for number, each in enumerate(fit.constraints, 1)]
 
 
 def _counted(count: int, noun: str) -> str:

@@ -66,7 +66,7 @@ def test_constraints_that_cannot_be_met_are_not_converged():
 
 @pytest.mark.parametrize(
     ("condition", "message"),
-    [(lambda a, u: a == 1, "ufl.eq"), (lambda a, u: a <= u, "a Cost may hold a state")],
+    [(lambda a, u: a == 1, "ufl.eq"), (lambda a, u: a <= u, "bound a functional")],
 )
 def test_bad_constraints(condition, message):
     model, u = cases.line()

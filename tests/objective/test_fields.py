@@ -225,14 +225,6 @@ def laplace(u, bcs):
         (lambda V, u: pf.Field(V, "f", [1.0, 2.0]), r"has the shape \(2,\)"),
         (lambda V, u: pf.Field(V, "f", inner="L1"), "inner must be"),
         (lambda V, u: pf.Field(fem.functionspace(V.mesh, ("RT", 1)), "f"), "Lagrange or DG"),
-        (
-            lambda V, u: laplace(u, pf.Dirichlet(V, pf.Field(V, "f"), cases.left)),
-            "cannot be a Dirichlet",
-        ),
-        (
-            lambda V, u: laplace(u, fem.dirichletbc(f := pf.Field(V, "f"), np.int32([0]))) and f,
-            "cannot be a Dirichlet",
-        ),
         (lambda V, u: pf.Cost(pf.Field(V, "f") * pf.Field(V, "f") * dx), "cannot share its name"),
         (lambda V, u: pf.H1(u, 1.0), "needs a Field first"),
         (lambda V, u: pf.L2(pf.Field(V, "f"), 0), "positive number"),

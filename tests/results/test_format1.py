@@ -43,7 +43,7 @@ def test_every_stored_number_and_word_is_loaded(name):
     for key, entry in stored.pop("parameters").items():
         if "file" in entry:
             with np.load(KEPT / name / entry["file"]) as field:
-                np.testing.assert_equal(vars(fit.values[key]), dict(field))
+                np.testing.assert_equal(fit.values[key].arrays(), dict(field))
         else:
             assert_holds([fit.values[key], fit.stderr[key]], [entry["value"], entry["stderr"]])
             np.testing.assert_allclose(fit.intervals()[key], entry["interval"], rtol=1e-9)

@@ -176,15 +176,17 @@ class PartialGradients:
     def parameters(self) -> Array:
         """Return j_p, of shape (inputs.size,). The entries for a field are a dual vector."""
         inputs = self._inputs
-        form, ghosted_size = self._cellwise_form
-        if form is None:
-            gradient = np.zeros(inputs.size)
-        else:
-            symbol_count = len(inputs.symbols)
-            by_cell = fem.assemble_vector(np.zeros(ghosted_size), form).reshape(-1, symbol_count)
-            # Ghost cells are summed too: they hold this rank's share of facets between ranks.
-            by_symbols = total(inputs.mesh.comm, by_cell.sum(axis=0))
-            gradient = inputs.from_symbols(by_symbols, inputs.loaded_time)
+        gradient = np.zeros(inputs.size)
+        if self._symbol_forms:
+            # Ghosts are summed too: they hold this rank's share of facets between ranks.
+            shares = [
+                fem.assemble_vector(np.zeros(size), form)
+                .reshape(-1, len(inputs.symbols))
+                .sum(axis=0)
+                for form, size in self._symbol_forms
+            ]
+            local = np.sum(shares, axis=0)
+            gradient = inputs.from_symbols(total(inputs.mesh.comm, local), inputs.loaded_time)
 
         for field_input, field_form in self._field_forms:
             gradient[field_input.span] = assemble_vector(field_input.field.space, field_form)
@@ -198,19 +200,28 @@ class PartialGradients:
         return compile_form(state_derivative(self._form, self._state, test))
 
     @cached_property
-    def _cellwise_form(self) -> tuple[fem.Form | None, int]:
-        """The compiled form of each cell's contribution to j_p, and the length of its vector.
+    def _symbol_forms(self) -> list[tuple[fem.Form, int]]:
+        """The compiled forms whose entries add up to j_p, each with the length of its vector.
 
-        It is tested with piecewise constants that have a component for each symbol. That gives all
-        derivatives in one pass over the mesh, where a functional for each would take a pass each.
+        They are tested with functions that sum to 1, and have a component for each symbol. That
+        gives all derivatives in one pass over the mesh, where a functional for each would take a
+        pass each. The functions are piecewise constant, but at vertices they must be continuous.
         """
         inputs = self._inputs
-        if not inputs.symbols_in(self._form).any():
-            return None, 0
-        cellwise = fem.functionspace(inputs.mesh, ("DG", 0, (len(inputs.symbols),)))
-        test = ufl.TestFunction(cellwise)
-        form = _parameter_derivative(self._form, inputs, components(test))
-        return compile_form(form), Space(cellwise).ghosted_size
+        at_vertices = self._form.integrals_by_type("vertex")
+        elsewhere = [each for each in self._form.integrals() if each.integral_type() != "vertex"]
+        forms = []
+        for integrals, family, degree in ((elsewhere, "DG", 0), (at_vertices, "Lagrange", 1)):
+            part = ufl.Form(list(integrals))
+            if not inputs.symbols_in(part).any():
+                continue
+            V = fem.functionspace(inputs.mesh, (family, degree, (len(inputs.symbols),)))
+            form = compile_form(
+                _parameter_derivative(part, inputs, components(ufl.TestFunction(V)))
+            )
+            if form is not None:
+                forms.append((form, Space(V).ghosted_size))
+        return forms
 
     @cached_property
     def _field_forms(self) -> list[tuple[FieldInput, fem.Form | None]]:

@@ -17,6 +17,7 @@ from pdeflow.core.parallel.collective import anywhere
 from pdeflow.core.parallel.memory import free_bytes
 from pdeflow.core.petsc_options import SolverOptions
 from pdeflow.core.solvers.factors import FACTORIZATIONS, MEGABYTE, bytes_needed_by_mumps
+from pdeflow.core.solvers.field_split import name_fields
 from pdeflow.core.space import Space
 from pdeflow.errors import InputError
 
@@ -108,12 +109,20 @@ def solver_candidates(
             yield Candidate(each)
 
 
-def create_ksp(matrix: PETSc.Mat, options: SolverOptions) -> PETSc.KSP:
-    """Return a KSP that is set up, and so holds its factors or its preconditioner. Collective."""
+def create_ksp(matrix: PETSc.Mat, options: SolverOptions, space: Space | None = None) -> PETSc.KSP:
+    """Return a KSP that is set up, and so holds its factors or its preconditioner. Collective.
+
+    Args:
+        matrix: The assembled matrix.
+        options: The options of the KSP.
+        space: The space of the matrix, whose parts a field split takes as its fields.
+    """
     ksp = PETSc.KSP().create(matrix.getComm())
     ksp.setOperators(matrix)
     options.configure(ksp)
     with options.active():  # nested solvers read their options only now
+        if space is not None and ksp.getPC().getType() == "fieldsplit":
+            name_fields(ksp.getPC(), space, options)
         ksp.setUp()
         ksp.setUpOnBlocks()
     return ksp

@@ -133,7 +133,7 @@ class Solver:
 
     def _create_ksp(self) -> None:
         self._ksp.destroy()
-        self._ksp = create_ksp(self._matrix, self._candidate.options)
+        self._ksp = create_ksp(self._matrix, self._candidate.options, self._space)
         self._is_direct = self._ksp.getType() == "preonly"
         self._needs_transpose_solver = self._transposes_wrongly()
 

@@ -23,7 +23,7 @@ class _MeasureType(NamedTuple):
     """The usual name of a measure, and the codimension of the entities that it covers."""
 
     name: str
-    codimension: int
+    codimension: int | None  # None for vertices, in a mesh of any dimension
 
 
 # The measures that are checked, by UFL's name for their type of integral.
@@ -31,6 +31,7 @@ _MEASURE_TYPES = {
     "cell": _MeasureType("dx", codimension=0),
     "exterior_facet": _MeasureType("ds", codimension=1),
     "interior_facet": _MeasureType("dS", codimension=1),
+    "vertex": _MeasureType("dP", codimension=None),
 }
 
 
@@ -132,13 +133,13 @@ def _require_ghost_cells(mesh: Mesh) -> None:
         )
 
 
-def _require_own_tags(tags: MeshTags, mesh: Mesh, measure: str, codimension: int) -> None:
+def _require_own_tags(tags: MeshTags, mesh: Mesh, measure: str, codimension: int | None) -> None:
     """Refuse tags of another mesh, or of other entities than the measure covers. Collective."""
     is_alike = np.array_equal(_cell_vertices(tags.topology), _cell_vertices(mesh.topology))
     if anywhere(mesh.comm, not is_alike):
         raise InputError(f"the tags of {measure} belong to another mesh")
 
-    dimension = mesh.topology.dim - codimension
+    dimension = 0 if codimension is None else mesh.topology.dim - codimension
     if tags.dim != dimension:
         raise InputError(f"{measure} needs tags of dimension {dimension}, not {tags.dim}")
 
@@ -147,7 +148,7 @@ def _covers_something(tags: MeshTags, labels: list[int], integral_type: str, mes
     """Return whether this rank owns an entity of the integrated type with one of the labels."""
     tagged = tags.indices[np.isin(tags.values, labels)]
     owned = tagged[tagged < mesh.topology.index_map(tags.dim).size_local]
-    if integral_type == "cell":
+    if integral_type in ("cell", "vertex"):
         return len(owned) > 0
 
     # `ds` passes over tagged facets in the interior, and `dS` over those on the boundary.

@@ -15,8 +15,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from pdeflow.core.arrays import Array, Mask
-from pdeflow.inference.intervals.uncertainty import COLUMN_ACCURACY, Uncertainty
-from pdeflow.methods.steps.krylov import KrylovModel
+from pdeflow.inference.intervals.products import ConstrainedInverse
+from pdeflow.inference.intervals.uncertainty import Uncertainty, active_constraints
 from pdeflow.models.base import Model
 from pdeflow.objective.evaluation import Evaluation
 from pdeflow.objective.exactness import with_accurate_steps
@@ -165,13 +165,13 @@ def errors_beside_fields(predictions: Predictions, values: Array, variance: Vari
 
 def krylov_variance(estimate: Evaluation, bounds_hold_fields: bool = True) -> Variance:
     """The variances at an estimate, each by a Krylov solve with the information."""
-    krylov = KrylovModel(estimate.objective, estimate)
+    krylov = ConstrainedInverse(estimate, normals=active_constraints(estimate)[0])
     if not bounds_hold_fields:
         krylov.free[estimate.objective.variables.scalar_count :] = True
 
     def variance(gradient: Array) -> float:
         # The gain is half the variance, and infinite if the information is singular along c.
-        _, gain = krylov.solve(gradient, accuracy=COLUMN_ACCURACY)
+        _, gain = krylov.solve(gradient)
         return 2 * gain if gain < np.inf else np.nan
 
     return variance

@@ -26,9 +26,9 @@ from pdeflow.inference.intervals.calibration import (
     sandwich,
 )
 from pdeflow.inference.intervals.identifiability import inverse_within, redundancies
+from pdeflow.inference.intervals.products import ConstrainedInverse
 from pdeflow.inference.intervals.propagation import Propagation
-from pdeflow.methods.constrained import FEASIBILITY_TOLERANCE, constraint_scales
-from pdeflow.methods.steps.krylov import KrylovModel
+from pdeflow.methods.constrained import allowed_violations
 from pdeflow.objective.evaluation import Evaluation
 from pdeflow.objective.objective import Objective
 from pdeflow.objective.observe.observation import Observation
@@ -39,13 +39,10 @@ ON_BOUND = "on a bound"
 REDUNDANT = "not identifiable"
 VAGUE = "barely determined"
 
-# A constraint is active within this relative distance, which is well above what a fit leaves of it.
-_ACTIVE_TOLERANCE = 100 * FEASIBILITY_TOLERANCE
+# A constraint is active within this many times the violation that a fit may leave.
+_ACTIVE_MARGIN = 100
 # A variance that is off by this factor shifts the balance between terms noticeably.
 _MAX_VARIANCE_RATIO = 4.0
-# The relative residual of the Krylov solve for a column of the covariance. Few digits of a standard
-# error matter, but the residual is measured by the prior, which may be far wider than that error.
-COLUMN_ACCURACY = 1e-8
 
 
 @dataclass
@@ -167,14 +164,16 @@ def _from_products(point: Evaluation) -> Uncertainty:
         return result
 
     result.warnings += absorbed_noise_warnings(objective)
-    krylov = KrylovModel(objective, point)
+    normals, warnings = active_constraints(point)
+    result.warnings += warnings if count else []
+    krylov = ConstrainedInverse(point, normals)
     covariance = np.full((count, count), np.nan)
     for index in np.flatnonzero(krylov.free[:count]):
         unit = np.zeros(variables.size)
         unit[index] = 1.0
-        column, gain = krylov.solve(unit, accuracy=COLUMN_ACCURACY)
+        column, gain = krylov.solve(unit)
         # The gain is half the variance, and infinite if F is singular along this variable.
-        if 0 < gain < np.inf:
+        if gain < np.inf and (gain > 0 or len(normals)):
             covariance[index] = column[:count]
     result.covariance = _in_user_units(point, (covariance + covariance.T) / 2)
 
@@ -231,10 +230,12 @@ def active_constraints(point: Evaluation) -> tuple[Array, list[str]]:
     """The normals of the constraints that hold as equalities, and a warning for each inequality."""
     objective = point.objective
     excess, normals = objective.constraints_at(point)
-    active = np.abs(excess) <= _ACTIVE_TOLERANCE * constraint_scales(objective, point, normals)
+    active = np.abs(excess) <= _ACTIVE_MARGIN * allowed_violations(point, excess, normals)
+    rows = [objective.constraints.rows[index] for index in np.flatnonzero(active)]
     warnings = [
-        f"constraint {index + 1} is active; the errors take it as an equality"
-        for index in np.flatnonzero(active & ~objective.constraints.is_equality)
+        f"constraint {row.number + 1} is active; the errors take it as an equality"
+        for row in rows
+        if not row.is_equality
     ]
     return normals[active], warnings
 

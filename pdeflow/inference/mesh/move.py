@@ -5,9 +5,10 @@ F+ the Gauss-Newton matrix with the richer ones. To first order the minimum move
 
     step = -F+^-1 (g+ - g),
 
-within the bounds and the constraints that are active. The richer states are far closer to the
-exact ones, so this is about how far a far finer mesh would move it (the saturation assumption; see
-Bank and Smith, 1993). Both use the same time steps, whose error therefore cancels.
+within the bounds. Constraints enter by a stiff penalty, with their multipliers. The richer states
+are far closer to the exact ones, so this is about how far a far finer mesh would move it (the
+saturation assumption; see Bank and Smith, 1993). Both use the same time steps, whose error
+therefore cancels.
 
 Two errors of that step are of second order: the models bend along it, and a noise level also sees
 the misfit that the step itself removes. If either would matter, a second step follows from the end
@@ -18,7 +19,6 @@ import contextlib
 import math
 import warnings
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
@@ -26,7 +26,7 @@ from pdeflow.core.arrays import Array, Mask
 from pdeflow.core.elements import Transfer
 from pdeflow.errors import ProblemWarning, SolveError
 from pdeflow.inference.intervals.identifiability import inverse_within
-from pdeflow.inference.intervals.uncertainty import Uncertainty, active_constraints
+from pdeflow.inference.intervals.uncertainty import Uncertainty
 from pdeflow.methods.corners import FIRST_WIDTH
 from pdeflow.methods.steps.dense import convexified
 from pdeflow.methods.steps.krylov import KrylovModel
@@ -199,12 +199,9 @@ class _NewtonSteps:
     def _by_matrix(self, richer: Evaluation, change: Array, free: Mask, held: Array) -> Array:
         """The step of the free variables, added to that which is given for the others."""
         curvature = convexified(richer.hessian) if self._is_exact else richer.gauss_newton
-        return held - inverse_within(curvature, free, self._normals) @ (change + curvature @ held)
-
-    @cached_property
-    def _normals(self) -> Array:
-        normals, _ = active_constraints(self._point)
-        return normals
+        return held - inverse_within(curvature, free, np.zeros((0, len(free)))) @ (
+            change + curvature @ held
+        )
 
     def _by_products(self, richer: Evaluation, change: Array, free: Mask, held: Array) -> Array:
         """The same beside fields."""

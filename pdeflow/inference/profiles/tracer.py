@@ -38,7 +38,7 @@ _MAX_RETREATS = 8
 
 def fit_locally(method: Method, path: Path[Evaluation]) -> Status:
     """Minimize from a path's point, within the constraints and on its time steps. Collective."""
-    descend = partial(within_constraints, path, lambda: minimize(method, path))
+    descend = partial(within_constraints, path, lambda: minimize(method, path), method)
     return across_corners(method, path, first=descend, later=descend)
 
 

@@ -79,6 +79,7 @@ class BiLevel(Method):
 
     name = "bilevel"
     tests_stationarity = True
+    bears_stiff_penalty = True
     uses_sensitivities = True
 
     linear: tuple[str, ...] | None = None

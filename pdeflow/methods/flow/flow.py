@@ -96,6 +96,7 @@ class Flow(Method):
 
     name = "flow"
     tests_stationarity = True
+    bears_stiff_penalty = True
     uses_sensitivities = True
 
     direction: str = "gradient"

@@ -22,6 +22,7 @@ from pdeflow.methods.steps import geodesic
 from pdeflow.methods.steps.dense import DenseModel, solve_free
 from pdeflow.methods.steps.krylov import KrylovModel
 from pdeflow.methods.steps.model import QuadraticModel
+from pdeflow.methods.steps.projection import active_normals, projected
 from pdeflow.objective.evaluation import Evaluation
 from pdeflow.objective.objective import Objective
 
@@ -202,7 +203,7 @@ class FieldVelocity(Velocity):
         return duration * self._speed
 
     def landing(self, step: Array, duration: float) -> Array:
-        return np.clip(self.model.theta + step, self._variables.lower, self._variables.upper)
+        return projected(self._point.objective, self.model.theta, step, active_normals(self._point))
 
     @cached_property
     def _speed(self) -> float:

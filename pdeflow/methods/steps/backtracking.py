@@ -20,6 +20,7 @@ import numpy as np
 from pdeflow.core.arrays import Array
 from pdeflow.errors import SolveError
 from pdeflow.methods.steps.line_search import SUFFICIENT_DECREASE
+from pdeflow.methods.steps.projection import active_normals, projected
 from pdeflow.objective.evaluation import Evaluation
 from pdeflow.objective.objective import Objective
 
@@ -37,16 +38,22 @@ class Backtracking:
     Args:
         objective: The objective.
         start: The point from which the steps lead.
+        normals: Those of the constraints that the projection keeps; by default the active ones.
 
     Attributes:
         obstacle: Why the last undefined trial point was undefined; empty if there was none.
+        halvings: How often `armijo` has halved its step.
     """
 
-    def __init__(self, objective: Objective, start: Evaluation) -> None:
+    def __init__(
+        self, objective: Objective, start: Evaluation, normals: Array | None = None
+    ) -> None:
         self._objective = objective
         self._variables = objective.variables
         self._start = start
+        self._normals = active_normals(start) if normals is None else normals
         self.obstacle = ""
+        self.halvings = 0
 
     def armijo(self, step: Array) -> Evaluation | None:
         """Return the first trial point that meets Armijo's condition, or None if none does.
@@ -63,6 +70,7 @@ class Backtracking:
                 if trial is not None:
                     return trial
             step = step / 2
+            self.halvings += 1
         return None
 
     def below(self, ceiling: float, step: Array) -> Evaluation | None:
@@ -83,7 +91,7 @@ class Backtracking:
             step = np.nan_to_num(step) / 2  # halving alone would leave an infinite step infinite
 
     def _projected(self, step: Array) -> Array:
-        return np.clip(self._start.theta + step, self._variables.lower, self._variables.upper)
+        return projected(self._objective, self._start.theta, step, self._normals)
 
     def _decreases_enough(self, predicted: float, value: float) -> bool:
         return self._start.value - value > SUFFICIENT_DECREASE * predicted

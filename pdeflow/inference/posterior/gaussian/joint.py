@@ -14,7 +14,7 @@ import numpy as np
 
 from pdeflow.core.arrays import Array, Mask, quadratic_forms
 from pdeflow.core.parallel.collective import total
-from pdeflow.errors import SolveError
+from pdeflow.errors import InputError, SolveError
 from pdeflow.inference.intervals.identifiability import are_determined, inverse_within, redundancies
 from pdeflow.inference.intervals.uncertainty import active_constraints
 from pdeflow.inference.posterior.gaussian.fields import FieldGaussian
@@ -59,6 +59,11 @@ class JointGaussian:
             self._precision = self._precision_along_responses()
 
         normals, self.warnings = active_constraints(point)
+        if variables.anywhere(normals[:, count:].any()):
+            raise InputError(
+                "laplace_approximation takes no active Constraint that depends on a field; "
+                "predict(problem, fit) gives standard errors within such constraints"
+            )
         self._normals = normals[:, :count]
         self.scalar_covariance = inverse_within(self._precision, self._free, self._normals)
         self.undetermined: Mask = np.zeros(count, dtype=bool)

@@ -46,7 +46,10 @@ def solve_near(minimum: Evaluation, theta: Array) -> Evaluation:
         excess, _ = objective.constraints.linearize(objective.values_at(theta))
         if np.any(excess > 0):
             raise InfeasibleError
-    return objective.solve(theta, near=minimum)
+    point = objective.solve(theta, near=minimum)
+    if objective.functional_terms and np.any(point.functionals.excess > 0):
+        raise InfeasibleError
+    return point
 
 
 def pressure_on_bounds(minimum: Evaluation) -> Array:
