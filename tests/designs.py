@@ -31,7 +31,7 @@ def taylor_hood(square):
     return space_state_and_test(square, basix.ufl.mixed_element(parts))
 
 
-def diamond(comm=WORLD, data=(0.3, 0.4, 0.5)):
+def diamond(comm=WORLD, data=((0.3, 0.4, 0.5), [2.0], [1.0])):
     """Three scalars, and a steady model that feeds two others, of which a fourth uses both."""
     square = unit_mesh(2, 4, comm)
     x = ufl.SpatialCoordinate(square)
@@ -46,9 +46,11 @@ def diamond(comm=WORLD, data=(0.3, 0.4, 0.5)):
     last = pf.Steady(F, u, pf.Dirichlet(u.function_space, c * s**2, left), uses=[first, middle])
     places = pf.Points(scattered(3, 2))
     return pf.Problem(
-        pf.Observation(last, u, places, data=data, noise=pf.Normal(0.01)),
-        pf.Observation(last, u * s + m, pf.Points([[0.3, 0.6]]), data=[2.0], noise=pf.Normal(0.1)),
-        pf.Observation(first, s, pf.Points([[0.9, 0.2]]), data=[1.0], noise=pf.Normal(0.01)),
+        pf.Observation(last, u, places, data=data[0], noise=pf.Normal(0.01)),
+        pf.Observation(
+            last, u * s + m, pf.Points([[0.3, 0.6]]), data=data[1], noise=pf.Normal(0.1)
+        ),
+        pf.Observation(first, s, pf.Points([[0.9, 0.2]]), data=data[2], noise=pf.Normal(0.01)),
     )
 
 
@@ -153,7 +155,18 @@ def cavity(comm=WORLD, transient=False, options=None):
     F = (nu * inner(grad(u), grad(w)) + inner(grad(u) * u, w) - p * div(w) - q * div(u)) * DX
     if transient:
         mass = inner(ufl.split(ufl.TrialFunction(W))[0], w) * dx
-        model = pf.Transient(F, state, 0.0, None, walls, mass, 0.25, end=0.5, nullspace="constant")
+        model = pf.Transient(
+            F,
+            state,
+            0.0,
+            None,
+            walls,
+            mass,
+            0.25,
+            end=0.5,
+            petsc_options=options,
+            nullspace="constant",
+        )
         return pf.Problem(pf.Cost((p - x[0]) ** 2 * DX, model, "final"))
     model = pf.Steady(F, state, walls, options, nullspace="constant")
     return pf.Problem(pf.Cost((inner(u, u) + (p - x[0]) ** 2) * DX, model))

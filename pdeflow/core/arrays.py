@@ -134,6 +134,8 @@ def quadratic_forms(rows: Array, matrix: Array) -> Array:
 
 def as_range(indices: Indices) -> Indices | slice:
     """Return many consecutive indices as a slice, which selects without a copy."""
-    if len(indices) < _MIN_RANGE or not np.all(np.diff(indices) == 1):
+    if len(indices) < _MIN_RANGE or indices[-1] - indices[0] != len(indices) - 1:
+        return indices
+    if not np.all(indices[1:] > indices[:-1]):
         return indices
     return slice(int(indices[0]), int(indices[-1]) + 1)

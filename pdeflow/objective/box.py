@@ -102,7 +102,9 @@ class Box:
         values = np.exp(theta, out=np.array(theta), where=self.log)
         # exp(log(bound)) may lie beyond the bound, where a model may be undefined.
         lower, upper = self.bounds
-        return np.where(theta == self.lower, lower, np.where(theta == self.upper, upper, values))
+        np.copyto(values, upper, where=theta == self.upper)
+        np.copyto(values, lower, where=theta == self.lower)
+        return values
 
     def value_slopes(self, theta: Array) -> Array:
         """The derivative of `to_values`, component by component."""

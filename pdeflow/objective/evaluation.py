@@ -159,6 +159,10 @@ class Evaluation:
     @cached_property
     def gradient(self) -> Array:
         """The gradient, by one adjoint solve for each model."""
+        return self.adjoint_gradient()
+
+    def adjoint_gradient(self) -> Array:
+        """The same, computed anew and not kept."""
         return self._whole_gradient(self._sum.gradient())
 
     def cheapest_gradient(self) -> Array:

@@ -33,7 +33,7 @@ from pdeflow.core.petsc_options import SolverOptions
 from pdeflow.core.solvers.definite import MASS_OPTIONS, elliptic_options
 from pdeflow.core.solvers.linear_system import LinearSystem
 from pdeflow.core.space import Space
-from pdeflow.core.symbolic.expressions import expand, nodes, terminals
+from pdeflow.core.symbolic.expressions import holds_slopes
 from pdeflow.core.times import trapezoidal_weights
 from pdeflow.core.unknowns.field import Field
 from pdeflow.core.watch import Watch
@@ -112,10 +112,10 @@ class Metric:
     def representative(self, dual: Array, free: Mask | None = None) -> Array:
         """A gradient with each field's part as the function that represents it; scalars stay."""
         free = np.ones(len(dual), dtype=bool) if free is None else free
-        result = dual * free
-        for part, span in self.parts:
-            result[span] = part.riesz(free[span])(dual[span])
-        return result
+        of_fields = [part.riesz(free[span])(dual[span]) for part, span in self.parts]
+        if len(of_fields) == 1 and not self._variables.scalar_count:  # which saves a copy
+            return of_fields[0]
+        return np.concatenate([dual[self.scalars] * free[self.scalars], *of_fields])
 
     def sizes(self, step: Array) -> Array:
         """The size of each scalar of a step, and the root mean square of each field."""
@@ -147,7 +147,7 @@ class FieldMetric:
         space = field.space
         self.field = field
         self.costs = [cost for cost in costs if any(field is held for held in cost.parameters)]
-        self._is_rough = any(_holds_slopes(cost.form, field) for cost in self.costs)
+        self._is_rough = any(holds_slopes(cost.form, field) for cost in self.costs)
         inner = field.inner
         if inner is None:
             inner = "H1" if self._is_rough else "L2"
@@ -327,12 +327,6 @@ def _unit_of(field: Field, scale: float, product: Operator) -> float:
     """The squared norm, in some inner product, of a function that equals the field's scale."""
     ones = np.ones(field.size)
     return scale**2 * field.space.dot(ones, product(ones))
-
-
-def _holds_slopes(form: ufl.Form, field: Field) -> bool:
-    """Whether a form holds the field's derivatives or jumps."""
-    kinds = ufl.classes.Grad | ufl.classes.Restricted
-    return any(isinstance(node, kinds) and field in terminals(node) for node in nodes(expand(form)))
 
 
 def _inner_product(space: Space, name: str) -> ufl.Form:

@@ -47,6 +47,7 @@ from pdeflow.objective.observe.observation import Observation
 from pdeflow.objective.priors.matern import matern_priors
 from pdeflow.objective.priors.normal import declared_priors
 from pdeflow.objective.sums import grouped
+from pdeflow.objective.support import unseen_entries
 from pdeflow.objective.sweeps import NoState
 from pdeflow.objective.term import Term
 from pdeflow.objective.terms.constraint import Constraint
@@ -111,6 +112,8 @@ class Objective:
         self.variables = Variables(
             [unknown for part in parts for unknown in part.parameters], self.comm, spreads
         )
+        for field in self.variables.fields:
+            self.variables = self.variables.keeping(field, unseen_entries(field, models, terms))
         self.constraints = Constraints(summands[0].mesh, constraints, self.variables)
         self.priors = declared_priors(self.variables.parameters)
         self.penalty: Penalty | None = None

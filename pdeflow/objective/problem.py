@@ -76,7 +76,7 @@ class Problem:
         summands = (part for part in parts if not isinstance(part, Constraint))
         unused = {name for term in summands for name in never_used(term.mesh)}
         self._unused = sorted(unused - {unknown.name for unknown in objective.variables.unknowns})
-        self._last: tuple[object, Evaluation] | None = None
+        self._last: tuple[list[int], Evaluation] | None = None
         self._chosen_steps: _ChosenSteps | None = None
         self._must_check_gradient = has_moving_jumps(objective)
 
@@ -101,7 +101,8 @@ class Problem:
         Returns:
             The derivative by each unknown, by name. For a parameter it is a number or an array,
             in the parameter's own units whether or not it has a log scale. For a field it is a
-            function: the Riesz representative in the field's inner product.
+            function: the Riesz representative in the field's inner product. For a field with times
+            it is a list of functions, one for each time.
         """
         variables = self._objective.variables
         with self._at(values) as point:
@@ -109,8 +110,9 @@ class Problem:
                 self._must_check_gradient = False
                 for text in wrong_gradient(point):
                     announce(self.comm, text)
-            by_theta = self._objective.metric.representative(point.gradient)
-            by_values = by_theta / variables.value_slopes(point.theta)
+            # The point need not keep a gradient, which for a field with times is large.
+            by_values = self._objective.metric.representative(point.adjoint_gradient())
+            by_values /= variables.value_slopes(point.theta)
             return variables.to_names(by_values) | variables.to_functions(by_values)
 
     def predict(self, values: Values | None = None) -> list[Array]:
@@ -165,10 +167,19 @@ class Problem:
         revision = objective.refresh()
         with np.errstate(all="ignore"):
             # Optimizers ask for the value and then for the gradient, which need one solve.
-            key = (theta.tobytes(), revision)
-            if self._last is None or objective.variables.anywhere(self._last[0] != key):
-                self._last = key, self._solve(theta, revision)
+            if not self._is_last(theta, revision):
+                self._last = None  # so that two trajectories are never in memory at once
+                self._last = revision, self._solve(theta, revision)
+            del theta  # the point has its own
+            assert self._last is not None
             yield self._last[1]
+
+    def _is_last(self, theta: Array, revision: list[int]) -> bool:
+        if self._last is None:
+            return False
+        last_revision, last = self._last
+        differs = last_revision != revision or not np.array_equal(last.theta, theta)
+        return not self._objective.variables.anywhere(differs)
 
     def _solve(self, theta: Array, revision: list[int]) -> Evaluation:
         """The point at theta, on time steps that were chosen for it or close by."""
@@ -179,7 +190,8 @@ class Problem:
             if not variables.anywhere(is_far or chosen.revision != revision):
                 return chosen.view.solve(theta)
         point = self._objective.solve_accurately(theta)
-        self._chosen_steps = _ChosenSteps(point.objective, theta, revision)
+        if point.objective.adaptive_models:
+            self._chosen_steps = _ChosenSteps(point.objective, theta, revision)
         return point
 
 

@@ -84,6 +84,16 @@ class Variables(Box):
             scale[self.span(field)] = self.field_scales[field.name]
         return scale
 
+    # A field over many times is large, so these two make no vector where they need none.
+
+    def to_values(self, theta: Array) -> Array:
+        return super().to_values(theta) if self.is_dense or self.log.any() else theta
+
+    def value_slopes(self, theta: Array) -> Array:
+        if self.is_dense or self.log.any():
+            return super().value_slopes(theta)
+        return np.broadcast_to(1.0, theta.shape)
+
     # Layout
 
     @property
@@ -154,18 +164,21 @@ class Variables(Box):
         by_name = {unknown.name: unknown for unknown in self.unknowns}
         if not isinstance(given, Mapping | None):
             raise InputError(f"values are a dict by name, with the names {', '.join(by_name)}")
-        values = values_of(self.unknowns)
-        for name, value in (given or {}).items():
+        given = given or {}
+        for name in given:
             if name not in by_name:
                 raise unknown_name("parameter", name, by_name, "this problem")
-            unknown = by_name[name]
-            if isinstance(unknown, Field):
-                values[self.span(unknown)] = unknown.entries_of(value, "the value")
+        values = np.empty(self.size)
+        for name, unknown in by_name.items():
+            if name not in given:
+                values[self.span(unknown)] = unknown.value.ravel()
+            elif isinstance(unknown, Field):
+                values[self.span(unknown)] = unknown.entries_of(given[name], "the value")
             else:
                 values[self.span(unknown)] = _checked_components(
-                    name, value, unknown.size, unknown.declaration.log
+                    name, given[name], unknown.size, unknown.declaration.log
                 )
-        return self.to_theta(values)
+        return np.log(values, out=values, where=self.log)
 
     def fixing(self, given: Values | None) -> "Variables":
         """A copy in which some parameters, or components such as `k[2]`, have known values.
@@ -200,10 +213,19 @@ class Variables(Box):
             )
         return self.with_fixed(is_fixed, values)
 
+    def keeping(self, field: Field, entries: Mask) -> "Variables":
+        """A copy in which some entries of a field keep their start."""
+        if not entries.any():
+            return self
+        is_kept = np.zeros(self.size, dtype=bool)
+        is_kept[self.span(field)] = entries
+        return self.with_fixed(is_kept, values_of(self.unknowns))
+
     def fixed_values(self) -> dict[str, float]:
         """The value of each fixed component, by its label."""
         labels = self.labels
-        return {labels[slot]: float(self.bounds[0, slot]) for slot in np.flatnonzero(self.fixed)}
+        slots = np.flatnonzero(self.fixed[: self.scalar_count])
+        return {labels[slot]: float(self.bounds[0, slot]) for slot in slots}
 
     def to_names(self, flat: Array) -> dict[str, float | Array]:
         """The scalar part of a flat vector, as a dict of floats and arrays."""

@@ -27,6 +27,9 @@ type Symbolic = Expr | ufl.Form
 # size, and yet its inverse square, which a second derivative may hold, does not overflow.
 _BASE_OFFSET = 1e-150
 
+# A chain of about 150 sums exhausts Python's stack in UFL's derivatives.
+_MAX_CHAIN = 40
+
 
 # Inspection
 
@@ -39,6 +42,13 @@ def nodes(symbolic: Symbolic) -> list[Expr]:
 def terminals(symbolic: Symbolic) -> set[Expr]:
     """Return the leaves of an expression or a form."""
     return {leaf for root in _roots(symbolic) for leaf in traverse_unique_terminals(root)}
+
+
+def holds_slopes(symbolic: Symbolic, function: Expr) -> bool:
+    """Whether an expression or a form holds a function's derivatives or jumps."""
+    kinds = ufl.classes.Grad | ufl.classes.Restricted
+    found = (node for node in nodes(expand(symbolic)) if isinstance(node, kinds))
+    return any(function in terminals(node) for node in found)
 
 
 def is_uniform(expression: Expr) -> bool:
@@ -87,7 +97,36 @@ def as_expression(value: object, what: str) -> Expr:
     expression = ufl.as_ufl(value)
     if any(isinstance(leaf, ufl.Argument) for leaf in terminals(expression)):
         raise InputError(f"{what} cannot hold a test or trial function")
-    return expression
+    return with_balanced_sums(expression)
+
+
+def sum_of(terms: Sequence[Expr]) -> Expr:
+    """Add one or more terms. Many form a balanced tree, since UFL recurses down a chain."""
+    if len(terms) <= _MAX_CHAIN:
+        return sum(terms[1:], terms[0])
+    half = len(terms) // 2
+    return sum_of(terms[:half]) + sum_of(terms[half:])
+
+
+def with_balanced_sums(expression: Expr) -> Expr:
+    """Rewrite each long sum, as Python's `sum` makes them, by `sum_of`."""
+    replacements: dict[Expr, Expr] = {}
+    within: set[Expr] = set()
+    for node in nodes(expression):
+        if not isinstance(node, ufl.classes.Sum) or node in within:
+            continue
+        terms = []
+        pending = [node]
+        while pending:
+            part = pending.pop()
+            if isinstance(part, ufl.classes.Sum):
+                within.add(part)
+                pending += part.ufl_operands
+            else:
+                terms.append(part)
+        if len(terms) > _MAX_CHAIN:
+            replacements[node] = sum_of(terms)
+    return ufl.replace(expression, replacements) if replacements else expression
 
 
 def components(expression: Expr) -> list[Expr]:
@@ -158,10 +197,9 @@ def directional_derivative(
 
     It is the sum over i of `partial(expression, symbols[i]) * direction[i]`.
     """
-    derivative = ufl.classes.Zero(expression.ufl_shape)
-    for symbol, change in zip(symbols, direction, strict=True):
-        derivative = derivative + partial(expression, symbol) * change
-    return derivative
+    pairs = zip(symbols, direction, strict=True)
+    terms = [partial(expression, symbol) * change for symbol, change in pairs]
+    return sum_of([ufl.classes.Zero(expression.ufl_shape), *terms])
 
 
 def off_zero(expression: Expr) -> Expr:

@@ -207,7 +207,7 @@ def absorbed_noise_warnings(objective: Objective) -> list[str]:
 def _scalar_slopes(point: Evaluation) -> Array:
     """The diagonal of D for the scalars."""
     variables = point.objective.variables
-    return variables.value_slopes(point.theta)[: variables.scalar_count]
+    return variables.value_slopes(point.theta)[: variables.scalar_count].copy()
 
 
 def _in_user_units(point: Evaluation, covariance: Array) -> Array:

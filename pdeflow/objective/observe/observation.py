@@ -161,10 +161,7 @@ class Observation(Term):
             at=at,
             experiment=experiment,
         )
-        self._arguments = self._compile(model)
-        self.parameters = self._arguments.parameters
-        self.observable_unknowns = self.observable.parameters
-        self.noise_unknowns = self._arguments.noise_unknowns
+        self._compile_for(model)
         self._watch = Watch(self.mesh.comm, self._arguments.data)
         self._mesh_watch = Watch(self.mesh.comm, [self.mesh])
 
@@ -187,6 +184,12 @@ class Observation(Term):
         self._at_rest = self._of_rest()
         self._lay_out()
         self._check_noise()
+
+    def _compile_for(self, model: Model | None) -> None:
+        self._arguments = self._compile(model)
+        self.parameters = self._arguments.parameters
+        self.observable_unknowns = self.observable.parameters
+        self.noise_unknowns = self._arguments.noise_unknowns
 
     def _of_rest(self) -> "Observation | None":
         """The part with any rows at the time inf, as an observation of the state of rest."""
@@ -369,7 +372,7 @@ class Observation(Term):
             at=enrichment.measure(at) if isinstance(at, ufl.Measure) else at,
             rewrite=enrichment.rewritten,
         )
-        twin._arguments = twin._compile(model)
+        twin._compile_for(model)
         twin._at_rest = twin._of_rest()
         twin._lay_out()
         return twin

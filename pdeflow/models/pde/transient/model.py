@@ -70,6 +70,11 @@ _MAX_RUNGS = 16
 # A factorization with its matrices takes about the memory of this many states, on a large 2-D mesh.
 _VECTORS_PER_FACTORIZATION = 250
 
+# Beside its values, a field with times has two gradients and a few masks during an adjoint sweep.
+_COPIES_OF_A_CONTROL = 2.3
+# The states keep at least this part of the memory, since fewer checkpoints would save little.
+_MIN_SHARE_OF_STATES = 0.25
+
 _BYTES_PER_MEGABYTE = 1e6
 _BYTES_PER_ENTRY = 8
 
@@ -107,8 +112,9 @@ class Transient(Evolution):
         accuracy: The error allowed for the time stepping in each field, relative to the field's
             size; by default 1e-4. It has no effect if `dt` is given.
         memory: The megabytes on each rank for the states of one solution; by default 500. Past
-            them, the adjoint recomputes states from checkpoints, with the same result. A linear
-            model with an `Input` may take about as much again for factorizations.
+            them, the adjoint recomputes states from checkpoints, with the same result. The
+            gradient of a field with times counts towards them too. A linear model with an `Input`
+            or such a field may take about as much again for factorizations.
         petsc_options: KSP, PC and SNES options for this model alone, as for `Steady`. Options that
             PETSc has under the prefix `pdeflow_transient_` apply to every `Transient`, and take
             precedence.
@@ -235,10 +241,14 @@ class Transient(Evolution):
         self.initial = InitialState(self, self.equation, own_mass)
 
     def _vectors_within(self, megabytes: float) -> int:
-        """How many states fit into some memory on each rank. Collective."""
+        """How many states fit into some memory on each rank, beside the gradients. Collective."""
         # All ranks must take the same steps again, so the largest part decides for all.
-        entries = self.space.comm.allreduce(self.space.size, MPI.MAX)
-        return int(_BYTES_PER_MEGABYTE * megabytes / (_BYTES_PER_ENTRY * entries))
+        comm = self.space.comm
+        entries = comm.allreduce(self.space.size, MPI.MAX)
+        controls = sum(field.size for field in timed_fields_in(self.sources))
+        available = _BYTES_PER_MEGABYTE * megabytes / _BYTES_PER_ENTRY
+        left = available - _COPIES_OF_A_CONTROL * comm.allreduce(controls, MPI.MAX)
+        return int(max(left, _MIN_SHARE_OF_STATES * available) / entries)
 
     def _plan_factorizations(self) -> None:
         """Let the steps between the times of an input share a few matrices, if that can be."""

@@ -27,7 +27,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from pdeflow.core.arrays import Array, Mask
+from pdeflow.core.arrays import Array, Mask, as_range
 from pdeflow.models.pde.transient.checkpoints import in_reverse
 from pdeflow.models.pde.transient.grid import TimeGrid
 from pdeflow.models.pde.transient.stepper import SplitStep, Stages, Step
@@ -75,7 +75,7 @@ class TransientSolution(Solution):
     ) -> None:
         self.model = model
         self.grid = grid
-        self.parameters = parameters.copy()
+        self.parameters = parameters
         self._initial_parameters = parameters[model.initial_slots]
         self._steady = steady
 
@@ -84,9 +84,10 @@ class TransientSolution(Solution):
             start, end = self.time_span
             values = parameters[model.switch_slots]
             self._moving = model.switches.moving(values, start, end, grid=grid.times).merged()
+            self.parameters = parameters.copy()
             self.parameters[model.switch_slots] = self._moving.values
         # A control has as many values as there are steps, so the slots are not indexed in each.
-        self._equation_parameters = self.parameters[model.equation_slots]
+        self._equation_parameters = self.parameters[as_range(model.equation_slots)]
         # A `SplitStep` has no second derivatives.
         self.has_second_adjoint = self._moving is None and allows_second_adjoint(steady)
 
@@ -261,8 +262,10 @@ class TransientSolution(Solution):
 
     def _gradient_from(self, through_steps: Array, through_initial_state: Array) -> Array:
         """Add the derivatives by the equation's parameters and by the initial state's."""
-        gradient = np.zeros(len(self.parameters))
-        gradient[self.model.equation_slots] = through_steps
+        gradient = through_steps
+        if len(through_steps) < len(self.parameters):
+            gradient = np.zeros(len(self.parameters))
+            gradient[self.model.equation_slots] = through_steps
         gradient[self.model.initial_slots] += through_initial_state
         return gradient
 

@@ -1,0 +1,170 @@
+"""Constraints on functionals of fields and states, against closed forms."""
+
+import designs
+import numpy as np
+import pytest
+import ufl
+from dolfinx import fem
+from ufl import dx
+
+import pdeflow as pf
+
+import cases
+from cases import point_state, state_and_test, unit_mesh
+
+METHODS = [pf.Flow(), pf.NewtonCG(), pf.LBFGS(), pf.ConjugateGradient()]
+
+
+def named(method):
+    return method.name
+
+
+@pytest.mark.parametrize("method", METHODS, ids=named)
+def test_the_stiffest_bar_of_a_given_volume(method):
+    """The section is 2 V (1 - x), and the compliance 1 / (4 V)."""
+    area, compliance, model = designs.bar()
+    fit = pf.estimate(
+        pf.Problem(pf.Cost(compliance, model), pf.Constraint(area * dx, upper=2)), method
+    )
+    [volume] = fit.constraints
+    assert fit.converged and not fit.warnings and fit.objective == pytest.approx(1 / 8, rel=1e-6)
+    assert volume.value == pytest.approx(2, rel=1e-8)
+    assert volume.multiplier == pytest.approx(1 / 16, rel=1e-5)
+    best = fit.values["area"]
+    assert best.values == pytest.approx(4 * (1 - best.points[:, 0]), abs=5e-3)
+
+
+@pytest.mark.parametrize("method", METHODS[:3], ids=named)
+def test_the_lightest_bar_of_a_given_compliance(method):
+    area, compliance, model = designs.bar()
+    idle = pf.Constraint(area**2 * dx, lower=0.1, upper=100)
+    problem = pf.Problem(pf.Cost(area * dx), idle, pf.Constraint(compliance, model, upper=0.125))
+    fit = pf.estimate(problem, method)
+    assert fit.converged and not fit.warnings and fit.objective == pytest.approx(2, rel=1e-6)
+    assert [each.multiplier for each in fit.constraints] == pytest.approx([0, 16], rel=1e-5)
+
+
+def nearest(cells, bounds, *constraints):
+    """The field nearest to x, with its square."""
+    V = fem.functionspace(unit_mesh(1, cells), ("DG", 0))
+    f, [x] = pf.Field(V, "f", 0.0, bounds), ufl.SpatialCoordinate(V.mesh)
+    return pf.Problem(pf.L2(f, 1.0, reference=x), *(make(f) for make in constraints))
+
+
+@pytest.mark.parametrize("method", METHODS[:3], ids=named)
+def test_counts_do_not_grow_with_the_mesh_beside_active_bounds(method):
+    """Of mean 1/8 and not negative, it is max(x - 1/2, 0)."""
+    counts = []
+    for cells in (20, 2000):
+        mean = nearest(cells, (0, None), lambda f: pf.Constraint(f * dx, lower=1 / 8, upper=1 / 8))
+        fit = pf.estimate(mean, method)
+        assert fit.converged and fit.constraints[0].multiplier == pytest.approx(0.5, rel=1e-5)
+        counts.append(fit.starts[0].iterations)
+    assert counts[1] <= counts[0] + 4
+
+
+@pytest.mark.parametrize("method", METHODS[:3], ids=named)
+def test_a_norm_that_has_no_slope_at_the_start_and_a_lower_bound(method):
+    fit = pf.estimate(nearest(50, None, lambda f: pf.Constraint(f**2 * dx, upper=1 / 12)), method)
+    assert fit.converged and fit.constraints[0].multiplier == pytest.approx(0.5, rel=1e-3)
+    fit = pf.estimate(nearest(50, None, lambda f: pf.Constraint(f * dx, lower=2, upper=3)), method)
+    assert fit.converged and fit.constraints[0].multiplier == pytest.approx(-1.5, rel=1e-5)
+
+
+@pytest.mark.parametrize("method", METHODS[:3], ids=named)
+def test_a_constraint_that_the_bounds_rule_out_is_no_convergence(method):
+    fit = pf.estimate(nearest(10, (0, 1), lambda f: pf.Constraint(f * dx, lower=1.01)), method)
+    assert "constraints are not met" in fit.starts[0].status
+    assert fit.constraints[0].value == pytest.approx(1) and np.isnan(fit.constraints[0].multiplier)
+
+
+@pytest.mark.parametrize("method", [pf.Flow(), pf.GaussNewton(), pf.LBFGS()], ids=named)
+def test_an_ode_is_steered_to_a_final_state_at_least_cost(method):
+    """dx/dt = control, x(1) = 2, and the least integral of control**2 is 4."""
+    points, x = point_state()
+    control = pf.Input(points, np.linspace(0, 1, 5), pf.Parameter(points, "c", np.zeros(5)))
+    model = pf.ODE(control, x, 0.0, end=1.0)
+    arrival = pf.Constraint(x * dx, model, 2.0, 2.0, when="final")
+    fit = pf.estimate(pf.Problem(pf.Cost(control**2 * dx, model), arrival), method)
+    assert fit.converged and fit.values["c"] == pytest.approx(np.full(5, 2.0), rel=1e-4)
+    assert fit.constraints[0].multiplier == pytest.approx(-4, rel=1e-5)
+
+
+def test_a_budget_over_time_holds_a_control_in_space_and_time():
+    u, v = state_and_test(unit_mesh(1, 4))
+    f = pf.Field(u.function_space, "f", 0.0, times=[0, 0.5, 1])
+    model = pf.Transient((u.dx(0) * v.dx(0) - f * v) * dx, u, 0.0, dt=0.25, end=1.0)
+    terms = pf.Cost((u - 5) ** 2 * dx, model, "final"), pf.L2(f, 2.0)
+    fit = pf.estimate(pf.Problem(*terms, pf.Constraint(f * dx, upper=1.0)), pf.NewtonCG())
+    assert fit.converged and not fit.warnings and fit.objective == pytest.approx(17)
+    assert fit.constraints[0].multiplier == pytest.approx(6, rel=1e-5)
+
+
+def measured_line(bound):
+    """A line whose offset and slope are each measured with an error of 0.1, as 1 and 2."""
+    model, u = cases.line()
+    seen = pf.Observation(
+        model, [u, u.dx(0)], pf.Points([0.0]), data=[[1, 2]], noise=pf.Normal(0.1)
+    )
+    return pf.Problem(seen, pf.Constraint(u * dx, model, upper=bound))
+
+
+def test_errors_profiles_and_draws_keep_a_constraint_on_the_state(tmp_path):
+    problem = measured_line(1.5)
+    fit = pf.estimate(problem, out=tmp_path)
+    assert fit.values == pytest.approx({"offset": 0.6, "slope": 1.8}, abs=1e-4)
+    assert fit.stderr == pytest.approx({"offset": 0.1 / 5**0.5, "slope": 0.2 / 5**0.5})
+    assert "constraint 1: 1.5 (at most 1.5), multiplier 40" in str(fit)
+    assert pf.load(tmp_path).constraints == fit.constraints
+    with pytest.raises(pf.InputError, match="holds a"):
+        pf.estimate(measured_line(1.6), out=tmp_path)
+
+    lower, upper = pf.profile(problem, fit, ["slope"])["slope"].interval
+    assert (upper - lower) / 2 == pytest.approx(1.96 * fit.stderr["slope"], rel=1e-2)
+    draws = pf.sample(problem, fit, draws=40, chains=1).draws
+    assert np.all(draws["offset"] + draws["slope"] / 2 <= 1.5)
+
+
+def test_a_scalar_beside_a_field_has_its_error_within_the_constraints():
+    """Only level + mean(f) is measured, and the constraint leaves that to the level alone."""
+    u, v = state_and_test(unit_mesh(1, 6))
+    V = u.function_space
+    f, level = pf.Field(V, "f"), pf.Parameter(V.mesh, "level", 1.0)
+    model = pf.Steady((u - f - level) * v * dx, u)
+    seen = pf.Observation(model, u, dx, data=[3.0], noise=pf.Normal(0.1))
+    problem = pf.Problem(seen, pf.Matern(f, 1.0, 0.3), pf.Constraint(f * dx, lower=1, upper=1))
+    fit = pf.estimate(problem, pf.NewtonCG(), check_mesh=False)
+    assert (fit.values["level"], fit.stderr["level"]) == pytest.approx((2, 0.1), rel=1e-3)
+    [band] = pf.predict(problem, fit, pf.Observation(None, f, dx))
+    assert band.stderr == pytest.approx([0], abs=1e-6)
+    with pytest.raises(pf.InputError, match="no active Constraint"):
+        pf.laplace_approximation(problem, fit)
+
+
+def test_the_mesh_error_sees_a_constraint_that_moves_with_the_mesh():
+    """The integral of u is q / 12, and on four linear cells 15 / 16 of that."""
+    u, v = state_and_test(unit_mesh(1, 4))
+    q = pf.Parameter(u.function_space.mesh, "q", 1.0)
+    ends = pf.Dirichlet(u.function_space, 0.0, cases.everywhere)
+    model = pf.Steady((u.dx(0) * v.dx(0) - q * v) * dx, u, ends)
+    problem = pf.Problem(pf.Cost((q - 20) ** 2 * dx), pf.Constraint(u * dx, model, upper=1.0))
+    fit = pf.estimate(problem, check_mesh=True)
+    assert fit.values["q"] == pytest.approx(12.8)
+    assert fit.mesh_error["q"] == pytest.approx(-0.8, rel=1e-2)
+
+
+def test_bad_constraints_on_functionals():
+    area, compliance, model = designs.bar()
+    k = pf.Parameter(area.mesh, "k", 1.0)
+    refusals = [
+        (lambda: pf.Constraint(area * dx), "lower=, upper= or both"),
+        (lambda: pf.Constraint(area * dx, lower=2, upper=1), "above upper"),
+        (lambda: pf.Constraint(area * dx, upper=k), "belongs in the functional"),
+        (lambda: pf.Constraint(compliance, upper=1), "this Constraint holds a model's state"),
+        (lambda: pf.Constraint(area, upper=1), "a functional with bounds"),
+        (lambda: pf.Constraint(k <= 1, model), "only a functional takes more"),
+        (lambda: pf.Constraint(area * dx, 0.4), "needs lower="),
+    ]
+    for make, message in refusals:
+        with pytest.raises(pf.InputError, match=message):
+            make()
