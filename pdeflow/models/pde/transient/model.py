@@ -71,7 +71,7 @@ _MAX_RUNGS = 16
 _VECTORS_PER_FACTORIZATION = 250
 
 # Beside its values, a field with times has two gradients and a few masks during an adjoint sweep.
-_COPIES_OF_A_CONTROL = 2.3
+_COPIES_OF_A_CONTROL = 2.5
 # The states keep at least this part of the memory, since fewer checkpoints would save little.
 _MIN_SHARE_OF_STATES = 0.25
 
