@@ -11,7 +11,7 @@ DEMOS := $(filter-out demos/common.py,$(wildcard demos/*.py))
 DEMO_PAGES := $(DEMOS:demos/%.py=docs/demos/%.md)
 DEMO_OUTPUTS := $(DEMOS:demos/%.py=docs/demos/%/output.txt)
 
-.PHONY: demo test lint docs bench bench-hippylib meshes install-check wheel-check clean
+.PHONY: demo test lint docs bench bench-hippylib bench-topology meshes install-check wheel-check clean
 .DELETE_ON_ERROR:
 
 demo: $(VENV)/ready
@@ -51,6 +51,7 @@ bench: .venv-bench/ready
 	.venv-bench/bin/python benchmarks/recurrence_speed.py
 	.venv-bench/bin/python benchmarks/field_speed.py
 	.venv-bench/bin/python benchmarks/field_scaling.py
+	.venv-bench/bin/python benchmarks/control_gradient.py
 	.venv-bench/bin/python benchmarks/two_ranks.py
 	.venv-bench/bin/mpiexec -n 2 .venv-bench/bin/python benchmarks/million_unknowns.py
 	.venv-bench/bin/python benchmarks/bilevel_table.py
@@ -74,6 +75,9 @@ bench: .venv-bench/ready
 	.venv-bench/bin/python benchmarks/mesh_groups.py
 
 # hIPPYlib needs legacy FEniCS, which only conda-forge has.
+bench-topology: .venv-bench/optimizers
+	.venv-bench/bin/python benchmarks/topology_speed.py
+
 bench-hippylib: .venv-bench/ready .venv-hippylib/ready
 	.venv-bench/bin/python benchmarks/laplace_speed.py --cells \
 		--hippylib "$(CONDA_TOOL) run --prefix $(CURDIR)/.venv-hippylib python"
@@ -116,6 +120,15 @@ $(VENV)/ready: $(ENV_SOURCES)
 	touch $@
 
 CONDA_TOOL = $(shell . scripts/common.sh && conda_tool)
+
+# cyipopt is built against conda-forge's IPOPT, so this needs the stack from conda-forge.
+.venv-bench/optimizers: .venv-bench/ready
+	@test -d .venv-bench/conda-meta || { echo "IPOPT needs micromamba, mamba or conda" >&2; exit 1; }
+	$(CONDA_TOOL) install --yes --quiet --prefix $(CURDIR)/$(@D) --override-channels \
+		--channel conda-forge --freeze-installed ipopt blas-devel pkg-config
+	PATH="$(CURDIR)/$(@D)/bin:$$PATH" PKG_CONFIG_PATH=$(CURDIR)/$(@D)/lib/pkgconfig \
+		$(@D)/bin/python -m pip install --quiet cyipopt nlopt mmapy
+	touch $@
 
 .venv-hippylib/ready:
 	@test -n "$(CONDA_TOOL)" || { echo "hIPPYlib needs micromamba, mamba or conda" >&2; exit 1; }

@@ -8,9 +8,9 @@ density rho, between 0 and 1, is to::
                  div(stiffness(smooth) stress(u)) = 0
                  mean of rho <= fraction
 
-The stiffness grows with the cube of the density, which makes intermediate values uneconomic (SIMP;
-Bendsøe, 1989). The Helmholtz filter (Lazarov and Sigmund, 2011) gives the members a least width, so
-that a finer mesh finds the same design. It is a steady model that the elastic one uses.
+The stiffness grows with the cube of the density, which makes intermediate values uneconomic; this
+is the SIMP method. The Helmholtz filter gives the members a least width, so that a finer mesh finds
+the same design. It is a steady model that the elastic one uses.
 """
 
 from mpi4py import MPI

@@ -51,7 +51,7 @@ class Problem:
             fit keeps the constraints, and the objective does not count them.
 
     Attributes:
-        models: The models of the terms, with any steady ones that they start from.
+        models: The models of the terms, each after any that it uses or starts from.
         comm: The MPI communicator of their meshes.
 
     Raises:
