@@ -93,9 +93,8 @@ if __name__ == "__main__":
             ratio = seconds(whole.gradient, kind) / solve
             print(f"| {kind} | {cells} | {solve:.3f} | {ratio:.1f} |", flush=True)
 
-    print(
-        "\n| memory=, MB | control, MB | peak, MB | gradient, in forward solves |\n|---|---|---|---|"
-    )
+    print("\n| memory=, MB | control, MB | peak, MB | gradient, in forward solves |")
+    print("|---|---|---|---|")
     for memory in (70.0, 55.0, 45.0, 20.0):
         forward, whole = problems("source", 96, memory)
         peak, control = megabytes(whole)

@@ -4,6 +4,7 @@ import json
 
 from mpi4py import MPI
 
+import designs
 import noisy
 import numpy as np
 import ufl
@@ -84,6 +85,22 @@ def fitted_field(method):
     return {"estimates": [fit.objective, norm(control), fit.converged]}
 
 
+def taylor_rates_and_derivatives(problem):
+    rates = pf.taylor_test(problem)
+    assert abs(rates.gradient - 2) < 0.1 and abs(rates.hessian - 3) < 0.1, rates
+    gradient = problem._objective.solve(problem._objective.variables.start()).gradient
+    size = problem._objective.variables.dot(gradient, gradient)
+    return {"estimates": [problem.value(), size]}
+
+
+def lightest_bar(method):
+    area, compliance, model = designs.bar(comm=world)
+    limit = pf.Constraint(compliance, model, upper=0.125)
+    fit = pf.estimate(pf.Problem(pf.Cost(area * ufl.dx), limit), method)
+    assert abs(fit.constraints[0].multiplier - 16) < 1e-3
+    return {"estimates": [fit.objective, fit.constraints[0].value, fit.converged]}
+
+
 world = MPI.COMM_WORLD
 results = {
     "ccl21": derivatives(ccl21.problem(world, degree=1)),
@@ -125,5 +142,9 @@ if world.size < 3:  # more ranks than cores make each of the many small messages
     results["mesh error over time"] = whole_error(closed_forms.well(25, 1, world).problem(0.01))
     results["corners"] = fitted(noisy.problem(noisy.steady(world), "Laplace"), pf.Flow())
     results["saddle point"] = fitted(cases.stokes(world), pf.Flow())
+    for kind, make in designs.TAYLOR_CASES.items():
+        results[kind] = taylor_rates_and_derivatives(make(world))
+    for method in (pf.NewtonCG(), pf.LBFGS(), pf.Flow()):
+        results[f"a design by {method.name}"] = lightest_bar(method)
 if world.rank == 0:
     print(json.dumps(results))

@@ -60,14 +60,15 @@ def problem(comm: MPI.Comm, n: int = 16, noise: float = 0.01, seed: int = 0) -> 
         noise: The standard deviation of a reading.
         seed: That of the noise.
     """
-    rows = {
-        "at": pf.Points(np.repeat(WELLS, len(TIMES), axis=0)),
-        "times": np.tile(TIMES, len(WELLS)),
-        "noise": pf.Normal(noise),
-    }
+    wells = pf.Points(np.repeat(WELLS, len(TIMES), axis=0))
+    times = np.tile(TIMES, len(WELLS))
     finer = transport(comm, n + n // 2)
-    [records] = pf.Problem(pf.Observation(finer, finer.state, **rows)).simulate(SIMULATED, seed)
+    planned = pf.Observation(finer, finer.state, wells, times=times, noise=pf.Normal(noise))
+    [records] = pf.Problem(planned).simulate(SIMULATED, seed)
     if comm.rank == 0:
         print(f"the records are simulated, at {SIMULATED}")
     model = transport(comm, n)
-    return pf.Problem(pf.Observation(model, model.state, data=records, name="dye", **rows))
+    dye = pf.Observation(
+        model, model.state, wells, times=times, data=records, noise=pf.Normal(noise), name="dye"
+    )
+    return pf.Problem(dye)

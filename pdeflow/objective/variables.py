@@ -13,7 +13,7 @@ from mpi4py import MPI
 import numpy as np
 from dolfinx import fem
 
-from pdeflow.core.arrays import Array, Indices, as_floats
+from pdeflow.core.arrays import Array, Indices, Mask, as_floats
 from pdeflow.core.parallel.collective import anywhere, total
 from pdeflow.core.unknowns.field import Field
 from pdeflow.core.unknowns.parameter import Parameter, Unknown, distinct, values_of

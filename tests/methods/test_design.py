@@ -8,6 +8,7 @@ from dolfinx import fem
 from ufl import dx
 
 import pdeflow as pf
+from pdeflow.examples import cantilever
 
 import cases
 from cases import point_state, state_and_test, unit_mesh
@@ -88,6 +89,22 @@ def test_an_ode_is_steered_to_a_final_state_at_least_cost(method):
     fit = pf.estimate(pf.Problem(pf.Cost(control**2 * dx, model), arrival), method)
     assert fit.converged and fit.values["c"] == pytest.approx(np.full(5, 2.0), rel=1e-4)
     assert fit.constraints[0].multiplier == pytest.approx(-4, rel=1e-5)
+    with pytest.raises(pf.InputError, match="discover takes no Constraint on a functional"):
+        pf.discover(pf.Problem(pf.Cost(control**2 * dx, model), arrival), 0.1)
+
+
+def test_the_cantilever_meets_its_volume_and_is_one_design_on_two_meshes():
+    places = pf.Points(cases.scattered(400, 2) * [2, 1])
+    densities = []
+    for cells in (24, 32):  # the coarsest that resolve the filter
+        problem = cantilever.problem(cases.WORLD, cells, 0.5)
+        fit = pf.estimate(problem, pf.LBFGS())
+        assert fit.converged and fit.constraints[0].value == pytest.approx(0.5, abs=1e-6)
+        helmholtz = problem.models[0]
+        filtered = pf.Observation(helmholtz, helmholtz.state, places)
+        densities += pf.Problem(filtered).predict(fit.values)
+    assert np.std(densities[1]) > 0.3  # a structure, and no even grey
+    assert np.mean(np.abs(densities[1] - densities[0])) < 0.06
 
 
 def test_a_budget_over_time_holds_a_control_in_space_and_time():

@@ -120,6 +120,8 @@ def test_an_ode_uses_a_state_of_rest_and_comes_to_rest_itself():
     assert pf.estimate(problem).values["a"] == pytest.approx(1, rel=1e-5)
     with pytest.raises(pf.InputError, match="BiLevel takes no model with uses="):
         pf.estimate(problem, pf.BiLevel())
+    with pytest.raises(pf.InputError, match="discover takes no model with uses="):
+        pf.discover(problem, 0.1, method=pf.GaussNewton())
 
 
 def circle(rod):

@@ -146,6 +146,16 @@ def test_a_dirichlet_control_takes_as_many_steps_on_any_mesh():
     assert counts[1] <= counts[0] + 1
 
 
+def test_a_boundary_value_may_be_a_sum_of_hundreds_of_terms():
+    """The state is the constant sum of the weighted components, so the gradient is the weights."""
+    u, v = state_and_test(unit_mesh(1, 2))
+    weights = np.linspace(1, 2, 300)
+    c = pf.Parameter(u.function_space.mesh, "c", np.ones(300))
+    value = sum(float(weight) * c[k] for k, weight in enumerate(weights))
+    model = pf.Steady(u.dx(0) * v.dx(0) * dx, u, pf.Dirichlet(u.function_space, value, left))
+    assert pf.Problem(pf.Cost(u * dx, model)).gradient()["c"] == pytest.approx(weights)
+
+
 @pytest.mark.parametrize("name", designs.TAYLOR_CASES)
 def test_taylor_rates(name):
     rates = pf.taylor_test(designs.TAYLOR_CASES[name](WORLD))

@@ -221,7 +221,12 @@ def _require_nonnegative(name: str, value: object) -> None:
 
 def _model_and_coefficients(problem: Problem) -> tuple[LumpedModel, list[Coefficient]]:
     """The problem's one lumped model, and the coefficients of the libraries in it."""
-    models = [model for model in objective_of(problem).models if isinstance(model, LumpedModel)]
+    objective = objective_of(problem)
+    if objective.chain.spans:
+        raise InputError("discover takes no model with uses=")
+    if objective.constraints.functionals:
+        raise InputError("discover takes no Constraint on a functional; add it to the later fit")
+    models = [model for model in objective.models if isinstance(model, LumpedModel)]
     parameters = parameters_in(models[0].rate) if len(models) == 1 else []
     # Two objects of one name are one unknown.
     by_name = {
@@ -229,7 +234,7 @@ def _model_and_coefficients(problem: Problem) -> tuple[LumpedModel, list[Coeffic
     }
     if not by_name:
         raise InputError("discover needs one ODE or Recurrence, with a library(...) in it")
-    for model in objective_of(problem).models:
+    for model in objective.models:
         if isinstance(model, StateOfRest) and any(p.name in by_name for p in model.parameters):
             raise InputError("discover takes no state of rest of a model with the library in it")
     return models[0], list(by_name.values())

@@ -13,7 +13,6 @@ import ufl
 
 from pdeflow.core.symbolic.expressions import Expr, terminals
 from pdeflow.core.unknowns.parameter import Parameter
-from pdeflow.errors import InputError
 from pdeflow.models.lumped.model import LumpedModel
 from pdeflow.objective.problem import Problem, objective_of
 from pdeflow.objective.term import Term
@@ -61,10 +60,6 @@ def pruned(
 
     terms: list[Term] = []
     for term in problem._parts:
-        if isinstance(term, Constraint) and term.functional is not None:
-            raise InputError(
-                "discover takes no Constraint on a functional; add it to the later fit"
-            )
         if isinstance(term, Constraint):
             expression = ufl.replace(term.expression, stand_ins)
             if parameters_in(expression):
