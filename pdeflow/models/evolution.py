@@ -124,7 +124,7 @@ class Evolution(Model):
         self.start = 0.0 if t is None else float(t)
         self.end = None if end is None else number_above("end", end, self.start)
 
-        self.uses = checked_uses(uses, state)
+        self.uses = checked_uses(uses, state, t)
         self.dependencies = self.uses
 
         self._copied_checksum = checksum(state) if initial is None else None

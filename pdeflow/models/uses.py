@@ -8,6 +8,7 @@ from dolfinx import fem
 from pdeflow.core.symbolic.expressions import Expr, Symbolic, terminals
 from pdeflow.errors import InputError
 from pdeflow.models.base import Model, in_solving_order
+from pdeflow.models.rest import StateOfRest
 from pdeflow.models.stationary import Stationary
 
 type Uses = Model | Iterable[Model] | None
@@ -15,12 +16,12 @@ type Uses = Model | Iterable[Model] | None
 _JOIN_THEM = "fields that act on each other belong in one model on a mixed space"
 
 
-def checked_uses(uses: Uses, state: fem.Function) -> list[Model]:
-    """Return the models that the model of a state uses, each once.
+def checked_uses(uses: Uses, state: fem.Function, time: fem.Constant | None = None) -> list[Model]:
+    """Return the models that the model of a state and a time uses, each once.
 
     Raises:
         InputError: If one is not steady or is on another mesh, if two share a function, or if one
-            needs this state in turn.
+            needs this state in turn or holds the time.
     """
     if uses is None:
         return []
@@ -37,6 +38,7 @@ def checked_uses(uses: Uses, state: fem.Function) -> list[Model]:
     if len({model.state for model in models}) < len(models):
         raise InputError("two models in uses= have the same state; give each a function of its own")
     _refuse_circle(models, state)
+    _refuse_time(models, time)
     return models
 
 
@@ -58,11 +60,27 @@ def _refuse_circle(models: Sequence[Model], state: fem.Function) -> None:
                 "function of its own"
             )
     for model in in_solving_order(models):
-        if model.state is not state and any(state in terminals(each) for each in model.sources):
+        if model.state is not state and _holds(model, state):
             raise InputError(
-                f"the models form a circle: that of {state.name!r} needs that of "
-                f"{model.state.name!r}, which holds {state.name!r} in turn; {_JOIN_THEM}"
+                f"the models form a circle: that of {state.name!r} uses another, of "
+                f"{model.state.name!r}, which holds the first one's state in turn; {_JOIN_THEM}"
             )
+
+
+def _refuse_time(models: Sequence[Model], time: fem.Constant | None) -> None:
+    """A used model is solved once, so the time would stand still in it."""
+    for model in in_solving_order(models):
+        # In a state of rest the time has a meaning of its own.
+        if not isinstance(model, StateOfRest) and _holds(model, time):
+            raise InputError(
+                "a model in uses= holds the time t, but is solved only once. Multiply its state by "
+                "a function of t, or else join both models on a mixed space, with a mass form that "
+                "leaves out the steady field"
+            )
+
+
+def _holds(model: Model, terminal: object) -> bool:
+    return any(leaf is terminal for source in model.sources for leaf in terminals(source))
 
 
 def stand_ins_of(models: Sequence[Model]) -> dict[Expr, Expr]:

@@ -124,6 +124,14 @@ def test_an_ode_uses_a_state_of_rest_and_comes_to_rest_itself():
         pf.discover(problem, 0.1, method=pf.GaussNewton())
 
 
+def test_a_used_model_cannot_hold_the_time():
+    u, v = state_and_test(unit_mesh(1, 2))
+    inlet, t = fem.Function(u.function_space), fem.Constant(u.function_space.mesh, 0.0)
+    rising = pf.Steady((inlet - 1 - t) * v * dx, inlet)
+    with pytest.raises(pf.InputError, match="holds the time t"):
+        pf.Transient(-inlet * v * dx, u, 0.0, t, uses=[rising])
+
+
 def circle(rod):
     w, q = state_and_test(rod.mesh)
     first = pf.Steady((w - rod.u) * q * dx, w)

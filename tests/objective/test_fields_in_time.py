@@ -11,7 +11,7 @@ from ufl import dx, grad, inner
 
 import pdeflow as pf
 
-from cases import MIDDLE, WORLD, everywhere, state_and_test, unit_mesh
+from cases import MIDDLE, WORLD, everywhere, left, state_and_test, unit_mesh
 
 TIMES = np.array([0.0, 0.2, 0.5, 1.0])
 

@@ -20,6 +20,7 @@ from dolfinx import fem, jit
 from dolfinx.fem.petsc import get_petsc_lib
 from dolfinx.mesh import Mesh
 from petsc4py import PETSc
+from ufl.algorithms import extract_elements
 
 from pdeflow.core.arrays import Array
 from pdeflow.core.compile.cache import Entry, cache_folder
@@ -48,9 +49,20 @@ def compile_form(form: ufl.Form) -> fem.Form | None:
     """Compile a form, or return None if it has no integrals. Collective."""
     if form.empty():
         return None
+    _require_values_at_vertices(form)
     comm = form.ufl_domain().ufl_cargo().comm
     tagged = with_shared_tags(form)
     return fem.form(tagged, jit_options=_generated(tagged, comm))
+
+
+def _require_values_at_vertices(form: ufl.Form) -> None:
+    """FFCx refuses these too, with a `TypeError` that does not say what to do."""
+    for integral in form.integrals_by_type("vertex"):
+        if any(element.discontinuous for element in extract_elements(integral)):
+            raise InputError(
+                "a point term (dP) holds a discontinuous function, which has no one value at a "
+                "vertex; put each field and state of that term in a continuous space"
+            )
 
 
 def compile_interpolation(expression: Expr, V: fem.FunctionSpace) -> fem.Expression:

@@ -29,6 +29,10 @@ _MIN_INDEPENDENCE = 1e-8
 # The dense system is singular if its equilibrated condition number exceeds this.
 _MAX_CONDITION = 1e13
 
+DEPENDENT_FUNCTIONS = (
+    "the functions in nullspace must be independent, and none may be zero where the state is free"
+)
+
 
 class Border:
     """The functions to which a solution is orthogonal. Making it is collective.
@@ -102,10 +106,7 @@ def _pivots(space: Space, functions: Array) -> tuple[Indices, Indices]:
         sizes = np.linalg.norm(rest, axis=1)
         largest, owner = max(comm.allgather((sizes.max(initial=0.0), comm.rank)))
         if not largest > _MIN_INDEPENDENCE / math.sqrt(space.global_size):
-            raise InputError(
-                "the functions in nullspace must be independent, and none may be zero where the "
-                "state is free"
-            )
+            raise InputError(DEPENDENT_FUNCTIONS)
         direction = None
         if comm.rank == owner:
             entries.append(int(np.argmax(sizes)))
@@ -177,10 +178,13 @@ class BorderedSystem(LinearSystem):
         shares = np.concatenate((border.at_pins(product), solution @ border.rows))
         return total(self._space.comm, shares)
 
-    def apply(self, vector: Array) -> Array:
+    def _unbalanced_product(self, vector: Array) -> Array:
         product = self._space.apply(self._matrix.mult, vector)
         product[self._border.dirichlet] = vector[self._border.dirichlet]
-        return self._border.balanced(product)
+        return product
+
+    def apply(self, vector: Array) -> Array:
+        return self._border.balanced(self._unbalanced_product(vector))
 
     def solve(self, rhs: Array, roughly: bool = False) -> Array:
         if rhs.ndim == 2:
@@ -203,4 +207,4 @@ class BorderedSystem(LinearSystem):
     def terms(self, state: Array) -> Array:
         # Balancing would spread the terms of one field, and the Dirichlet values, over all rows.
         factors = self._space.random_factors
-        return np.asarray(factors * super().apply(factors * state))
+        return np.asarray(factors * self._unbalanced_product(factors * state))

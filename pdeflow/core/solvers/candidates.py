@@ -145,6 +145,14 @@ def no_solver_advice(space: Space, matrix: PETSc.Mat, options: SolverOptions) ->
     )
 
 
+def preconditioner_advice(space: Space, matrix: PETSc.Mat) -> str:
+    """Return what may end the message about a preconditioner that has failed. Collective."""
+    if not _has_zero_on_diagonal(space, matrix):
+        return ""
+    field_split = _saddle_point_options(space.mesh.topology.dim)
+    return f"; the matrix has zeros on its diagonal, for which petsc_options={field_split} is made"
+
+
 def _saddle_point_options(dimension: int) -> dict[str, object]:
     """Return the options of a Schur complement preconditioner that needs no inner iterations."""
     multigrid, *_ = multigrid_options(dimension)

@@ -28,15 +28,20 @@ from petsc4py import PETSc
 
 from pdeflow.core.arrays import Array
 from pdeflow.core.petsc_options import SolverOptions, reason_name
-from pdeflow.core.solvers.candidates import create_ksp, no_solver_advice, solver_candidates
+from pdeflow.core.solvers.candidates import (
+    create_ksp,
+    no_solver_advice,
+    preconditioner_advice,
+    solver_candidates,
+)
 from pdeflow.core.solvers.factors import FACTORIZATIONS, count_negative_pivots, has_factors
 from pdeflow.core.space import Space
 from pdeflow.errors import InputError, SolveError, TooLargeError
 
 SINGULAR_CAUSES = (
     "check for a missing boundary condition, a field such as a pressure that is determined only "
-    "up to a constant (give nullspace=), a conserved total that no equation states, or an unstable "
-    "pair of elements"
+    "up to a constant, a rigid motion (list all that is free in nullspace=), a conserved total "
+    "that no equation states, or an unstable pair of elements"
 )
 """The advice that ends a message about a singular matrix."""
 
@@ -281,7 +286,10 @@ class Solver:
         # GMRES breaks down where its norm is lost among the fields' scales; refinement goes on.
         if reason < 0 and reason != PETSc.KSP.ConvergedReason.DIVERGED_BREAKDOWN:
             cause = reason_name(PETSc.KSP.ConvergedReason, reason)
-            raise SolveError(f"the linear solver under {self._options.prefix} failed ({cause})")
+            failure = f"the linear solver under {self._options.prefix} failed ({cause})"
+            if reason == PETSc.KSP.ConvergedReason.DIVERGED_PCSETUP_FAILED:
+                failure += preconditioner_advice(self._space, self._matrix)
+            raise SolveError(failure)
         return solution
 
     def _transposes_wrongly(self) -> bool:

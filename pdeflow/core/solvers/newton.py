@@ -28,7 +28,7 @@ from pdeflow.core.petsc_options import SolverOptions, reason_name
 from pdeflow.core.solvers.linear_system import LinearSystem
 from pdeflow.core.solvers.shell import shell_jacobian
 from pdeflow.core.space import Space
-from pdeflow.errors import SolveError, in_context
+from pdeflow.errors import InputError, SolveError, in_context
 
 _Reason = PETSc.SNES.ConvergedReason
 
@@ -189,6 +189,8 @@ class Newton:
             snes.solve(None, solution)
         finally:
             callbacks.end()
+        if isinstance(callbacks.failure, InputError):
+            raise callbacks.failure
         if callbacks.failure is not None:
             raise in_context("Newton's method failed:", callbacks.failure)
         return np.array(solution.array_r)
@@ -281,7 +283,7 @@ class _Callbacks:
         self._space = space
         self._first_residual_norm = 0.0
         self._keeps_jacobian = False
-        self.failure: SolveError | None = None
+        self.failure: SolveError | InputError | None = None
         self.correction: Array | None = None
 
     def begin(self, equation: Equation, distance: float) -> None:
@@ -303,7 +305,7 @@ class _Callbacks:
             return
         try:
             self.system = self._equation.jacobian(state.array_r.copy())
-        except SolveError as error:
+        except (SolveError, InputError) as error:
             self.failure = error
 
     def apply(self, vector: Array) -> Array:

@@ -23,7 +23,7 @@ from pdeflow.core.parallel.cautions import announce
 from pdeflow.core.parallel.collective import total
 from pdeflow.core.petsc_options import SolverOptions
 from pdeflow.core.points.input import Input
-from pdeflow.core.solvers.bordered import Border
+from pdeflow.core.solvers.bordered import DEPENDENT_FUNCTIONS, Border
 from pdeflow.core.solvers.definite import MASS_OPTIONS
 from pdeflow.core.solvers.linear_system import LinearSystem
 from pdeflow.core.space import Space
@@ -39,16 +39,19 @@ type NullSpaceArgument = str | Sequence[object] | None
 _NOTICEABLE_IMBALANCE = 1e-6
 # One that misses by more is refused. Quadrature and interpolation seldom leave as much.
 _MAX_IMBALANCE = 1e-3
-# Where there is no load, this part of the equation's terms stands for its size. Their round-off,
-# or what an iterative solver leaves, is then far below `_NOTICEABLE_IMBALANCE`.
-_LEAST_LOAD = 1e-4
+# Round-off alone may leave this part of the equation's terms out of balance, ...
+_ROUND_OFF = 1e-15
+# ... and an inexact solution this multiple of what it leaves of the balanced equation.
+_UNSOLVED_MARGIN = 3
+# A function is a combination of the others if less than this part of it lies outside their span.
+_MIN_INDEPENDENCE = 1e-11
 # A constant is free if its image is at most this part of the terms that add up to that.
 _NULL_IMAGE = 1e-9
 
 _ADVICE = (
     "The sources, fluxes or forces must add up to zero, and so must the flow through a closed "
-    "boundary; if only the mesh upsets that, subtract their mean. Or else the equation determines "
-    "its solution, and needs no nullspace"
+    "boundary; if only the mesh upsets that, subtract their mean. Or else nullspace has a function "
+    "that is not free, because a support, a boundary condition or a time derivative determines it"
 )
 
 
@@ -107,25 +110,51 @@ class NullSpace:
         self._gram = gram
         self._dirichlet = dirichlet
         self.expressions = self._free_constants(fill_jacobian) if isinstance(given, str) else given
-        self.border = Border(space, dirichlet, *self._discretized(self.expressions))
+        self.border = Border(space, dirichlet, *self._orthonormal_basis())
         leaves = set().union(*map(terminals, self.expressions))
         self.data = [leaf for leaf in leaves if isinstance(leaf, fem.Function | fem.Constant)]
         self.cautions: list[str] = []
 
     def renew(self) -> None:
         """Take up a change of the mesh or of known data."""
-        self.border.renew(*self._discretized(self.expressions))
+        self.border.renew(*self._orthonormal_basis())
 
-    def _discretized(self, expressions: list[Expr]) -> tuple[Array, Array]:
-        """The projections of some functions on the space, and their dual vectors, as columns."""
+    def _duals(self, expressions: list[Expr]) -> Array:
+        """The dual vectors of some functions, as columns."""
         space = self._space
         test = ufl.TestFunction(space.V)
         forms = [ufl.inner(each, test) * ufl.dx(domain=space.mesh) for each in expressions]
-        duals = np.column_stack([assemble_vector(space, compile_form(form)) for form in forms])
+        return np.column_stack([assemble_vector(space, compile_form(form)) for form in forms])
+
+    def _mass_system(self) -> LinearSystem:
+        """Its solves take a dual vector to the function's projection on the space."""
         options = SolverOptions("pdeflow_field_", MASS_OPTIONS)
-        mass = LinearSystem(space, self._gram, np.zeros(0, np.int32), options)
+        mass = LinearSystem(self._space, self._gram, np.zeros(0, np.int32), options)
         mass.update("mass", lambda matrix: matrix.axpy(1.0, self._gram, SAME_PATTERN))
-        return mass.solve(duals), duals
+        return mass
+
+    def _orthonormal_basis(self) -> tuple[Array, Array]:
+        """Functions of the same span as the given ones, and their dual vectors, by Gram-Schmidt.
+
+        Far from the origin a rotation is nearly a translation, so the given ones would lose digits.
+        """
+        comm = self._space.comm
+        mass = self._mass_system()
+        duals = self._duals(self.expressions)
+        functions = np.zeros_like(duals)
+        for number, dual in enumerate(duals.T):
+            removed = 0.0
+            for _ in range(2):  # the second pass removes the round-off of the first
+                parts = total(comm, dual @ functions)
+                dual -= duals @ parts
+                removed += parts @ parts
+            function = mass.solve(dual.copy())
+            square = self._space.dot(function, dual)
+            if not square > _MIN_INDEPENDENCE**2 * removed:
+                raise InputError(DEPENDENT_FUNCTIONS)
+            dual /= np.sqrt(square)
+            functions[:, number] = function / np.sqrt(square)
+        return functions, duals
 
     def _free_constants(self, fill_jacobian: Callable[[PETSc.Mat], None]) -> list[Expr]:
         """A constant for each component that the equation determines only up to one."""
@@ -133,7 +162,7 @@ class NullSpace:
         shape = tuple(ufl.TestFunction(space.V).ufl_shape)
         units = np.eye(int(np.prod(shape)))
         candidates = [fem.Constant(space.mesh, unit.reshape(shape)) for unit in units]
-        functions, _ = self._discretized(candidates)
+        functions = self._mass_system().solve(self._duals(candidates))
         fixed_squares = total(space.comm, np.sum(functions[self._dirichlet] ** 2, axis=0))
         squares = total(space.comm, np.sum(functions**2, axis=0))
         free = np.flatnonzero(fixed_squares <= _NULL_IMAGE**2 * squares)
@@ -175,10 +204,13 @@ class NullSpace:
         free = state.copy()
         free[self._dirichlet] = 0.0
         load = residual - system.apply(free)
-        sizes = np.abs(load) + _LEAST_LOAD * np.abs(system.terms(state))
-        scales = total(self._space.comm, sizes @ np.abs(border.functions))
+        noise = _ROUND_OFF * np.abs(system.terms(state))
+        noise += _UNSOLVED_MARGIN * np.abs(border.balanced(residual))
+        sizes = np.stack((np.abs(load), noise)) @ np.abs(border.functions)
+        scales, floors = total(self._space.comm, sizes)
         misses = np.abs(border.imbalance(residual))
-        imbalance = np.divide(misses, scales, out=np.zeros_like(misses), where=scales > 0).max()
+        is_real = misses > floors
+        imbalance = np.max(misses[is_real] / np.maximum(scales, misses)[is_real], initial=0.0)
         if imbalance > _MAX_IMBALANCE:
             raise SolveError(
                 "the load is not compatible with the nullspace, so there is no solution: it is out "

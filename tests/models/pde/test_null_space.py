@@ -1,9 +1,11 @@
 """Equations that leave a part of their solution free, and field splits of mixed spaces."""
 
+import basix.ufl
 import designs
 import numpy as np
 import pytest
 import ufl
+from dolfinx import fem
 from ufl import div, ds, dx, grad, inner
 
 import pdeflow as pf
@@ -78,6 +80,42 @@ def test_an_incompatible_load_is_refused():
         insulated(lambda x: x - 0.49999).solve()
 
 
+@pytest.mark.parametrize("permeability", [1e-12, 1.0, 1e9])
+def test_a_source_in_a_closed_reservoir_is_refused_in_any_units(permeability):
+    square = unit_mesh(2, 4)
+    parts = [basix.ufl.element("RT", "triangle", 1), basix.ufl.element("DG", "triangle", 0)]
+    state, test = state_and_test(square, basix.ufl.mixed_element(parts))
+    (flux, p), (w, q) = ufl.split(state), ufl.split(test)
+    K, x = fem.Constant(square, permeability), ufl.SpatialCoordinate(square)
+    F = (inner(flux, w) / K - p * div(w) + (div(flux) - K * x[0]) * q) * dx
+    walls = pf.Dirichlet(state.function_space.sub(0), 0.0, everywhere)
+    with pytest.raises(pf.SolveError, match="out of balance by 1 of"):
+        pf.Steady(F, state, walls, nullspace="constant").solve()
+
+
+def test_a_strong_contrast_neither_hides_an_imbalance_nor_makes_one():
+    rod = unit_mesh(1, 200)
+    u, v = state_and_test(rod)
+    [x], [n] = ufl.SpatialCoordinate(rod), ufl.FacetNormal(rod)
+    leak = fem.Constant(rod, 0.0)
+    F = ufl.conditional(x < 0.5, 1, 1e8) * u.dx(0) * v.dx(0) * dx - (n + leak) * v * ds
+    model = pf.Steady(F, u, nullspace="constant")
+    assert np.ptp(model.solve().x.array) == pytest.approx(0.5, rel=1e-3) and not model.cautions
+    leak.value = 0.1
+    with pytest.raises(pf.SolveError, match="not compatible"):
+        model.solve()
+
+
+def test_rigid_motions_serve_far_from_the_origin():
+    square = unit_mesh(2, 4)
+    square.geometry.x[:, :2] += [5e5, 5e6]
+    u, v = state_and_test(square, ("Lagrange", 1, (2,)))
+    x, n = ufl.SpatialCoordinate(square), ufl.FacetNormal(square)
+    F = inner(ufl.sym(grad(u)), grad(v)) * dx - n[0] * v[0] * ds
+    model = pf.Steady(F, u, nullspace=[[1, 0], [0, 1], [-x[1], x[0]]])
+    assert pf.Problem(pf.Cost(inner(u, u) * dx, model)).value() == pytest.approx(1 / 12)
+
+
 def test_a_control_may_be_kept_compatible_by_a_constraint():
     rod = unit_mesh(1, 10)
     u, v = state_and_test(rod)
@@ -135,3 +173,19 @@ def test_a_field_split_serves_a_transient_model():
         return designs.cavity(transient=True, options=options)
 
     assert problem(SCHUR).gradient() == pytest.approx(problem(None).gradient(), rel=1e-7)
+
+
+def test_options_that_cannot_work_name_their_cause():
+    with pytest.raises(pf.InputError, match="must list each of the subspaces"):
+        designs.cavity(options=SCHUR | {"pc_fieldsplit_0_fields": 0}).value()
+    plain = {"ksp_type": "fgmres", "pc_type": "fieldsplit"}
+    with pytest.raises(pf.SolveError, match=r"zeros on its diagonal.*selfp"):
+        cases.stokes(options=plain).value()
+
+
+def test_a_point_term_refuses_a_discontinuous_field():
+    rod = unit_mesh(1, 4)
+    u, v = state_and_test(rod)
+    load = pf.Field(fem.functionspace(rod, ("DG", 0)), "load", 1.0)
+    with pytest.raises(pf.InputError, match="holds a discontinuous function"):
+        pf.Steady(u * v * dx - load * v * ufl.dP(rod), u).solve()
