@@ -18,7 +18,7 @@ from pdeflow.estimation.contract import minimize
 from pdeflow.estimation.gains import HARMLESS_GAIN, TOLERABLE_GAIN, gain_is_within
 from pdeflow.estimation.plateau import PlateauWatch
 from pdeflow.methods.base import Method, Path
-from pdeflow.methods.constrained import within_constraints
+from pdeflow.methods.constrained import stretch_energy, within_constraints
 from pdeflow.methods.corners import FIRST_WIDTH, across_corners
 from pdeflow.methods.steps.factory import model_at
 from pdeflow.models.timeline import Steps
@@ -128,7 +128,7 @@ def _move_of_minimum(
     model = model_at(point.objective, point)
     model.gradient = finer.gradient if is_minimum else finer.gradient - point.gradient
     step, gain = model.newton()
-    return model.length(step), gain
+    return model.length(step), gain - stretch_energy(point, step)
 
 
 def _converged_unless_saddle(point: Evaluation) -> Status:

@@ -90,7 +90,29 @@ def point_of_fit(objective: Objective, fit: Fit) -> Evaluation:
             "changed? Or a prior? If another version of pdeflow made the fit, it may have solved "
             "less accurately"
         )
+    if not _has_same_constraints(point, fit):
+        raise InputError("this is not the problem that was fitted: its constraints differ")
     return point
+
+
+def _has_same_constraints(point: Evaluation, fit: Fit) -> bool:
+    """Whether the constraints have the fit's bounds and values at its estimates. Collective."""
+    objective = point.objective
+    constraints = objective.constraints
+    if not fit.constraints:  # older fits do not list their relations
+        return not constraints.functionals
+    bounds = [(given.lower, given.upper) for given in constraints.given]
+    if bounds != [(each.lower, each.upper) for each in fit.constraints]:
+        return False
+    excess, slopes = objective.constraints_at(point)
+    sizes = objective.variables.scale_at(point.theta)
+    values = constraints.values(excess)
+    for row, slope in zip(constraints.rows, slopes, strict=True):
+        value = fit.constraints[row.number].value
+        scale = abs(value) + objective.variables.dot(np.abs(slope), sizes)
+        if abs(values[row.number] - value) > _RELATIVE_MARGIN * scale:
+            return False
+    return True
 
 
 def _on_ever_finer_steps(objective: Objective, theta: Array) -> Iterator[Evaluation]:

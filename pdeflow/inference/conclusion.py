@@ -126,10 +126,7 @@ def _constraint_values(
     values = np.full(len(constraints.given), np.nan)
     if point and len(constraints):
         with contextlib.suppress(SolveError):
-            of_relations, _ = constraints.linearize(point.values)
-            excess = np.append(of_relations, point.functionals.excess)
-            for row, own in zip(constraints.rows, excess, strict=True):
-                values[row.number] = row.bound + row.sign * own
+            values = constraints.values(point.excess)
     multipliers = start.multipliers or [math.nan] * len(values)
     return [
         ConstraintValue(float(value), given.lower, given.upper, multiplier)

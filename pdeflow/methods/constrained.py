@@ -8,10 +8,11 @@ Here `binding` is c, except that for an inequality it is no lower than -multipli
 
     multipliers += weights * binding
 
-and the weight of each constraint that approaches zero too slowly is raised. What is left below a
-method's tolerance is removed by a projection, after which another round tests the point. The rounds
-end when one converges and `binding` vanishes. The gradient of that round is the Lagrangian's, so
-these are the conditions of Karush, Kuhn and Tucker. See Nocedal and Wright (2006), chapter 17.
+Each weight is a stiffness times the row's `rigidity`, and the stiffness is raised if the row
+approaches zero too slowly. What is left below a method's tolerance is removed by a projection,
+after which another round tests the point. The rounds end when one converges and `binding` vanishes.
+The gradient of that round is the Lagrangian's, so these are the conditions of Karush, Kuhn and
+Tucker. See Nocedal and Wright (2006), chapter 17.
 """
 
 import math
@@ -22,6 +23,7 @@ import numpy as np
 
 from pdeflow.core.arrays import Array, Mask
 from pdeflow.methods.base import Method, Path
+from pdeflow.methods.rigidity import first_rigidities, is_design, rigidities
 from pdeflow.methods.steps.factory import model_at
 from pdeflow.methods.steps.projection import moved_along
 from pdeflow.objective.box import Box
@@ -50,8 +52,19 @@ _STIFFNESS_BESIDE_FIELDS = 1000
 _SOFT_STIFFNESS = 3
 # If a round leaves more of a violation than its stiffness promises, the weight grows by this.
 _WEIGHT_GROWTH = 10
-# Each variable counts with at least this part of the largest curvature, so that no weight is zero.
-_MIN_CURVATURE = 1e-8
+# A rigidity is replaced by a new measurement if that differs by more than this factor.
+_RIGIDITY_DRIFT = 10
+# A penalty that is this many times stiffer than it was meant to be may hide a slope along the
+# constraints from the stationarity test.
+_TOO_STIFF = 100
+# A round has run away if a violation has grown to this many times the constraint's scale at its
+# start, and is at least the inverse of that part of its present scale.
+_RUNAWAY_RATIO = 10
+# It then begins again with weights that are larger by this factor, at most this often.
+_RUNAWAY_GROWTH = 100
+_MAX_RUNAWAYS = 3
+# However its variables are scaled, this part of a bound is a violation.
+_MAX_PART_OF_BOUND = 1e-6
 # A variable at zero has no size of its own, so this part of its scale is added.
 _MIN_SIZE = 1e-6
 
@@ -74,35 +87,49 @@ def within_constraints[P: Point](
     if not len(objective.constraints):
         return minimize()
 
-    stiffness = _first_stiffness(objective, method)
+    first_stiffness = _first_stiffness(objective, method)
     # A round leaves about this part of a violation.
-    expected_reduction = 1 / min(stiffness, _FIRST_STIFFNESS)
-    weights = stiffness * _rigidities(objective, path.point)
-    penalty = Penalty(objective.constraints, np.zeros(len(weights)), weights)
-    last_violation = np.full(len(penalty.weights), np.inf)
+    expected_reduction = 1 / min(first_stiffness, _FIRST_STIFFNESS)
+    rigidity = first_rigidities(path.point)
+    stiffness = np.full(len(rigidity), first_stiffness, dtype=float)
+    multipliers = np.zeros(len(rigidity))
+    last_violation = np.full(len(rigidity), np.inf)
+    runaways = 0
     try:
         for _ in range(_MAX_ROUNDS):
+            penalty = Penalty(objective.constraints, multipliers, stiffness * rigidity)
             penalized = path.point.objective.with_penalty(penalty)
             path.point = penalized.solve(path.point.theta, path.point)
-            status = minimize()
+            try:
+                status = _unless_runaway(path, minimize) if runaways < _MAX_RUNAWAYS else minimize()
+            except _Runaway:
+                runaways += 1
+                rigidity = _RUNAWAY_GROWTH * rigidity
+                continue
+            if status.is_limit:
+                return status
 
             end = path.point
             excess, slopes = end.objective.constraints_at(end)
             binding = penalty.binding(excess)
+            is_active = binding == excess
             violation = np.abs(binding)
             allowed = allowed_violations(end, excess, slopes)
             is_unmet = violation > allowed
-            if not is_unmet.any() and status.converged:
-                path.multipliers = objective.constraints.signed(_multipliers(end, penalty))
-            if not is_unmet.any() or status.is_limit:
+            measured = _remeasured(rigidity, end, is_active)
+            if not is_unmet.any() and np.all(rigidity <= _TOO_STIFF * measured):
+                if status.converged:
+                    path.multipliers = objective.constraints.signed(_multipliers(end, penalty))
                 return status
 
             if np.all(violation <= _NEARLY_FEASIBLE * allowed):
-                is_active = binding == excess
                 theta = _projected(end, excess[is_active], slopes[is_active])
                 path.point = end.objective.solve(theta, end)
             is_slow = is_unmet & (violation > expected_reduction * last_violation)
-            penalty = _next_penalty(penalty, binding, is_slow)
+            is_slow &= measured <= rigidity  # or else its weight grows already
+            stiffness = np.where(is_slow, _WEIGHT_GROWTH * stiffness, stiffness)
+            rigidity = measured
+            multipliers = multipliers + penalty.weights * binding
             last_violation = violation
 
         cause = "" if status.converged else f" ({status})"
@@ -110,6 +137,59 @@ def within_constraints[P: Point](
     finally:
         # An interrupted start, too, must report the objective without the penalty.
         path.point = _without_penalty(path.point)
+
+
+class _Runaway(Exception):
+    """A round has left the constraints far behind."""
+
+
+def _unless_runaway[P: Point](path: Path[P], minimize: Callable[[], Status]) -> Status:
+    """Make a round, but stop it and go back if the objective falls faster than the penalty rises.
+
+    Raises:
+        _Runaway: If it does.
+    """
+    start = path.point
+    if not isinstance(start, Evaluation):
+        return minimize()
+    variables = start.objective.variables
+    excess, slopes = start.objective.constraints_at(start)
+    scales = _scales(variables, slopes, variables.scale_at(start.theta))
+    # A row without a slope has no scale yet.
+    limits = np.where(scales > 0, _RUNAWAY_RATIO * np.maximum(np.abs(excess), scales), np.inf)
+    is_equality = start.objective.constraints.is_equality
+    visits = len(path.history.get("objective", ()))
+    outer_watch = path.watch
+
+    def watch() -> None:
+        if outer_watch:
+            outer_watch()
+        point = cast(Evaluation, path.point)
+        is_far = np.where(is_equality, np.abs(point.excess), point.excess) > limits
+        if not is_far.any():
+            return
+        _, present_slopes = point.objective.constraints_at(point)
+        present_scales = _scales(variables, present_slopes, _sizes(variables, point.theta))
+        if np.any(is_far & (_RUNAWAY_RATIO * np.abs(point.excess) > present_scales)):
+            raise _Runaway
+
+    path.watch = watch
+    try:
+        return minimize()
+    except _Runaway:
+        path.rewind(start, visits)
+        raise
+    finally:
+        path.watch = outer_watch
+
+
+def _remeasured(rigidity: Array, end: Point, is_active: Mask) -> Array:
+    """Return the rigidities, with those of the active rows corrected at the end of a round."""
+    if not (is_design(end) and is_active.any()):
+        return rigidity
+    measured = rigidities(_without_penalty(end))
+    has_drifted = np.maximum(measured / rigidity, rigidity / measured) > _RIGIDITY_DRIFT
+    return np.where(is_active & has_drifted, measured, rigidity)
 
 
 def _without_penalty[P: Point](point: P) -> P:
@@ -133,7 +213,7 @@ def with_multipliers(
     objective = minimum.objective
     if not len(multipliers):
         return minimum
-    weights = stiffness * _rigidities(objective, minimum)
+    weights = stiffness * rigidities(minimum)
     penalty = Penalty(objective.constraints, objective.constraints.by_row(multipliers), weights)
     return minimum.in_view(objective.with_penalty(penalty))
 
@@ -141,13 +221,24 @@ def with_multipliers(
 def allowed_violations(point: Point, excess: Array, slopes: Array) -> Array:
     """Return how far each row of the constraints may be from being met at a point. Collective."""
     objective = point.objective
-    values = [
-        abs(row.bound + row.sign * c)
-        for row, c in zip(objective.constraints.rows, excess, strict=True)
-    ]
-    noise = _NOISE_MARGIN * objective.resolution * np.array(values)
-    allowed = FEASIBILITY_TOLERANCE * constraint_scales(objective, point, slopes)
-    return np.asarray(np.maximum(allowed, noise))
+    variables = objective.variables
+    bounds = np.array([row.sign * row.bound for row in objective.constraints.rows])
+    noise = _NOISE_MARGIN * objective.resolution * np.abs(bounds + excess)
+    own_sizes = np.where(variables.log, 1.0, np.abs(point.theta))
+    least = FEASIBILITY_TOLERANCE * _scales(variables, slopes, own_sizes)
+    most = FEASIBILITY_TOLERANCE * _scales(variables, slopes, _sizes(variables, point.theta))
+    of_bounds = np.where(bounds == 0, np.inf, _MAX_PART_OF_BOUND * np.abs(bounds))
+    return np.asarray(np.maximum(np.clip(of_bounds, least, most), noise))
+
+
+def stretch_energy(point: Evaluation, step: Array) -> float:
+    """Return the part of a step's gain that comes from the penalty's stiffness. Collective."""
+    objective = point.objective
+    if objective.penalty is None or not objective.constraints.functionals:
+        return 0.0
+    excess, slopes = objective.constraints_at(point)
+    stretches = objective.variables.products(slopes, [step])[:, 0]
+    return float(objective.penalty.on_rows(excess).stiffnesses @ stretches**2 / 2)
 
 
 def _multipliers(minimum: Point, penalty: Penalty) -> Array:
@@ -159,16 +250,9 @@ def _multipliers(minimum: Point, penalty: Penalty) -> Array:
     return penalty.on_rows(excess).forces
 
 
-def constraint_scales[P: Point](objective: ObjectiveFunction[P], point: P, slopes: Array) -> Array:
-    """Return how much each constraint changes as its variables change by their own size.
-
-    Args:
-        objective: The objective.
-        point: The point whose variables give those sizes.
-        slopes: The Jacobian of the constraints by theta, of shape (constraints, variables).
-    """
-    sizes = _sizes(objective.variables, point.theta)
-    return np.array([objective.variables.dot(np.abs(row), sizes) for row in slopes])
+def _scales(variables: Box, slopes: Array, sizes: Array) -> Array:
+    """Return how much each row changes at most, as the variables change by some sizes."""
+    return np.array([variables.dot(np.abs(row), sizes) for row in slopes])
 
 
 def _first_stiffness[P: Point](objective: ObjectiveFunction[P], method: Method | None) -> float:
@@ -178,42 +262,6 @@ def _first_stiffness[P: Point](objective: ObjectiveFunction[P], method: Method |
     if method is None or not method.bears_stiff_penalty:
         return _SOFT_STIFFNESS
     return _FIRST_STIFFNESS if objective.variables.is_dense else _STIFFNESS_BESIDE_FIELDS
-
-
-def _rigidities[P: Point](objective: ObjectiveFunction[P], point: P) -> Array:
-    """Return the multiplier that would move each row by 1 against the objective, roughly."""
-    excess, slopes = objective.constraints_at(point)
-    if isinstance(point, Evaluation) and point.objective.has_design_constraints:
-        return np.array([_rigidity_along(point, *row) for row in zip(excess, slopes, strict=True)])
-    curvatures = point.gauss_newton.diagonal()
-    floor = _MIN_CURVATURE * float(curvatures.max())
-    if floor == 0:  # the objective is flat, so it offers no scale
-        floor = 1.0
-    compliances = slopes**2 @ (1 / np.maximum(curvatures, floor))
-    return np.asarray(1 / np.where(compliances > 0, compliances, 1.0))
-
-
-def _rigidity_along(point: Evaluation, excess: float, normal: Array) -> float:
-    """The same for one row, by one product. Lengths are in the metric, so no mesh changes it."""
-    dot = point.objective.variables.dot
-    riesz = point.objective.metric.riesz
-    direction = riesz(normal)
-    squared_slope = dot(normal, direction)
-    # A linear objective has no curvature, but resists a step of the length 1 with its slope.
-    rate = math.sqrt(dot(point.gradient, riesz(point.gradient)))
-    if squared_slope > 0:
-        rate = max(rate, abs(dot(direction, point.gauss_newton_action(direction))) / squared_slope)
-    # Where a constraint has little slope, as a norm has at zero, its distance gives its scale.
-    return (rate or abs(point.value) or 1.0) / (max(squared_slope, excess**2) or 1.0)
-
-
-def _next_penalty(penalty: Penalty, binding: Array, is_slow: Mask) -> Penalty:
-    """Return the penalty with updated multipliers, and with larger weights where it is slow."""
-    return Penalty(
-        penalty.constraints,
-        multipliers=penalty.multipliers + penalty.weights * binding,
-        weights=np.where(is_slow, _WEIGHT_GROWTH * penalty.weights, penalty.weights),
-    )
 
 
 def _projected(point: Point, excess: Array, slopes: Array) -> Array:

@@ -28,6 +28,9 @@ from pdeflow.objective.terms.constraint import Constraint
 from pdeflow.objective.terms.cost import Cost
 from pdeflow.objective.variables import Variables
 
+# This part of a number is beyond its round-off, and changes no result.
+_ACTIVE_MARGIN = 1e-14
+
 
 class Row(NamedTuple):
     """The row c = sign (value - bound) of a constraint.
@@ -126,6 +129,13 @@ class Constraints:
         ]
         return twin
 
+    def values(self, excess: Array) -> Array:
+        """The value of each constraint, from the c of the rows."""
+        result = np.zeros(len(self.given))
+        for row, own in zip(self.rows, excess, strict=True):
+            result[row.number] = row.bound + row.sign * own
+        return result
+
     def signed(self, multipliers: Array) -> Array:
         """The multiplier of each constraint's value, from those of the rows."""
         result = np.zeros(len(self.given))
@@ -203,6 +213,13 @@ class Penalty(Term):
             forces=np.where(is_active, multipliers + weights * binding, 0.0),
             stiffnesses=np.where(is_active, weights, 0.0),
         )
+
+    def exerting(self, forces: Array, is_active: Mask, excess: Array) -> "Penalty":
+        """A penalty of the same weights that has some forces at some c, and only in some rows."""
+        # The margin keeps round-off from releasing an active row that has no force.
+        margin = _ACTIVE_MARGIN * self.weights * np.abs(excess)
+        at_rest = np.where(is_active, forces + margin, -margin - self.weights * np.abs(excess))
+        return Penalty(self.constraints, at_rest - self.weights * excess, self.weights)
 
     def at(self, values: Array) -> tuple[float, Array, Array]:
         """The value, the gradient and the Hessian for the relations, in the user's units."""

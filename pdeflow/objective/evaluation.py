@@ -82,6 +82,12 @@ class Evaluation:
         return Functionals(objective.constraints.functional_rows, sums)
 
     @cached_property
+    def excess(self) -> Array:
+        """The c of each row of the constraints, which takes no adjoint solve."""
+        of_relations, _ = self.objective.constraints.linearize(self.values)
+        return np.append(of_relations, self.functionals.excess)
+
+    @cached_property
     def _penalty(self) -> FunctionalPenalty:
         return FunctionalPenalty(self.functionals, self.objective.penalty, self._variables)
 

@@ -79,6 +79,68 @@ def test_a_constraint_that_the_bounds_rule_out_is_no_convergence(method):
     assert fit.constraints[0].value == pytest.approx(1) and np.isnan(fit.constraints[0].multiplier)
 
 
+def heated_rod(unit, bounds=None):
+    """The source in some unit, the model, and the terms that make the state follow x."""
+    u, v = state_and_test(unit_mesh(1, 12))
+    V = u.function_space
+    f, [x] = pf.Field(V, "f", 0.0, bounds), ufl.SpatialCoordinate(V.mesh)
+    source = f / fem.Constant(V.mesh, unit)
+    ends = pf.Dirichlet(V, 0.0, cases.everywhere)
+    model = pf.Steady((u.dx(0) * v.dx(0) - source * v) * dx, u, ends)
+    return model, [pf.Cost((u - x) ** 2 * dx, model), pf.Cost(5e-5 * source**2 * dx)]
+
+
+@pytest.mark.parametrize("method", METHODS[:3], ids=named)
+def test_a_field_that_starts_at_zero_may_have_any_unit(method):
+    fits = []
+    for unit in (1.0, 1e-8, 1e8):
+        model, terms = heated_rod(unit)
+        ball = pf.Constraint(model.state**2 * dx, model, upper=0.05)
+        fits.append(pf.estimate(pf.Problem(*terms, ball), method))
+    for fit in fits:
+        assert fit.converged and fit.objective == pytest.approx(fits[0].objective, rel=1e-6)
+        assert fit.constraints[0].multiplier == pytest.approx(
+            fits[0].constraints[0].multiplier, rel=1e-4
+        )
+
+
+@pytest.mark.parametrize("method", METHODS[:3], ids=named)
+def test_a_bound_on_the_excess_of_a_state_keeps_it_near_a_ceiling(method):
+    model, terms = heated_rod(1.0, bounds=(0, 12))
+    ceiling = pf.Constraint(ufl.max_value(model.state - 0.4, 0) ** 2 * dx, model, upper=1e-6)
+    problem = pf.Problem(*terms, ceiling)
+    fit = pf.estimate(problem, method)
+    profile = pf.Observation(model, model.state, pf.Points(np.linspace(0, 1, 13)))
+    assert fit.converged and 0.4 < pf.Problem(profile).predict(fit.values)[0].max() < 0.41
+
+
+@pytest.mark.parametrize("method", METHODS[:3], ids=named)
+@pytest.mark.parametrize("upper", [None, 100])
+def test_an_objective_that_outruns_the_penalty_is_brought_back(method, upper):
+    rod = unit_mesh(1, 2)
+    a, b = (pf.Parameter(rod, name, 1.0, bounds=(0, upper)) for name in "ab")
+    volume = pf.Cost(-a * b**2 * dx(rod))
+    fit = pf.estimate(pf.Problem(volume, pf.Constraint((a + b) * dx(rod), upper=10)), method)
+    assert fit.converged and fit.values == pytest.approx({"a": 10 / 3, "b": 20 / 3}, rel=1e-3)
+
+
+def test_an_objective_without_a_minimum_is_no_convergence():
+    rod = unit_mesh(1, 2)
+    a, b = (pf.Parameter(rod, name, 1.0, bounds=(0, None)) for name in "ab")
+    assert not pf.estimate(pf.Problem(pf.Cost(-a * b**2 * dx(rod)))).converged
+
+
+def test_the_flow_goes_on_where_the_curvature_is_negative():
+    """A heat sink without a filter."""
+    u, v = state_and_test(unit_mesh(2, 8))
+    a = pf.Field(u.function_space, "a", 0.4, bounds=(0, 1))
+    cold = pf.Dirichlet(u.function_space, 0.0, lambda x: (x[0] < 1e-9) | (x[1] > 1 - 1e-9))
+    F = (1e-3 + a**5) * ufl.inner(ufl.grad(u), ufl.grad(v)) - 1e-2 * v
+    compliance = pf.Cost(1e-2 * u * dx, pf.Steady(F * dx, u, cold))
+    fit = pf.estimate(pf.Problem(compliance, pf.H1(a, 2e-8), pf.Constraint(a * dx, upper=0.4)))
+    assert fit.converged and fit.starts[0].iterations < 200
+
+
 @pytest.mark.parametrize("method", [pf.Flow(), pf.GaussNewton(), pf.LBFGS()], ids=named)
 def test_an_ode_is_steered_to_a_final_state_at_least_cost(method):
     """dx/dt = control, x(1) = 2, and the least integral of control**2 is 4."""
@@ -136,9 +198,13 @@ def test_errors_profiles_and_draws_keep_a_constraint_on_the_state(tmp_path):
     with pytest.raises(pf.InputError, match="holds a"):
         pf.estimate(measured_line(1.6), out=tmp_path)
 
+    with pytest.raises(pf.InputError, match="its constraints differ"):
+        pf.profile(measured_line(1.6), fit)
+
     lower, upper = pf.profile(problem, fit, ["slope"])["slope"].interval
     assert (upper - lower) / 2 == pytest.approx(1.96 * fit.stderr["slope"], rel=1e-2)
-    draws = pf.sample(problem, fit, draws=40, chains=1).draws
+    with pytest.warns(UserWarning, match="cannot be trusted"):  # so few
+        draws = pf.sample(problem, fit, draws=40, chains=1).draws
     assert np.all(draws["offset"] + draws["slope"] / 2 <= 1.5)
 
 
@@ -149,7 +215,7 @@ def test_a_scalar_beside_a_field_has_its_error_within_the_constraints():
     f, level = pf.Field(V, "f"), pf.Parameter(V.mesh, "level", 1.0)
     model = pf.Steady((u - f - level) * v * dx, u)
     seen = pf.Observation(model, u, dx, data=[3.0], noise=pf.Normal(0.1))
-    problem = pf.Problem(seen, pf.Matern(f, 1.0, 0.3), pf.Constraint(f * dx, lower=1, upper=1))
+    problem = pf.Problem(seen, pf.Matern(f, 1.0, 0.4), pf.Constraint(f * dx, lower=1, upper=1))
     fit = pf.estimate(problem, pf.NewtonCG(), check_mesh=False)
     assert (fit.values["level"], fit.stderr["level"]) == pytest.approx((2, 0.1), rel=1e-3)
     [band] = pf.predict(problem, fit, pf.Observation(None, f, dx))
@@ -168,6 +234,25 @@ def test_the_mesh_error_sees_a_constraint_that_moves_with_the_mesh():
     fit = pf.estimate(problem, check_mesh=True)
     assert fit.values["q"] == pytest.approx(12.8)
     assert fit.mesh_error["q"] == pytest.approx(-0.8, rel=1e-2)
+
+
+@pytest.mark.parametrize("bound", [0.39, 0.395], ids=["active", "active on a finer mesh"])
+def test_the_mesh_error_of_a_fit_under_a_constraint_is_that_of_a_refit(bound):
+    def problem(cells):
+        u, v = state_and_test(unit_mesh(1, cells))
+        k = pf.Parameter(u.function_space.mesh, "k", 3.0, log=True)
+        s = pf.Parameter(u.function_space.mesh, "s", 5.0)
+        ends = pf.Dirichlet(u.function_space, 0.0, cases.everywhere)
+        model = pf.Steady((u.dx(0) * v.dx(0) + (k * u - s) * v) * dx, u, ends)
+        x = np.array([0.125, 0.25, 0.5, 0.75])
+        data = 1 - np.cosh(3 * (x - 0.5)) / np.cosh(1.5)
+        seen = pf.Observation(model, u, pf.Points(x), data=data, noise=pf.Normal(0.01))
+        return pf.Problem(seen, pf.Constraint(u * dx, model, upper=bound))
+
+    coarse = pf.estimate(problem(16), check_mesh=True)
+    fine = pf.estimate(problem(512), check_mesh=False)
+    shifts = {name: fine.values[name] - value for name, value in coarse.values.items()}
+    assert coarse.mesh_error == pytest.approx(shifts, rel=0.05)
 
 
 def test_bad_constraints_on_functionals():

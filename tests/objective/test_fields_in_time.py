@@ -127,6 +127,19 @@ def test_what_has_no_time_refuses_a_field_with_times():
             make()
 
 
+def test_a_start_or_a_bound_does_not_follow_the_time():
+    u, v = state_and_test(unit_mesh(1, 2))
+    V = u.function_space
+    t = fem.Constant(V.mesh, 0.0)
+    for start in (pf.Input(V.mesh, [0, 1], [1, 2]), lambda x, t: t * x[0]):
+        with pytest.raises(pf.InputError, match="values for each time"):
+            pf.Field(V, "f", start, times=TIMES)
+    f = pf.Field(V, "f", bounds=(0, 1 + t), times=TIMES)
+    model = pf.Transient(-f * v * dx, u, 0.0, t, dt=0.5, end=1.0)
+    with pytest.raises(pf.InputError, match="'f' holds the time t"):
+        pf.Problem(pf.Cost(u**2 * dx, model))
+
+
 def test_a_dirichlet_control_takes_as_many_steps_on_any_mesh():
     counts = []
     for cells in (12, 48):

@@ -1,5 +1,6 @@
 """`Field`: a function of a model that is to be estimated."""
 
+import inspect
 from collections.abc import Callable, Iterable
 from typing import Any
 
@@ -22,6 +23,8 @@ from pdeflow.core.symbolic.sub_functions import mark_varying
 from pdeflow.core.times import bracket, increasing_times
 from pdeflow.core.unknowns.parameter import register
 from pdeflow.errors import InputError
+
+ONE_FOR_EACH_TIME = "for a field with times, give a list with the values for each time"
 
 
 # `fem.Function` must be the first base, since FFCx follows only that one.
@@ -119,6 +122,8 @@ class Field(fem.Function, FixedAttributes):  # type: ignore[misc]
         if anywhere(V.mesh.comm, bool(np.any(start != start[0]))):
             self._varying_start = start
         self.limits = self._nodal_bounds(*bounds)
+        # The start and the bounds do not follow these, so a model's time must not be among them.
+        self.evaluated_terminals = _terminals_within([value, *bounds])
         self.check_start()
         self._magnitude, self.scale = self._measure_start()
 
@@ -170,6 +175,10 @@ class Field(fem.Function, FixedAttributes):  # type: ignore[misc]
             InputError: If the values have the wrong type, shape or mesh.
         """
         what = f"{what} of the field {self.name!r}"
+        # An Input is the only constant without a value of its own.
+        constants = [leaf for leaf in _terminals_within(given) if isinstance(leaf, ufl.Constant)]
+        if not all(isinstance(leaf, fem.Constant) for leaf in constants):
+            raise InputError(f"{what} cannot hold an Input; {ONE_FOR_EACH_TIME}")
         of_a_fit = None if is_frame(given) else getattr(given, "times", None)
         if of_a_fit is not None and not isinstance(given, Field):
             return self._entries_of_timed_fit(given, what)
@@ -308,6 +317,13 @@ def has_times(term: object) -> bool:
     return isinstance(term, Field) and term.times is not None
 
 
+def _terminals_within(given: object) -> set[Expr]:
+    """The UFL terminals of any expressions in some nested lists."""
+    if isinstance(given, list | tuple):
+        return set().union(*map(_terminals_within, given))
+    return set(terminals(given)) if isinstance(given, ufl.core.expr.Expr) else set()
+
+
 def _checked_times(given: npt.ArrayLike, name: str) -> Array:
     times = increasing_times(given, f"the times of the field {name!r}")
     if len(times) < 2:
@@ -319,12 +335,25 @@ def _checked(function: Callable[[Array], object], what: str) -> Callable[[Array]
     """Wrap a function of the coordinates, so that one number for all points is refused by name."""
 
     def at(x: Array) -> object:
+        if _needs_more_than(function, x):
+            raise InputError(f"{what} may be a function of x alone; {ONE_FOR_EACH_TIME}")
         values = function(x)
         if np.ndim(values) == 0:  # type: ignore[arg-type]
             raise InputError(f"{what} must return a value for each point, or be a plain number")
         return values
 
     return at
+
+
+def _needs_more_than(function: Callable[..., object], argument: object) -> bool:
+    """Whether a function cannot be called with one argument."""
+    try:
+        inspect.signature(function).bind(argument)
+    except TypeError:
+        return True
+    except ValueError:  # some built-in functions have no signature
+        return False
+    return False
 
 
 def _require_lagrange_space(V: fem.FunctionSpace, name: str) -> None:

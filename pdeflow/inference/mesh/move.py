@@ -27,6 +27,7 @@ from pdeflow.core.elements import Transfer
 from pdeflow.errors import ProblemWarning, SolveError
 from pdeflow.inference.intervals.identifiability import inverse_within
 from pdeflow.inference.intervals.uncertainty import Uncertainty
+from pdeflow.methods.constrained import stretch_energy
 from pdeflow.methods.corners import FIRST_WIDTH
 from pdeflow.methods.steps.dense import convexified
 from pdeflow.methods.steps.krylov import KrylovModel
@@ -177,12 +178,37 @@ class _NewtonSteps:
             self._free = point.objective.variables.free(point.theta, point.gradient)
 
     def step_from(self, richer: Evaluation) -> tuple[Array, float]:
-        """The step from a point of the richer view, within the bounds, and its gain.
+        """The step from a point of the richer view, within the constraints, and its gain.
+
+        The richer states miss a constraint by far more than the stiff penalty allows, which would
+        multiply the constraint's curvature. So the matrix has the forces of the estimate, and the
+        constraints are linearized. Those that the step meets or leaves change their part.
+        """
+        penalty = self._point.objective.penalty
+        if penalty is None:
+            return self._within_bounds(richer, 0.0)
+        objective = richer.objective
+        _, forces, stiffnesses = penalty.on_rows(self._point.excess)
+        excess, normals = objective.constraints_at(richer)
+        is_active = stiffnesses > 0
+        for _ in range(_MAX_ROUNDS):
+            view = objective.with_penalty(penalty.exerting(forces, is_active, excess))
+            held = richer.in_view(view)
+            step, gain = self._within_bounds(held, (is_active * penalty.weights * excess) @ normals)
+            later = excess + objective.variables.products(normals, [step])[:, 0]
+            presses = (forces + penalty.weights * later > 0) | objective.constraints.is_equality
+            if np.array_equal(presses, is_active):
+                break
+            is_active = presses
+        return step, max(gain - stretch_energy(held, step), 0.0)
+
+    def _within_bounds(self, richer: Evaluation, pull: Array | float) -> tuple[Array, float]:
+        """The step and its gain, with a pull of the constraints added to the gradient.
 
         A variable that would cross a bound stops there, and the others are solved for again.
         """
         variables = self._point.objective.variables
-        change = richer.gradient - self._point.gradient
+        change = richer.gradient - self._point.gradient + pull
         room = variables.lower - richer.theta, variables.upper - richer.theta
         solve = self._by_matrix if variables.is_dense else self._by_products
         free = self._free
@@ -199,6 +225,9 @@ class _NewtonSteps:
     def _by_matrix(self, richer: Evaluation, change: Array, free: Mask, held: Array) -> Array:
         """The step of the free variables, added to that which is given for the others."""
         curvature = convexified(richer.hessian) if self._is_exact else richer.gauss_newton
+        if not self._is_exact and self._point.objective.constraints.functionals:
+            # A constraint may hold a state far from the data, whose residuals then bend J too.
+            curvature = convexified(curvature + self._point.hessian - self._point.gauss_newton)
         return held - inverse_within(curvature, free, np.zeros((0, len(free)))) @ (
             change + curvature @ held
         )

@@ -178,6 +178,8 @@ class DenseModel(QuadraticModel):
         free = self.free.copy()
         target = self.theta + step
         while True:
+            if not np.isfinite(target).all():
+                raise SolveError("the step is not finite, as when the objective has no minimum")
             inside = np.clip(target, self.variables.lower, self.variables.upper)
             overshoot = np.where(free, target - inside, 0.0)
             if not overshoot.any():

@@ -115,7 +115,8 @@ class KrylovModel(QuadraticModel):
         Returns:
             The step s, and its gain rhs . s / 2. The gain is infinite if the iteration meets
             curvature that is not positive, or does not end. The step is then the last iterate, or
-            the first search direction if there is none.
+            the first search direction if there is none. With a shift, it goes on along the last
+            direction as far as the damping alone allows, much as that of Steihaug (1983) does.
         """
         dot = self._variables.dot
         precondition = precondition or self._preconditioner(shift)
@@ -134,9 +135,12 @@ class KrylovModel(QuadraticModel):
 
             image = self.product(direction)
             if shift:
-                image = image + shift * self._metric.apply(direction)
+                damping = shift * self._metric.apply(direction)
+                image = image + damping
             curvature = dot(direction, image)
             if not curvature > 0:
+                if shift:  # the iterate may have mended only a stiff direction so far
+                    return step + squared_norm / dot(direction, damping) * direction, math.inf
                 return (direction if iteration == 0 else step), math.inf
 
             step_length = squared_norm / curvature

@@ -147,7 +147,7 @@ class NullSpace:
             for _ in range(2):  # the second pass removes the round-off of the first
                 parts = total(comm, dual @ functions)
                 dual -= duals @ parts
-                removed += parts @ parts
+                removed += float(parts @ parts)
             function = mass.solve(dual.copy())
             square = self._space.dot(function, dual)
             if not square > _MIN_INDEPENDENCE**2 * removed:

@@ -13,7 +13,7 @@ from pdeflow.core.parallel.collective import anywhere
 from pdeflow.core.points.input import Input, inputs_in
 from pdeflow.core.symbolic.conversions import may_have_been_read
 from pdeflow.core.symbolic.expressions import Expr, terminals
-from pdeflow.core.unknowns.field import Field, has_times
+from pdeflow.core.unknowns.field import ONE_FOR_EACH_TIME, Field, has_times
 from pdeflow.core.unknowns.parameter import Unknown
 from pdeflow.errors import InputError
 from pdeflow.models.base import Model, models_of
@@ -48,6 +48,7 @@ def mistakes(objective: Objective, parts: Sequence[Term]) -> list[str]:
     leaves = {holder: set().union(*map(terminals, holder.sources)) for holder in holders}
     timed_models = [model for model in models if model.is_time_dependent]
     _refuse_time_without_model(timed_models, terms, leaves)
+    _refuse_time_in_fields(timed_models, objective.variables.fields)
     found = [
         *_frozen_states(models, leaves),
         *_reused_data(comm, models),
@@ -71,8 +72,19 @@ def _refuse_time_without_model(
     if any(term.model is None and leaves[term] & signals for term in terms):
         raise InputError(
             "a Cost or a formula holds a model's time t or one of its inputs, which would keep one "
-            "value, since the term names no model; pass that model, and it follows the time"
+            "value, since the term names no model; pass that model to a Cost or an Observation, "
+            "and it follows the time"
         )
+
+
+def _refuse_time_in_fields(models: Sequence[Model], fields: Sequence[Field]) -> None:
+    times = {model.time for model in models}
+    for field in fields:
+        if has_times(field) and field.evaluated_terminals & times:
+            raise InputError(
+                f"the start or a bound of the field {field.name!r} holds the time t, but is "
+                f"evaluated only once; {ONE_FOR_EACH_TIME}"
+            )
 
 
 def _frozen_states(models: Sequence[Model], leaves: Leaves) -> Iterator[str]:

@@ -81,7 +81,11 @@ class Constraint(Term):
                 "equality of parameters as ufl.eq(a, b)"
             )
         if any(argument is not None for argument in (model, lower, upper, when)):
-            raise InputError("a comparison is a whole Constraint; only a functional takes more")
+            raise InputError(
+                "a comparison is a whole Constraint on parameters, and only a functional takes "
+                "more. A state cannot be bounded at every point, but its excess can, as by "
+                "Constraint(ufl.max_value(u - 1, 0)**2 * ufl.dx, model, upper=1e-6)"
+            )
         self.lower, self.upper = _BOUNDS[type(given)]
         self._compare(given)
 
