@@ -37,6 +37,9 @@ DEFAULT_ACCURACY = 1e-2
 _MAX_PRODUCTS = 1000
 # A squared residual that has fallen by this factor is round-off, whatever accuracy was asked for.
 _SQUARED_ROUND_OFF = 1e-24
+# The iteration cannot go on beyond negative curvature. So the gain along that direction is taken
+# this many times, for the flatter directions that it has not seen.
+_UNEXPLORED_MARGIN = 100
 
 # A forecast waits until the squared slope has fallen by this factor at least, so that a test that
 # has failed is not repeated at once.
@@ -71,7 +74,12 @@ class KrylovModel(QuadraticModel):
         return self._point.gauss_newton_action(direction)
 
     def newton(self, is_enough: StepTest | None = None) -> tuple[Array, float]:
-        return self.solve(-self.gradient, is_enough=is_enough, matters=is_enough)
+        # Only a design may have negative curvature at a point that meets the first-order
+        # conditions, as a symmetric one often has.
+        is_design = self._objective.needs_hessian or self._objective.has_design_constraints
+        return self.solve(
+            -self.gradient, is_enough=is_enough, matters=is_enough, reverses=is_design
+        )
 
     def decrease(self, step: Array) -> float:
         return -self._variables.dot(step, self.gradient + self.product(step) / 2)
@@ -99,6 +107,7 @@ class KrylovModel(QuadraticModel):
         is_enough: StepTest | None = None,
         matters: StepTest | None = None,
         precondition: Operator | None = None,
+        reverses: bool = False,
     ) -> tuple[Array, float]:
         """Solve (H + shift B) s = rhs in the free variables.
 
@@ -111,6 +120,7 @@ class KrylovModel(QuadraticModel):
             matters: A test of the gain that the solve is to decide. It goes on beyond its accuracy
                 while the test fails, but would hold with what may still be gained.
             precondition: An inverse of the matrix that is better than the model's own guess.
+            reverses: Whether negative curvature counts as positive, as it does in a `DenseModel`.
 
         Returns:
             The step s, and its gain rhs . s / 2. The gain is infinite if the iteration meets
@@ -138,6 +148,10 @@ class KrylovModel(QuadraticModel):
                 damping = shift * self._metric.apply(direction)
                 image = image + damping
             curvature = dot(direction, image)
+            if reverses and curvature < 0:
+                step_length = squared_norm / -curvature
+                gain += _UNEXPLORED_MARGIN * step_length * squared_norm / 2
+                return step + step_length * direction, gain
             if not curvature > 0:
                 if shift:  # the iterate may have mended only a stiff direction so far
                     return step + squared_norm / dot(direction, damping) * direction, math.inf

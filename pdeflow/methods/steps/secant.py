@@ -11,6 +11,7 @@ The second line is a small quadratic program in f. As the weights W grow, this b
 sequential quadratic programming; see Nocedal and Wright (2006), sections 7.2 and 18.3.
 """
 
+import math
 from collections import deque
 
 import numpy as np
@@ -27,6 +28,9 @@ _MAX_FIRST_LENGTH = 0.5
 _MAX_LENGTH = 1.0
 # A pair counts if its step and its change of the gradient have at least this cosine.
 _MIN_COSINE = 1e-8
+# An older pair counts only if at most this part of its squared step lies in entries that are now
+# held. Its change of the gradient is the response to the whole step, and would mislead.
+_MAX_HELD_PART = 0.1
 # The forces decide which bounds hold, and those decide the forces. This many rounds settle both.
 _MAX_ROUNDS = 3
 
@@ -89,15 +93,14 @@ class SecantSteps:
         """H among the free variables, by the two-loop recursion."""
         dot = self._variables.dot
         metric = self._objective.metric
-        pairs = []
-        for step, change in self._pairs:
-            step, change = step * free, change * free
-            curvature = dot(step, change)
-            if curvature > _MIN_COSINE * np.sqrt(dot(step, step) * dot(change, change)):
-                pairs.append((step, change, curvature))
+        pairs = self._pairs_within(free)
         if pairs:
-            _, change, curvature = pairs[-1]
-            self._gamma = curvature / dot(change, metric.riesz(change, free))
+            # The mean of both lengths of Barzilai and Borwein (1988). The usual, shorter one would
+            # hardly move the many directions that a filter leaves without curvature.
+            step, change, curvature = pairs[-1]
+            short = curvature / dot(change, metric.riesz(change, free))
+            long = dot(step, metric.apply(step)) / curvature
+            self._gamma = math.sqrt(short * long)
         elif not self._gamma:
             self._gamma = _MAX_FIRST_LENGTH / (metric.length(metric.riesz(gradient, free)) or 1.0)
 
@@ -113,6 +116,21 @@ class SecantSteps:
             return result
 
         return inverse
+
+    def _pairs_within(self, free: Mask) -> list[tuple[Array, Array, float]]:
+        """The free parts of the pairs that still count, each with its curvature."""
+        dot = self._variables.dot
+        pairs = []
+        for number, (whole_step, whole_change) in enumerate(self._pairs, start=1):
+            step, change = whole_step * free, whole_change * free
+            squared_step = dot(step, step)
+            is_outdated = squared_step < (1 - _MAX_HELD_PART) * dot(whole_step, whole_step)
+            if is_outdated and number < len(self._pairs):
+                continue
+            curvature = dot(step, change)
+            if curvature > _MIN_COSINE * math.sqrt(squared_step * dot(change, change)):
+                pairs.append((step, change, curvature))
+        return pairs
 
     def learn(self, before: Evaluation, after: Evaluation) -> None:
         """Take up the step between two points."""
