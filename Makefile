@@ -74,10 +74,10 @@ bench: .venv-bench/ready
 	.venv-bench/bin/python benchmarks/table_speed.py
 	.venv-bench/bin/python benchmarks/mesh_groups.py
 
-# hIPPYlib needs legacy FEniCS, which only conda-forge has.
 bench-topology: .venv-bench/optimizers
 	.venv-bench/bin/python benchmarks/topology_speed.py
 
+# hIPPYlib needs legacy FEniCS, which only conda-forge has.
 bench-hippylib: .venv-bench/ready .venv-hippylib/ready
 	.venv-bench/bin/python benchmarks/laplace_speed.py --cells \
 		--hippylib "$(CONDA_TOOL) run --prefix $(CURDIR)/.venv-hippylib python"

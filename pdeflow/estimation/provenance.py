@@ -100,18 +100,16 @@ def fingerprint(objective: Objective) -> dict[str, Any]:
 
     They are sums and not hashes, since round-off differs between numbers of ranks.
     """
-    return {"probe": _probe(objective), "checksums": _checksums(objective)}
-
-
-def _probe(objective: Objective) -> float:
-    """The objective at a fixed, unremarkable point, which tells models and data apart."""
-    try:
-        return _probed_point(objective).value
-    except SolveError:
-        return math.nan
+    point = None
+    probe = math.nan
+    with contextlib.suppress(SolveError):
+        point = _probed_point(objective)
+        probe = point.value
+    return {"probe": probe, "checksums": _checksums(objective, point)}
 
 
 def _probed_point(objective: Objective) -> Evaluation:
+    """A fixed, unremarkable point, at which the objective tells models and data apart."""
     variables = objective.variables
     nudge = _PROBE_DISTANCE * random_direction(variables, seed=0)
     theta = np.clip(variables.start() + nudge, variables.lower, variables.upper)
@@ -119,7 +117,7 @@ def _probed_point(objective: Objective) -> Evaluation:
     return point
 
 
-def _checksums(objective: Objective) -> list[float]:
+def _checksums(objective: Objective, probed: Evaluation | None) -> list[float]:
     """Sums over data, constraints and fields, which see changes that the objective does not."""
     variables = objective.variables
     arrays: list[Array] = []
@@ -131,8 +129,9 @@ def _checksums(objective: Objective) -> list[float]:
     if objective.functional_terms:
         rows = objective.constraints.functional_rows
         arrays.append(np.array([(row.sign, row.bound, row.is_equality) for row in rows]).ravel())
-        with contextlib.suppress(SolveError):
-            arrays.append(_probed_point(objective).functionals.excess)
+        if probed is not None:
+            with contextlib.suppress(SolveError):
+                arrays.append(probed.functionals.excess)
     if variables.fields:
         arrays += _sums_over_fields(variables)
     return [_checksum(array) for array in arrays]

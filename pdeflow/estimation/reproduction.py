@@ -105,12 +105,11 @@ def _has_same_constraints(point: Evaluation, fit: Fit) -> bool:
     if bounds != [(each.lower, each.upper) for each in fit.constraints]:
         return False
     excess, slopes = objective.constraints_at(point)
-    sizes = objective.variables.scale_at(point.theta)
+    changes = objective.variables.largest_changes(slopes, objective.variables.scale_at(point.theta))
     values = constraints.values(excess)
-    for row, slope in zip(constraints.rows, slopes, strict=True):
+    for row, change in zip(constraints.rows, changes, strict=True):
         value = fit.constraints[row.number].value
-        scale = abs(value) + objective.variables.dot(np.abs(slope), sizes)
-        if abs(values[row.number] - value) > _RELATIVE_MARGIN * scale:
+        if abs(values[row.number] - value) > _RELATIVE_MARGIN * (abs(value) + change):
             return False
     return True
 

@@ -60,6 +60,10 @@ def _fit_at(
     objective = search.plan.objective
     start = best.start
     faults = _numerical_faults(point, start, search.plan.method) if point else []
+    held = None
+    if point and start.converged:
+        held = with_multipliers(point, start.multipliers, _STIFF)
+        faults += coarse_step_warnings(held)
     uncertainty = _uncertainty(objective, start, point)
     errors = np.sqrt(uncertainty.covariance.diagonal())
     agreement = Agreement(objective, search.starts, errors)
@@ -78,10 +82,8 @@ def _fit_at(
             tables = with_curves(point, uncertainty, tables)
 
     mesh = MeshCheck.unknown(objective)
-    if point and start.converged:
-        mesh = checked_mesh(
-            with_multipliers(point, start.multipliers, _STIFF), uncertainty, search, check_mesh
-        )
+    if held:
+        mesh = checked_mesh(held, uncertainty, search, check_mesh)
 
     warnings = [
         *search.warnings,
@@ -135,7 +137,7 @@ def _constraint_values(
 
 
 def _numerical_faults(point: Evaluation, start: Start, method: Method) -> list[str]:
-    """What is wrong with the states, the gradient or the time steps at the end of a start."""
+    """What is wrong with the states or the gradient at the end of a start."""
     if was_interrupted(start):  # the checks cost solves, and the user has asked for an end
         return []
     # The gradient to check is the one that the method has used.
@@ -145,8 +147,6 @@ def _numerical_faults(point: Evaluation, start: Start, method: Method) -> list[s
     faults = verify(lagrangian, by_sensitivities)
     if start.converged and not (faults or by_sensitivities):
         faults += wrong_sensitivities(lagrangian)
-    if start.converged:
-        faults += coarse_step_warnings(with_multipliers(point, start.multipliers, _STIFF))
     return faults
 
 

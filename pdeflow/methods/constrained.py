@@ -30,7 +30,7 @@ from pdeflow.objective.box import Box
 from pdeflow.objective.constraints import Penalty
 from pdeflow.objective.evaluation import Evaluation
 from pdeflow.objective.exactness import on_manifold
-from pdeflow.objective.function import ObjectiveFunction, Point
+from pdeflow.objective.function import Point
 from pdeflow.objective.objective import Objective
 from pdeflow.results.status import Outcome, Status
 
@@ -87,7 +87,7 @@ def within_constraints[P: Point](
     if not len(objective.constraints):
         return minimize()
 
-    first_stiffness = _first_stiffness(objective, method)
+    first_stiffness = _first_stiffness(path.point, method)
     # A round leaves about this part of a violation.
     expected_reduction = 1 / min(first_stiffness, _FIRST_STIFFNESS)
     rigidity = first_rigidities(path.point)
@@ -154,7 +154,7 @@ def _unless_runaway[P: Point](path: Path[P], minimize: Callable[[], Status]) -> 
         return minimize()
     variables = start.objective.variables
     excess, slopes = start.objective.constraints_at(start)
-    scales = _scales(variables, slopes, variables.scale_at(start.theta))
+    scales = variables.largest_changes(slopes, variables.scale_at(start.theta))
     # A row without a slope has no scale yet.
     limits = np.where(scales > 0, _RUNAWAY_RATIO * np.maximum(np.abs(excess), scales), np.inf)
     is_equality = start.objective.constraints.is_equality
@@ -169,7 +169,7 @@ def _unless_runaway[P: Point](path: Path[P], minimize: Callable[[], Status]) -> 
         if not is_far.any():
             return
         _, present_slopes = point.objective.constraints_at(point)
-        present_scales = _scales(variables, present_slopes, _sizes(variables, point.theta))
+        present_scales = variables.largest_changes(present_slopes, _sizes(variables, point.theta))
         if np.any(is_far & (_RUNAWAY_RATIO * np.abs(point.excess) > present_scales)):
             raise _Runaway
 
@@ -225,8 +225,8 @@ def allowed_violations(point: Point, excess: Array, slopes: Array) -> Array:
     bounds = np.array([row.sign * row.bound for row in objective.constraints.rows])
     noise = _NOISE_MARGIN * objective.resolution * np.abs(bounds + excess)
     own_sizes = np.where(variables.log, 1.0, np.abs(point.theta))
-    least = FEASIBILITY_TOLERANCE * _scales(variables, slopes, own_sizes)
-    most = FEASIBILITY_TOLERANCE * _scales(variables, slopes, _sizes(variables, point.theta))
+    least = FEASIBILITY_TOLERANCE * variables.largest_changes(slopes, own_sizes)
+    most = FEASIBILITY_TOLERANCE * variables.largest_changes(slopes, _sizes(variables, point.theta))
     of_bounds = np.where(bounds == 0, np.inf, _MAX_PART_OF_BOUND * np.abs(bounds))
     return np.asarray(np.maximum(np.clip(of_bounds, least, most), noise))
 
@@ -250,18 +250,13 @@ def _multipliers(minimum: Point, penalty: Penalty) -> Array:
     return penalty.on_rows(excess).forces
 
 
-def _scales(variables: Box, slopes: Array, sizes: Array) -> Array:
-    """Return how much each row changes at most, as the variables change by some sizes."""
-    return np.array([variables.dot(np.abs(row), sizes) for row in slopes])
-
-
-def _first_stiffness[P: Point](objective: ObjectiveFunction[P], method: Method | None) -> float:
+def _first_stiffness(start: Point, method: Method | None) -> float:
     """Return how many times as stiff as the objective the first penalty is to be."""
-    if not (isinstance(objective, Objective) and objective.has_design_constraints):
+    if not is_design(start):
         return _FIRST_STIFFNESS
     if method is None or not method.bears_stiff_penalty:
         return _SOFT_STIFFNESS
-    return _FIRST_STIFFNESS if objective.variables.is_dense else _STIFFNESS_BESIDE_FIELDS
+    return _FIRST_STIFFNESS if start.objective.variables.is_dense else _STIFFNESS_BESIDE_FIELDS
 
 
 def _projected(point: Point, excess: Array, slopes: Array) -> Array:

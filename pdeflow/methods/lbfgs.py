@@ -9,8 +9,8 @@ See Nocedal and Wright (2006), section 7.2. TAO does the updates, the active set
 search. This module gives it the metric, without which the number of steps would grow with the mesh
 of a field, and replaces its stopping test by that of `stationarity`.
 
-TAO's projection on the bounds knows no other constraint, and under their penalty it takes five to
-ten times the steps. So with constraints on fields or functionals, `SecantSteps` takes its place.
+TAO's projection on the bounds knows no other constraint, and under their penalty it takes several
+times the steps. So with constraints on fields or functionals, `SecantSteps` takes its place.
 """
 
 from collections.abc import Callable

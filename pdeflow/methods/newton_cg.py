@@ -92,8 +92,7 @@ class NewtonCG(Method):
         path.visit(path.point, products=0)
         accuracy = _LOOSEST_ACCURACY
         first_gain = 0.0
-        is_design = objective.needs_hessian or objective.has_design_constraints
-        radius = 1.0 if is_design else math.inf
+        radius = 1.0 if objective.may_be_indefinite else math.inf
         while True:
             point = path.point
             model = KrylovModel(objective, point, exact=self.hessian == "exact")

@@ -33,7 +33,13 @@ from pdeflow.core.symbolic.expressions import Symbolic
 from pdeflow.core.symbolic.sub_functions import refuse_views
 from pdeflow.core.unknowns.parameter import Parameter, positions, values_of
 from pdeflow.errors import InputError
-from pdeflow.models.coupling import StandIn, is_stand_in, new_stand_in, stand_ins_among
+from pdeflow.models.coupling import (
+    StandIn,
+    is_stand_in,
+    new_stand_in,
+    stand_ins_among,
+    with_stand_ins,
+)
 from pdeflow.models.enrichment import Enrichment
 from pdeflow.models.functional import FormFunctional, StateFunctional, TimeIntegral
 from pdeflow.models.origin import data_checksums, frozen_symbol_cautions
@@ -148,8 +154,7 @@ class Model(FixedAttributes, ABC):
 
     def with_used_states(self, symbolic: Symbolic) -> Symbolic:
         """A term's form or expression, with stand-ins for the states that feed this model."""
-        for used in self.uses:
-            symbolic = ufl.replace(symbolic, {used.state: used.stand_in.symbol})
+        symbolic = with_stand_ins(symbolic, self.uses)
         for used in self.uses:
             symbolic = used.with_used_states(symbolic)
         return symbolic

@@ -5,14 +5,15 @@ unknown: a field, or on a point mesh a parameter with a row for each experiment.
 partial derivatives by it, as by any unknown, and the objective applies the chain rule.
 """
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING, TypeGuard
 
 import numpy as np
+import ufl
 
 from pdeflow.core.arrays import Array
 from pdeflow.core.points.mesh import entries_of, experiments_of, is_point_mesh, per_experiment
-from pdeflow.core.symbolic.expressions import Expr
+from pdeflow.core.symbolic.expressions import Expr, Symbolic
 from pdeflow.core.unknowns.field import Field
 from pdeflow.core.unknowns.parameter import Parameter, Unknown, distinct
 
@@ -85,6 +86,12 @@ def new_stand_in(model: "Model") -> StandIn:
 def _unique_name(model: "Model") -> str:
     """Unknowns are told apart by their names, which those of states may not allow."""
     return f"the state {model.state.name} at {id(model):#x}"
+
+
+def with_stand_ins(symbolic: Symbolic, models: Sequence["Model"]) -> Symbolic:
+    """Return a form or an expression with some models' stand-ins for their states. Collective."""
+    stand_ins = {model.state: model.stand_in.symbol for model in models}
+    return ufl.replace(symbolic, stand_ins) if stand_ins else symbolic
 
 
 def stand_ins_among(terms: Iterable[object]) -> list[StandIn]:

@@ -28,13 +28,14 @@ from pdeflow.core.symbolic.expressions import Expr, Symbolic, as_expression, bro
 from pdeflow.core.unknowns.parameter import Parameter
 from pdeflow.errors import InputError, number_above
 from pdeflow.models.base import Model, SolveContext, models_of
+from pdeflow.models.coupling import with_stand_ins
 from pdeflow.models.functional import TimeIntegral
 from pdeflow.models.origin import checksum
 from pdeflow.models.snapshot import Demand
 from pdeflow.models.stationary import Stationary, StationarySolution
 from pdeflow.models.switches.instants import with_time_tolerance
 from pdeflow.models.timeline import Timeline
-from pdeflow.models.uses import Uses, checked_uses, with_stand_ins
+from pdeflow.models.uses import Uses, checked_uses
 
 # The names of Python variables that are taken to mean the time, such as t, t_min and time_s.
 _NAME_OF_A_TIME = re.compile(r"t|t_(s|min|h|d|sec|now)|time(_\w+)?")

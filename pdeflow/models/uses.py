@@ -1,19 +1,17 @@
-"""The argument `uses` of a model: its checks, and the stand-ins that it puts into the forms."""
+"""The checks of a model's argument `uses`."""
 
 from collections.abc import Iterable, Sequence
 
 import ufl
 from dolfinx import fem
 
-from pdeflow.core.symbolic.expressions import Expr, Symbolic, terminals
+from pdeflow.core.symbolic.expressions import terminals
 from pdeflow.errors import InputError
 from pdeflow.models.base import Model, in_solving_order
 from pdeflow.models.rest import StateOfRest
 from pdeflow.models.stationary import Stationary
 
 type Uses = Model | Iterable[Model] | None
-
-_JOIN_THEM = "fields that act on each other belong in one model on a mixed space"
 
 
 def checked_uses(uses: Uses, state: fem.Function, time: fem.Constant | None = None) -> list[Model]:
@@ -63,7 +61,8 @@ def _refuse_circle(models: Sequence[Model], state: fem.Function) -> None:
         if model.state is not state and _holds(model, state):
             raise InputError(
                 f"the models form a circle: that of {state.name!r} uses another, of "
-                f"{model.state.name!r}, which holds the first one's state in turn; {_JOIN_THEM}"
+                f"{model.state.name!r}, which holds the first one's state in turn; fields that "
+                "act on each other belong in one model on a mixed space"
             )
 
 
@@ -81,13 +80,3 @@ def _refuse_time(models: Sequence[Model], time: fem.Constant | None) -> None:
 
 def _holds(model: Model, terminal: object) -> bool:
     return any(leaf is terminal for source in model.sources for leaf in terminals(source))
-
-
-def stand_ins_of(models: Sequence[Model]) -> dict[Expr, Expr]:
-    """Return what replaces the state of each of some models. Collective."""
-    return {model.state: model.stand_in.symbol for model in models}
-
-
-def with_stand_ins(symbolic: Symbolic, models: Sequence[Model]) -> Symbolic:
-    """Return a form or an expression with the stand-ins of some models for their states."""
-    return ufl.replace(symbolic, stand_ins_of(models)) if models else symbolic

@@ -58,6 +58,10 @@ class Box:
         """The Euclidean product of two vectors of variables."""
         return float(left @ right)
 
+    def largest_changes(self, slopes: Array, sizes: Array) -> Array:
+        """How much each row of some slopes changes at most, as the variables change by sizes."""
+        return np.array([self.dot(np.abs(row), sizes) for row in slopes])
+
     def holding(self, index: int, theta: Array) -> Self:
         """A copy in which both bounds of one variable meet at its place in theta."""
         return self._with_bounds_at(np.arange(self.size) == index, theta, self.to_values(theta))

@@ -186,6 +186,11 @@ class Objective:
         """Whether there are constraints beyond relations between a few scalars alone."""
         return bool(self.functional_terms or (len(self.constraints) and self.variables.fields))
 
+    @property
+    def may_be_indefinite(self) -> bool:
+        """Whether what stands for the Gauss-Newton matrix has exact curvature in it."""
+        return self.needs_hessian or self.has_design_constraints
+
     def in_initial_states_alone(self) -> Mask:
         """Which variables no equation holds, and no observation or cost."""
         elsewhere = [unknown for model in self.models for unknown in model.equation_parameters]

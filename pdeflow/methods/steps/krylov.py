@@ -76,10 +76,8 @@ class KrylovModel(QuadraticModel):
     def newton(self, is_enough: StepTest | None = None) -> tuple[Array, float]:
         # Only a design may have negative curvature at a point that meets the first-order
         # conditions, as a symmetric one often has.
-        is_design = self._objective.needs_hessian or self._objective.has_design_constraints
-        return self.solve(
-            -self.gradient, is_enough=is_enough, matters=is_enough, reverses=is_design
-        )
+        reverses = self._objective.may_be_indefinite
+        return self.solve(-self.gradient, is_enough=is_enough, matters=is_enough, reverses=reverses)
 
     def decrease(self, step: Array) -> float:
         return -self._variables.dot(step, self.gradient + self.product(step) / 2)

@@ -26,6 +26,7 @@ from pdeflow.core.symbolic.sub_functions import mark_varying
 from pdeflow.core.unknowns.parameter import Parameter, distinct, positions
 from pdeflow.errors import InputError
 from pdeflow.models.base import refuse_foreign_states, solved_with_dependencies
+from pdeflow.models.coupling import with_stand_ins
 from pdeflow.models.evolution import Evolution
 from pdeflow.models.functional import StateFunctional
 from pdeflow.models.lumped.batch import Request
@@ -33,7 +34,7 @@ from pdeflow.models.lumped.functional import RowFunctional, integrand_of
 from pdeflow.models.lumped.operators import own_rows
 from pdeflow.models.snapshot import Demand
 from pdeflow.models.stationary import StationarySolution
-from pdeflow.models.uses import Uses, with_stand_ins
+from pdeflow.models.uses import Uses
 
 
 class LumpedModel(Evolution):

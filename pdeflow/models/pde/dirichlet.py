@@ -33,7 +33,7 @@ from pdeflow.core.unknowns.field import Field
 from pdeflow.core.unknowns.parameter import unknown_behind
 from pdeflow.errors import InputError
 from pdeflow.models.base import Model, models_of
-from pdeflow.models.uses import with_stand_ins
+from pdeflow.models.coupling import with_stand_ins
 
 
 @dataclass(frozen=True)

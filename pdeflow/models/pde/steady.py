@@ -35,6 +35,7 @@ from pdeflow.core.solvers.linear_system import LinearSystem
 from pdeflow.core.watch import Watch
 from pdeflow.errors import SolveError, TooLargeError
 from pdeflow.models.base import SolveContext, solve_into_state
+from pdeflow.models.coupling import with_stand_ins
 from pdeflow.models.enrichment import Enrichment
 from pdeflow.models.equilibrium import Equilibrium, EquilibriumSolution
 from pdeflow.models.pde.dirichlet import Condition, checked_conditions
@@ -44,7 +45,7 @@ from pdeflow.models.pde.null_space import NullSpaceArgument, checked_null_space
 from pdeflow.models.pde.recovery import solved_by_continuation
 from pdeflow.models.pde.residual_form import residual_form
 from pdeflow.models.stationary import StationarySolution
-from pdeflow.models.uses import Uses, checked_uses, with_stand_ins
+from pdeflow.models.uses import Uses, checked_uses
 
 
 class Steady(Equilibrium):

@@ -34,6 +34,7 @@ from pdeflow.core.unknowns.parameter import Parameter, positions
 from pdeflow.core.watch import Watch
 from pdeflow.errors import InputError, number_above, unknown_name
 from pdeflow.models.base import Model, SolveContext
+from pdeflow.models.coupling import with_stand_ins
 from pdeflow.models.functional import StateFunctional, TimeIntegral
 from pdeflow.models.lumped.batch import requests_of
 from pdeflow.models.lumped.functional import IntegratedRows, RowFunctional, integrand_of
@@ -42,7 +43,7 @@ from pdeflow.models.lumped.ode.dynamics import Dynamics, Settings
 from pdeflow.models.lumped.ode.rest.model import ODERest
 from pdeflow.models.lumped.ode.solution import Integrand, ODESolution
 from pdeflow.models.switches.search import Switches
-from pdeflow.models.uses import Uses, with_stand_ins
+from pdeflow.models.uses import Uses
 
 _SCHEMES = ("auto", "explicit", "implicit")
 

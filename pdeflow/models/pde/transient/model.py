@@ -29,6 +29,7 @@ from pdeflow.core.unknowns.field import timed_fields_in
 from pdeflow.core.unknowns.parameter import Parameter, distinct, positions
 from pdeflow.errors import InputError, number_above
 from pdeflow.models.base import SolveContext
+from pdeflow.models.coupling import with_stand_ins
 from pdeflow.models.enrichment import Enrichment
 from pdeflow.models.evolution import Evolution, named_times
 from pdeflow.models.functional import StateFunctional, TimeIntegral
@@ -50,7 +51,7 @@ from pdeflow.models.stationary import StationarySolution
 from pdeflow.models.switches.forcing import LONGEST_STEP
 from pdeflow.models.switches.search import Switches
 from pdeflow.models.timeline import Steps, Timeline
-from pdeflow.models.uses import Uses, with_stand_ins
+from pdeflow.models.uses import Uses
 
 # The default of `accuracy`. At second order, each further digit takes about three times the steps.
 _DEFAULT_ACCURACY = 1e-4
