@@ -13,13 +13,12 @@ import argparse
 import json
 import subprocess
 import sys
-import tempfile
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
+from earlier import RELEASED, REPOSITORY, package_at
 
-REPOSITORY = Path(__file__).parents[1]
 ROWS = 1_000_000
 REPEATS = 5
 TARGET = 8
@@ -83,7 +82,7 @@ def least(timings: tuple[Timing, ...]) -> Timing:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--commit", default="9fbade2", help="the commit to compare with")
+    parser.add_argument("--commit", default=RELEASED, help="the commit to compare with")
     commit = parser.parse_args().commit
 
     measured = np.random.default_rng(0).normal(size=(ROWS, 3))
@@ -91,13 +90,11 @@ def main() -> None:
     print(f"| spelling | MB | now, s | {commit}, s | times faster | in a first read |")
     print("|---|---|---|---|---|---|")
     missed = []
-    with tempfile.TemporaryDirectory() as folder:
-        archive = subprocess.check_output(["git", "archive", commit, "pdeflow"], cwd=REPOSITORY)
-        subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
-        file = Path(folder, "table.csv")
+    with package_at(commit) as folder:
+        file = folder / "table.csv"
         for name, spelling in SPELLINGS.items():
             write(file, values, spelling)
-            rounds = [(timed(REPOSITORY, file), timed(Path(folder), file)) for _ in range(REPEATS)]
+            rounds = [(timed(REPOSITORY, file), timed(folder, file)) for _ in range(REPEATS)]
             now, earlier = map(least, zip(*rounds, strict=True))
             if now.digest != earlier.digest:
                 sys.exit(f"the readers disagree on the file with {name}")
