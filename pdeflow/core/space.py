@@ -178,6 +178,13 @@ class Space:
         """Return the Euclidean norm of the entries of each field, over all ranks."""
         return np.sqrt(self.field_sums(values**2))
 
+    def field_norms_of_rows(self, rows: Array) -> Array:
+        """Return `field_norms` of each row, of shape (rows, fields), on a mesh of cells."""
+        masks = self.component_masks
+        parts = [rows] if len(masks) == 1 else [rows[:, mask] for mask in masks]
+        squares = np.transpose([np.vecdot(part, part) for part in parts])
+        return np.sqrt(total(self.comm, squares))
+
     def field_sums(self, values: Array) -> Array:
         """Return the sum of the entries of each field, over all ranks."""
         sums = np.bincount(self.field_of_entry, weights=values, minlength=self.field_count)

@@ -5,7 +5,7 @@ import bisect
 import numpy as np
 import numpy.typing as npt
 
-from pdeflow.core.arrays import Array, as_column, name_rows
+from pdeflow.core.arrays import Array, Indices, as_column, name_rows
 from pdeflow.errors import InputError
 
 # The two-point Gauss-Legendre rule on [0, 1], whose weights are both 1/2.
@@ -48,6 +48,16 @@ def bracket(times: Array, time: float, slack: float = 0.0) -> tuple[int, int, fl
     if reached in (0, len(times)):
         return left, left, 0.0
     return left, reached, float((time - times[left]) / (times[reached] - times[left]))
+
+
+def brackets(times: Array, some: Array, slack: float = 0.0) -> tuple[Indices, Indices, Array]:
+    """Like `bracket`, for each of some times."""
+    reached = np.searchsorted(times, some + slack, side="right")
+    left = np.maximum(reached - 1, 0)
+    right = np.minimum(reached, len(times) - 1)
+    length = times[right] - times[left]
+    fraction = np.divide(some - times[left], length, out=np.zeros(len(some)), where=length > 0)
+    return left, right, fraction
 
 
 def trapezoidal_weights(times: Array) -> Array:

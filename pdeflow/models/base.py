@@ -297,6 +297,10 @@ class Model(FixedAttributes, ABC):
         )
         return Demand(expression, times, when, places, groups)
 
+    def stacked(self, demand: Demand) -> Demand:
+        """The same rows in groups whose keys are each a `Stack`, if the model serves such."""
+        return demand
+
     def snapshot_entries(self, experiments: Indices) -> Indices:
         """On a point mesh, where a snapshot's state has each component of a group's rows.
 

@@ -12,6 +12,9 @@ Take an observation whose three rows have the times 2, 5 and 2, on a model that 
 At each snapshot, a term looks up the keys in `requested` among its own groups, and so finds the
 rows that this state predicts. Each key must be listed by exactly one snapshot of a sweep. Keys are
 times unless a model overrides `Model.demand`, as those on a point mesh do.
+
+A term that has a few rows at each of many times would spend most of its work on going from one
+snapshot to the next. It may ask for `Model.stacked`, whose keys are stacks of times.
 """
 
 from collections.abc import Hashable, Mapping
@@ -19,6 +22,21 @@ from dataclasses import dataclass
 
 from pdeflow.core.arrays import Array, Indices
 from pdeflow.core.symbolic.expressions import Symbolic
+
+
+@dataclass(frozen=True)
+class Stack:
+    """The key of a snapshot whose state has those of several times, one after another.
+
+    Attributes:
+        times: The increasing time of each of these *layers*.
+    """
+
+    times: tuple[float, ...]
+
+    def __hash__(self) -> int:
+        # A sweep looks a stack up at each of its layers.
+        return hash((self.times[0], self.times[-1], len(self.times)))
 
 
 @dataclass(frozen=True, eq=False)

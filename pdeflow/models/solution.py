@@ -126,10 +126,14 @@ class Solution(ABC):
         first, last = self.time_span
         spacing = (last - first) / _FRAMES * (1 - _FRAME_SLACK)
         shown = -np.inf
-        for snapshot in self.snapshots():
+        for snapshot in self._frame_candidates():
             if snapshot.requested or snapshot.is_final or snapshot.time - shown >= spacing:
                 shown = snapshot.time
                 yield snapshot.time, snapshot.state
+
+    def _frame_candidates(self) -> Iterator[Snapshot]:
+        """A snapshot for each time at which the solution has a state."""
+        return self.snapshots()
 
     def series(self, space: Space, count: int | None = None) -> tuple[Array, Array]:
         """On a point mesh, the states as curves over time, for output.

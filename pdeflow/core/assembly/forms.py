@@ -134,7 +134,7 @@ class _DifferentiableForm:
             self.space.write(self._state_change, state_change)
 
     @cached_property
-    def _compiled(self) -> fem.Form | None:
+    def compiled(self) -> fem.Form | None:
         return compile_form(self.form)
 
     @cached_property
@@ -177,18 +177,18 @@ class PartialGradients:
         """Return j_p, of shape (inputs.size,). The entries for a field are a dual vector."""
         inputs = self._inputs
         gradient = np.zeros(inputs.size)
-        if self._symbol_forms:
+        if self.symbol_forms:
             # Ghosts are summed too: they hold this rank's share of facets between ranks.
             shares = [
                 fem.assemble_vector(np.zeros(size), form)
                 .reshape(-1, len(inputs.symbols))
                 .sum(axis=0)
-                for form, size in self._symbol_forms
+                for form, size in self.symbol_forms
             ]
             local = np.sum(shares, axis=0)
             gradient = inputs.from_symbols(total(inputs.mesh.comm, local), inputs.loaded_time)
 
-        for field_input, field_form in self._field_forms:
+        for field_input, field_form in self.field_forms:
             gradient[field_input.span] = assemble_vector(field_input.field.space, field_form)
         return gradient
 
@@ -200,7 +200,7 @@ class PartialGradients:
         return compile_form(state_derivative(self._form, self._state, test))
 
     @cached_property
-    def _symbol_forms(self) -> list[tuple[fem.Form, int]]:
+    def symbol_forms(self) -> list[tuple[fem.Form, int]]:
         """The compiled forms whose entries add up to j_p, each with the length of its vector.
 
         They are tested with functions that sum to 1, and have a component for each symbol. That
@@ -224,7 +224,7 @@ class PartialGradients:
         return forms
 
     @cached_property
-    def _field_forms(self) -> list[tuple[FieldInput, fem.Form | None]]:
+    def field_forms(self) -> list[tuple[FieldInput, fem.Form | None]]:
         """Each field that the functional holds, with the compiled form of its gradient."""
         forms = []
         for field_input in self._inputs.fields_in(self._form):
@@ -239,7 +239,7 @@ class Functional(_DifferentiableForm):
 
     def value(self) -> float:
         """Return j, summed over all ranks."""
-        local = 0.0 if self._compiled is None else fem.assemble_scalar(self._compiled)
+        local = 0.0 if self.compiled is None else fem.assemble_scalar(self.compiled)
         return float(total(self.inputs.mesh.comm, np.array(local)))
 
     @cached_property
@@ -276,7 +276,7 @@ class LinearForm(_DifferentiableForm):
 
     def value(self) -> Array:
         """Return r at the point that was loaded last."""
-        return assemble_vector(self._test_space, self._compiled)
+        return assemble_vector(self._test_space, self.compiled)
 
     def push(self, parameter_change: Array, state_change: Array | None = None) -> Array:
         """Return the tangent r_p dp + r_u du at the point that was loaded last.
@@ -285,7 +285,7 @@ class LinearForm(_DifferentiableForm):
         """
         if state_change is None:
             self.inputs.set_direction(parameter_change)
-            return assemble_vector(self._test_space, self._compiled_parameter_tangent)
+            return assemble_vector(self._test_space, self.compiled_parameter_tangent)
         self._set_direction(state_change, parameter_change)
         return assemble_vector(self._test_space, self._compiled_tangent)
 
@@ -294,7 +294,7 @@ class LinearForm(_DifferentiableForm):
 
         Every call returns the same object, so use it before calling again.
         """
-        functional, weight_function = self._weighted
+        functional, weight_function = self.weighted_functional
         self._test_space.write(weight_function, weights)
         functional.load(state, constants)
         return functional
@@ -304,11 +304,11 @@ class LinearForm(_DifferentiableForm):
         return compile_form(self._tangent)
 
     @cached_property
-    def _compiled_parameter_tangent(self) -> fem.Form | None:
+    def compiled_parameter_tangent(self) -> fem.Form | None:
         return compile_form(_tangent_form(self.form, self.inputs))
 
     @cached_property
-    def _weighted(self) -> tuple[Functional, fem.Function]:
+    def weighted_functional(self) -> tuple[Functional, fem.Function]:
         """The functional w . r, and the function w that takes the test function's place in it."""
         weight_function = fem.Function(self._test_space.V)
         replacements = dict.fromkeys(self.form.arguments(), weight_function)

@@ -215,6 +215,37 @@ class Inputs:
             by_unknowns[first + right] += fraction * by_symbols[row]
         return by_unknowns
 
+    # The same at many times, which lie within steps
+
+    def numbers_at(self, unknowns: Array, times: Array) -> Array:
+        """Return `numbers` for each of some times, as rows."""
+        numbers = np.empty((len(times), len(self.varying)))
+        numbers[:, : len(self.symbols)] = self.to_symbols_at(unknowns[:, None], times)[:, :, 0]
+        for column, term in enumerate(self._records, len(self.symbols)):
+            numbers[:, column] = _values_at(term, term.known[:, None], times)[:, 0]
+        numbers[:, -1] = times
+        return numbers
+
+    def to_symbols_at(self, columns: Array, times: Array) -> Array:
+        """Return `to_symbols`, of shape (times, symbols, columns); without a control, one time."""
+        if not self._controls:
+            return columns[None, : self.scalar_count].astype(float)
+        result = np.empty((len(times), len(self.symbols), columns.shape[1]))
+        result[:, : len(self._own_slots)] = columns[self._own_slots]
+        for symbol, (term, first) in enumerate(self._controls, len(self._own_slots)):
+            result[:, symbol] = _values_at(term, columns[first:], times)
+        return result
+
+    def from_symbols_at(self, by_symbols: Array, times: Array) -> Array:
+        """Return the sum of `from_symbols` over a row for each time, without the fields."""
+        by_scalars = np.zeros(self.scalar_count)
+        by_scalars[self._own_slots] = by_symbols[:, : len(self._own_slots)].sum(axis=0)
+        for symbol, (term, first) in enumerate(self._controls, len(self._own_slots)):
+            left, right, fraction = term.interpolations(times)
+            np.add.at(by_scalars, first + left, (1 - fraction) * by_symbols[:, symbol])
+            np.add.at(by_scalars, first + right, fraction * by_symbols[:, symbol])
+        return by_scalars
+
     # The stand-ins
 
     def load(self, constants: Array) -> None:
@@ -260,6 +291,12 @@ class Inputs:
 def constants_at(parameters: Array, time: float = 0.0) -> Array:
     """Return the array of constants for these values of the unknowns and this time."""
     return np.concatenate((parameters, (time,)))
+
+
+def _values_at(term: Input, columns: Array, times: Array) -> Array:
+    """Interpolate in the first rows of some columns, as in the table of an input."""
+    left, right, fraction = term.interpolations(times)
+    return np.asarray(columns[left] + fraction[:, None] * (columns[right] - columns[left]))
 
 
 def _terminals_of_all(sources: Iterable[Symbolic]) -> set[Expr]:

@@ -18,6 +18,7 @@ Arrays hold owned entries, and `constants` are as `Inputs` lays them out. Every 
 
 from collections.abc import Iterable
 from functools import cached_property
+from typing import NamedTuple
 
 import dolfinx.fem.petsc
 import numpy as np
@@ -25,7 +26,7 @@ import ufl
 from dolfinx import fem
 from petsc4py import PETSc
 
-from pdeflow.core.arrays import Array
+from pdeflow.core.arrays import Array, Mask
 from pdeflow.core.assembly.field_jacobian import FieldJacobian
 from pdeflow.core.assembly.forms import LinearForm, assemble_vector, state_derivative
 from pdeflow.core.assembly.inputs import Inputs
@@ -278,6 +279,21 @@ class Residual:
 
     # The parts of the split
 
+    @property
+    def parts(self) -> "AssembledParts":
+        """The split as it is now, for compiled code that evaluates it by itself."""
+        return AssembledParts(
+            factors=self._factors,
+            matrices=self._matrices,
+            vectors=self._vectors,
+            remainder=self._remainder,
+            remainder_jacobian=self._compiled_remainder_jacobian,
+            remainder_holds_unknowns=bool(self._remainder_holds_unknowns),
+            jacobian_holds_state=self._jacobian_holds_state,
+            used_by_jacobian=self._used_by_jacobian,
+            unsplit=self._unsplit,
+        )
+
     def _use_split(self, parts: Split) -> None:
         """Set up the forms of a split, and note what each of its parts depends on."""
         inputs = self._inputs
@@ -351,3 +367,29 @@ class Residual:
     @cached_property
     def _compiled_remainder_jacobian(self) -> fem.Form | None:
         return compile_form(self._remainder_jacobian)
+
+
+class AssembledParts(NamedTuple):
+    """The parts of a `Residual`.
+
+    Attributes:
+        factors: The f_k, as functions of `Inputs.varying`.
+        matrices: The A_k, which belong to the first factors.
+        vectors: The b_k, as rows.
+        remainder: The form n.
+        remainder_jacobian: The compiled n_u, unless it vanishes.
+        remainder_holds_unknowns: Whether n does.
+        jacobian_holds_state: Whether r_u does.
+        used_by_jacobian: Which of `Inputs.varying` r_u holds.
+        unsplit: The whole form.
+    """
+
+    factors: Pointwise
+    matrices: list[PETSc.Mat]
+    vectors: Array
+    remainder: LinearForm
+    remainder_jacobian: fem.Form | None
+    remainder_holds_unknowns: bool
+    jacobian_holds_state: bool
+    used_by_jacobian: Mask
+    unsplit: LinearForm

@@ -17,6 +17,9 @@ _MAX_FILL = 0.5
 # into a state that is absent, from which it might grow.
 _FEW_ENTRIES = 400
 
+# By this much the diagonal outweighs the rest of its row, in the matrix that shows the fill.
+_SLIGHT_DOMINANCE = 1e-6
+
 
 def elimination_plan(jacobian: Jacobian) -> dict[str, Indices | Array] | None:
     """Return the members of the struct `SparseLU`, or None if dense factors are better.
@@ -56,14 +59,55 @@ def elimination_plan(jacobian: Jacobian) -> dict[str, Indices | Array] | None:
     return plan | {"values": np.zeros(len(entries)), "row": np.zeros(size)}
 
 
+def symmetric_plan(
+    row_starts: Indices, columns: Indices, most_entries: int
+) -> dict[str, np.ndarray] | None:
+    """Return the members of `SparseLU` for a symmetric pattern in compressed rows.
+
+    The result is None if the factors would have more than `most_entries`.
+    """
+    size = len(row_starts) - 1
+    counts = np.diff(row_starts)
+    rows = np.repeat(np.arange(size), counts)
+    # The fill of an M-matrix never cancels. This one is nearly singular, so none underflows.
+    values = np.where(rows == columns, counts[rows] - 1 + _SLIGHT_DOMINANCE, -1.0)
+    matrix = scipy.sparse.csc_array((values, columns, row_starts), shape=(size, size))
+    factors = _superlu_without_pivoting(matrix)
+    lower = factors.L
+    if 2 * lower.nnz - size > most_entries:
+        return None
+
+    position = factors.perm_c.astype(np.int64)
+    order = np.argsort(position)
+    later = lower.indices.astype(np.int64)
+    earlier = np.repeat(np.arange(size), np.diff(lower.indptr))
+    # An entry's key sorts it by its row, and then by when its column is eliminated.
+    is_below = later != earlier
+    of_lower = order[later] * size + earlier
+    of_upper = order[earlier[is_below]] * size + later[is_below]
+    keys = np.sort(np.concatenate((of_lower, of_upper)))
+    indices = {
+        "order": order,
+        "row_starts": np.searchsorted(keys, np.arange(size + 1) * size),
+        "columns": order[keys % size],
+        "diagonal": np.searchsorted(keys, np.arange(size) * size + position),
+        "places": np.searchsorted(keys, rows * size + position[columns]),
+    }
+    plan = {name: np.ascontiguousarray(array, ctypes.c_long) for name, array in indices.items()}
+    return plan | {"values": np.zeros(len(keys)), "row": np.zeros(size)}
+
+
+def _superlu_without_pivoting(matrix: scipy.sparse.csc_array) -> scipy.sparse.linalg.SuperLU:
+    return scipy.sparse.linalg.splu(
+        matrix, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True}
+    )
+
+
 def _minimum_degree_positions(rows: Indices, columns: Indices, size: int) -> Indices:
     """Return when each unknown is eliminated. SuperLU tells that only after a factorization."""
     pattern = scipy.sparse.csc_array((np.ones(len(rows)), (rows, columns)), shape=(size, size))
     dominant = (pattern + (size + 1) * scipy.sparse.eye_array(size)).tocsc()
-    factors = scipy.sparse.linalg.splu(
-        dominant, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True}
-    )
-    return np.asarray(factors.perm_c, dtype=np.intp)
+    return np.asarray(_superlu_without_pivoting(dominant).perm_c, dtype=np.intp)
 
 
 def _filled_pattern(rows: Indices, columns: Indices, size: int) -> list[list[int]]:

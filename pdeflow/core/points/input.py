@@ -17,7 +17,7 @@ from pdeflow.core.fixed_attributes import FixedAttributes, true_with_warning
 from pdeflow.core.parallel.cautions import announce
 from pdeflow.core.points.mesh import SAME_TIME, experiments_of, is_point_mesh
 from pdeflow.core.symbolic.expressions import Symbolic, terminals
-from pdeflow.core.times import bracket, increasing_times
+from pdeflow.core.times import bracket, brackets, increasing_times
 from pdeflow.core.unknowns.field import timed_fields_in
 from pdeflow.core.unknowns.parameter import Parameter
 from pdeflow.errors import InputError, flag
@@ -136,6 +136,11 @@ class Input(ufl.Constant, FixedAttributes):  # type: ignore[misc]
             slack += SAME_TIME * max(abs(time), abs(times[0]))
         left, right, fraction = bracket(times, time, slack)
         return (left, left, 0.0) if self.hold else (left, right, fraction)
+
+    def interpolations(self, times: Array) -> tuple[Indices, Indices, Array]:
+        """Like `interpolation`, for each of some times that are no instants."""
+        left, right, fraction = brackets(self.times, times, self._lead)
+        return (left, left, np.zeros(len(times))) if self.hold else (left, right, fraction)
 
     def held(self, experiments: Indices, times: Array) -> Array:
         """Return the last known value at or before each time, or the first if there is none.

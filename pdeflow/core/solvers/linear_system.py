@@ -30,7 +30,7 @@ from pdeflow.core.space import Space
 from pdeflow.errors import SolveError
 
 # The round-off of a sum, beside its terms, with room for the many that add up in a solve.
-_ROUND_OFF = 1e3 * float(np.finfo(float).eps)
+ROUND_OFF = 1e3 * float(np.finfo(float).eps)
 
 
 class LinearSystem:
@@ -159,7 +159,7 @@ class LinearSystem:
 
     def is_round_off(self, state: Array, residual: Array) -> Mask:
         """Return for each field whether its residual is lost beside the terms of its equations."""
-        return np.asarray(self._free_norms(residual) <= _ROUND_OFF * self.term_norms(state))
+        return np.asarray(self._free_norms(residual) <= ROUND_OFF * self.term_norms(state))
 
     def round_off(self, state: Array) -> Array:
         """Return for each field the norm of the error that round-off in the equations gives it.
@@ -167,7 +167,7 @@ class LinearSystem:
         This tells a field that is small from one that is zero, as the flow across a channel is. It
         costs a solve.
         """
-        return _ROUND_OFF * self._space.field_norms(self.solve(self.terms(state)))
+        return ROUND_OFF * self._space.field_norms(self.solve(self.terms(state)))
 
     def relative_errors(self, state: Array, correction: Array, negligible: float) -> Array:
         """Measure a Newton correction against the state, field by field.

@@ -12,15 +12,19 @@ counts only if the mesh resolves neither the state nor what the data see of it. 
 Rannacher (2001), An optimal control approach to a posteriori error estimation.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 from mpi4py import MPI
 
 import numpy as np
+import scipy.sparse
 from dolfinx import fem
 from dolfinx.mesh import Mesh
 
 from pdeflow.core.arrays import Array
+from pdeflow.core.colouring import ColouredPattern
 from pdeflow.core.elements import Transfer
 from pdeflow.core.space import Space
 from pdeflow.inference.mesh.move import Move
@@ -77,12 +81,12 @@ def sources_of(move: Move) -> list[Sources]:
         equation = twin.weak_form
         if equation is not None and equation not in indicators:
             indicators[equation] = _Indicator(equation, model.space)
-            equation.on_adjoint = indicators[equation].add
+            equation.observer = indicators[equation]
     try:
         move.richer.gauss_newton_action(move.step)
     finally:
         for equation in indicators:
-            equation.on_adjoint = None
+            equation.observer = None
 
     by_mesh: dict[Mesh, Array] = {}
     for equation, indicator in indicators.items():
@@ -116,7 +120,7 @@ class _Indicator:
         return self._space.read(self._function)
 
     def add(self, at: Point, adjoint: Array, reaction: Array) -> None:
-        """Add the part of one solution; see `DiscreteEquation.on_adjoint`."""
+        """Add the part of one solution; see `AdjointObserver`."""
         anchor = at.anchor
         if isinstance(anchor, np.ndarray):
             anchor = self._interpolated(anchor)
@@ -125,6 +129,27 @@ class _Indicator:
         # In a Dirichlet row R is the error of the boundary value, and the reaction weighs it.
         weights[self._equation.boundary.dofs] = reaction
         self._sums += weights * self._equation.residual(lowered)
+
+    def add_stages(
+        self, states: Array, adjoints: Array, residuals_at: Callable[[Array], Array]
+    ) -> None:
+        """Add the parts of many stages; see `AdjointObserver`."""
+        dofs = self._equation.boundary.dofs
+        weights = adjoints.copy()
+        weights[:, dofs] = 0.0
+        weights -= self._interpolated_rows(weights)
+        weights[:, dofs] = adjoints[:, dofs]
+        self._sums += np.einsum("ij,ij->j", weights, residuals_at(self._interpolated_rows(states)))
+
+    def _interpolated_rows(self, rows: Array) -> Array:
+        return np.ascontiguousarray((self._interpolation @ rows.T).T)
+
+    @cached_property
+    def _interpolation(self) -> scipy.sparse.csr_array:
+        """I as a matrix, on one rank. An entry sees only those of the cells around it."""
+        row_starts, columns, _ = self._equation.gram.getValuesCSR()
+        pattern = scipy.sparse.csr_array((np.ones(len(columns)), columns, row_starts))
+        return ColouredPattern(pattern).matrix_of(self._interpolated)
 
     def by_cell(self) -> Array:
         """The sums of the cells that this rank owns, which share their nodes equally."""

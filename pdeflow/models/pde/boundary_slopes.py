@@ -1,9 +1,9 @@
 """The derivatives of an interpolated boundary value by the unknowns, as matrices.
 
 By the symbols, all derivatives are one vector expression, which is evaluated in one pass. By a
-field the matrix is sparse, since an entry sees only the cells around it. Columns that share no row
-get one colour, and one interpolation gives all columns of a colour (Curtis, Powell and Reid, 1974).
-So an adjoint takes no further solve, and its cost grows with neither kind of unknown.
+field the matrix is sparse, since an entry sees only the cells around it. A few interpolations then
+give all of it; see `ColouredPattern`. So an adjoint takes no further solve, and its cost grows with
+neither kind of unknown.
 """
 
 from collections.abc import Callable
@@ -13,8 +13,9 @@ import scipy.sparse
 import ufl
 from dolfinx import fem
 
-from pdeflow.core.arrays import Array, Indices
+from pdeflow.core.arrays import Array
 from pdeflow.core.assembly.inputs import FieldInput, Inputs
+from pdeflow.core.colouring import ColouredPattern
 from pdeflow.core.symbolic.expressions import Expr, expand, partial
 from pdeflow.models.pde.dirichlet import Dirichlet
 
@@ -101,27 +102,10 @@ def _by_field(
     probe = fem.Function(field_input.field.space.V)
     derivative = expand(ufl.derivative(expression, field_input.function, probe))
     interpolate = condition.interpolator(derivative)
-    pattern = condition.pattern(probe.function_space)
-    rows = np.repeat(np.arange(pattern.shape[0]), np.diff(pattern.indptr))
-    colours = _colours(pattern)
+    pattern = ColouredPattern(condition.pattern(probe.function_space))
 
-    def compute() -> scipy.sparse.csr_array:
-        images = np.zeros((colours.max(initial=-1) + 1, pattern.shape[0]))
-        for colour, image in enumerate(images):
-            probe.x.array[:] = colours == colour
-            image[:] = interpolate()
-        entries = images[colours[pattern.indices], rows]
-        return scipy.sparse.csr_array((entries, pattern.indices, pattern.indptr), pattern.shape)
+    def along(change: Array) -> Array:
+        probe.x.array[:] = change
+        return interpolate()
 
-    return _Kept(compute, [derivative], inputs)
-
-
-def _colours(pattern: scipy.sparse.csr_array) -> Indices:
-    """Colour the columns greedily, so that no row has a colour twice. An empty one gets -1."""
-    neighbours = (pattern.T @ pattern).tocsr()
-    colours = np.full(pattern.shape[1], -1)
-    for column in np.unique(pattern.indices):
-        near = neighbours.indices[neighbours.indptr[column] : neighbours.indptr[column + 1]]
-        taken = set(colours[near].tolist())
-        colours[column] = next(colour for colour in range(len(near)) if colour not in taken)
-    return colours
+    return _Kept(lambda: pattern.matrix_of(along), [derivative], inputs)

@@ -4,6 +4,7 @@ A `Dirichlet` and a `fem.dirichletbc` each become a *part* with the same members
 
     dofs            the entries of the state that it fixes on this rank, with ghosts
     varies          which of `Inputs.varying` its value holds
+    follows_time    whether any of those changes with the time
     values()        g, of shape (dofs,)
     slopes          g_p, which can `push` and `pull`
     slope_changes   the derivative of g_p in the direction that `Inputs.set_direction` has set
@@ -11,6 +12,7 @@ A `Dirichlet` and a `fem.dirichletbc` each become a *part* with the same members
 A part reads the constants that `Inputs.load` has set.
 """
 
+import copy
 from collections.abc import Iterable
 from functools import cached_property
 from typing import NamedTuple
@@ -30,17 +32,18 @@ from pdeflow.models.pde.boundary_slopes import Slopes
 from pdeflow.models.pde.dirichlet import Condition, Dirichlet
 
 
-class _InterpolatedPart:
+class InterpolatedPart:
     """The part for a `Dirichlet`. Its derivatives are compiled when they are first needed."""
 
     def __init__(self, condition: Dirichlet, inputs: Inputs) -> None:
-        self._condition = condition
+        self.condition = condition
         self._inputs = inputs
-        self._value = expand(inputs.bind(condition.value))
+        self.value = expand(inputs.bind(condition.value))
         self.dofs = condition.dofs
-        self.values = condition.interpolator(self._value)
-        self.varies = inputs.used_by(self._value)
-        self.holds_fields = bool(inputs.fields_in(self._value))
+        self.values = condition.interpolator(self.value)
+        self.varies = inputs.used_by(self.value)
+        self.follows_time = bool((self.varies & inputs.changes_with_time).any())
+        self.holds_fields = bool(inputs.fields_in(self.value))
 
     def forget(self) -> None:
         for name in ("slopes", "slope_changes"):
@@ -49,15 +52,15 @@ class _InterpolatedPart:
 
     @cached_property
     def slopes(self) -> Slopes:
-        return Slopes(self._condition, self._value, self._inputs)
+        return Slopes(self.condition, self.value, self._inputs)
 
     @cached_property
     def slope_changes(self) -> Slopes:
         inputs = self._inputs
-        change = directional_derivative(self._value, inputs.symbols, inputs.direction)
-        for each in inputs.fields_in(self._value):
-            change += expand(ufl.derivative(self._value, each.function, each.direction))
-        return Slopes(self._condition, change, inputs)
+        change = directional_derivative(self.value, inputs.symbols, inputs.direction)
+        for each in inputs.fields_in(self.value):
+            change += expand(ufl.derivative(self.value, each.function, each.direction))
+        return Slopes(self.condition, change, inputs)
 
 
 class _Selection(NamedTuple):
@@ -73,7 +76,7 @@ class _Selection(NamedTuple):
         by_symbols += weights @ self.matrix
 
 
-class _PlainPart:
+class PlainPart:
     """The part for a `fem.dirichletbc`, whose value is known, a parameter or the time.
 
     In the last two cases g = selection @ (p, t), where each row of the selection holds a single 1.
@@ -87,18 +90,19 @@ class _PlainPart:
         self._space = space
         self.dofs = np.array(condition.dof_indices()[0])
 
-        self._selection: Array = np.zeros((len(self.dofs), len(inputs.varying)))
+        self.selection: Array = np.zeros((len(self.dofs), len(inputs.varying)))
         parameter = unknown_behind(condition.g, space.mesh)
         if parameter is not None:
             slots = inputs.symbols_of(parameter)
             # The components of a vector alternate in the state's array.
             components = self.dofs % len(slots)
-            self._selection[np.arange(len(self.dofs)), slots[components]] = 1.0
+            self.selection[np.arange(len(self.dofs)), slots[components]] = 1.0
         if inputs.user_time is not None and condition.g is inputs.user_time._cpp_object:
-            self._selection[:, -1] = 1.0
+            self.selection[:, -1] = 1.0
         # A rank without any of the dofs must agree with the others on what varies.
-        self.varies = total(space.comm, self._selection.sum(axis=0)) > 0
-        by_symbols = self._selection[:, : len(inputs.symbols)]
+        self.varies = total(space.comm, self.selection.sum(axis=0)) > 0
+        self.follows_time = bool(self.varies[-1])
+        by_symbols = self.selection[:, : len(inputs.symbols)]
         self.slopes = _Selection(by_symbols, inputs)
         self.slope_changes = _Selection(np.zeros_like(by_symbols), inputs)
 
@@ -109,16 +113,16 @@ class _PlainPart:
         if self.varies.any():
             # The condition itself would read the user's constant, which a fit never changes.
             numbers = [float(stand_in) for stand_in in self._inputs.varying]
-            return np.asarray(self._selection @ numbers)
+            return np.asarray(self.selection @ numbers)
         state = np.zeros(self._space.ghosted_size)
         self._condition.set(state)
         return np.asarray(state[self.dofs])
 
 
-class _Placed(NamedTuple):
+class Placed(NamedTuple):
     """A part, those of its entries that hold and are owned, and the rows of g that they give."""
 
-    part: _InterpolatedPart | _PlainPart
+    part: InterpolatedPart | PlainPart
     entries: Indices
     rows: Indices
 
@@ -137,6 +141,7 @@ class BoundaryValues:
     Attributes:
         dofs: The owned entries of the state that are fixed, in increasing order. They are the rows
             of g.
+        placed: The part of each condition.
     """
 
     def __init__(
@@ -144,36 +149,41 @@ class BoundaryValues:
     ) -> None:
         self._inputs = inputs
         self._comm = space.comm
-        parts: list[_InterpolatedPart | _PlainPart] = []
+        parts: list[InterpolatedPart | PlainPart] = []
         for condition in conditions:
             if not isinstance(condition, Dirichlet):
-                parts.append(_PlainPart(condition, inputs, space))
+                parts.append(PlainPart(condition, inputs, space))
             elif state in terminals(condition.value):
                 raise InputError("a Dirichlet value cannot depend on the state that it constrains")
             else:
-                parts.append(_InterpolatedPart(condition, inputs))
+                parts.append(InterpolatedPart(condition, inputs))
 
         last_part = np.full(space.ghosted_size, -1)
         for number, part in enumerate(parts):
             last_part[part.dofs] = number
         last_part[space.size :] = -1
         self.dofs: Indices = np.flatnonzero(last_part >= 0).astype(np.int32)
-        self._placed = []
+        placed = []
         for number, part in enumerate(parts):
             entries = np.flatnonzero(last_part[part.dofs] == number)
             # A `fem.dirichletbc` may list an entry twice, which must have one weight.
             _, firsts = np.unique(part.dofs[entries], return_index=True)
             entries = entries[firsts]
             rows = np.searchsorted(self.dofs, part.dofs[entries])
-            self._placed.append(_Placed(part, entries, rows))
+            placed.append(Placed(part, entries, rows))
+        self._take(placed)
 
+    def _take(self, all_placed: list[Placed]) -> None:
+        inputs = self._inputs
+        self.placed = all_placed
+        parts = [placed.part for placed in all_placed]
         self._varies = np.zeros(len(inputs.varying), dtype=bool)
         for part in parts:
             self._varies |= part.varies
         self._holds_fields = any(part.holds_fields for part in parts)
         self._with_unknowns = [
             placed
-            for placed in self._placed
+            for placed in self.placed
             if placed.part.holds_fields or placed.part.varies[: len(inputs.symbols)].any()
         ]
 
@@ -181,10 +191,16 @@ class BoundaryValues:
         self._cached_key: bytes | None = None
         self._cached_values = np.zeros(0)
 
+    def without_time(self) -> "BoundaryValues":
+        """The same with zeros for all values that change with the time, until known data change."""
+        twin = copy.copy(self)
+        twin._take([placed for placed in self.placed if not placed.part.follows_time])
+        return twin
+
     def forget(self) -> None:
         """Read the known values again at the next use."""
         self._cached_key = None
-        for placed in self._placed:
+        for placed in self.placed:
             placed.part.forget()
 
     def values(self, constants: Array) -> Array:
@@ -193,7 +209,7 @@ class BoundaryValues:
         if self._holds_fields or key != self._cached_key:
             self._inputs.load(constants)
             self._cached_values = np.zeros(len(self.dofs))
-            for part, entries, rows in self._placed:
+            for part, entries, rows in self.placed:
                 self._cached_values[rows] = part.values()[entries]
             self._cached_key = key
         return self._cached_values

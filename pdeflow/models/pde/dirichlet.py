@@ -153,24 +153,41 @@ class Dirichlet(FixedAttributes):
 
     def interpolator_of_many(self, expressions: Sequence[Expr]) -> Callable[[], Array]:
         """Like `interpolator`, with a column for each expression. Collective."""
-        V = self._collapsed
-        if len(expressions) < _MIN_FOR_ONE_PASS or not is_lagrange(V):
+        if len(expressions) < _MIN_FOR_ONE_PASS or not self.is_nodal:
             singles = [self.interpolator(expression) for expression in expressions]
             shape = len(expressions), len(self.dofs)
             return lambda: np.reshape([interpolate() for interpolate in singles], shape).T
 
-        # An entry is a value at a node. As in an interpolation, the last cell around it gives that.
+        by_component = zip(*map(components, expressions), strict=True)
+        compiled, cells, positions = self.at_nodes(ufl.as_matrix(list(map(list, by_component))))
+        mesh = self.V.mesh
+        return lambda: np.asarray(
+            compiled.eval(mesh, cells).reshape(-1, len(expressions))[positions]
+        )
+
+    @property
+    def is_nodal(self) -> bool:
+        """Whether each entry is the value of one component at a node."""
+        return is_lagrange(self._collapsed)
+
+    def at_nodes(self, expression: Expr) -> tuple[fem.Expression, Indices, Indices]:
+        """Compile an expression for the nodes of a condition that `is_nodal`. Collective.
+
+        Returns:
+            The compiled expression, the cells on which to evaluate it, and where each of `dofs`
+            stands in a flat array of the shape (cells, nodes, components).
+        """
+        V = self._collapsed
+        # As in an interpolation, the last cell around a node gives the value there.
         incidence = self._incidence
         last_cells = incidence.indices[incidence.indptr[1:] - 1]
         blocks, component = np.divmod(self._collapsed_dofs, V.dofmap.bs)
         node = np.argmax(V.dofmap.list[last_cells] == blocks[:, None], axis=1)
-        by_component = zip(*map(components, expressions), strict=True)
-        stacked = ufl.as_matrix([list(row) for row in by_component])
-        if is_uniform(stacked):  # one cell then serves for all
+        if is_uniform(expression):  # one cell then serves for all
             last_cells = np.zeros_like(last_cells)
         cells, cell = np.unique(last_cells.astype(np.int32), return_inverse=True)
-        compiled = compile_interpolation(stacked, V)
-        return lambda: np.asarray(compiled.eval(V.mesh, cells)[cell, node, component])
+        positions = (cell * V.dofmap.list.shape[1] + node) * V.dofmap.bs + component
+        return compile_interpolation(expression, V), cells, positions
 
     def pattern(self, W: fem.FunctionSpace) -> scipy.sparse.csr_array:
         """Return for each of `dofs` the entries of another space in the cells around it."""

@@ -27,6 +27,7 @@ Vectors hold this rank's owned entries. Every call is collective.
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
+from typing import Protocol
 
 import numpy as np
 import ufl
@@ -106,6 +107,24 @@ class Pullback:
     anchor: Array | float
 
 
+class AdjointObserver(Protocol):
+    """What wants to see the adjoints of an equation."""
+
+    def add(self, at: Point, adjoint: Array, reaction: Array) -> None:
+        """Take up one solution, with the results of `LinearSystem.solve_transposed` there."""
+
+    def add_stages(
+        self, states: Array, adjoints: Array, residuals_at: Callable[[Array], Array]
+    ) -> None:
+        """Take up the stages of some steps at once, on one rank.
+
+        Args:
+            states: As rows, the state before the first step and then that of each stage.
+            adjoints: Those of the stages, with the reactions in their Dirichlet entries.
+            residuals_at: Gives R of each stage, for any array in the place of `states`.
+        """
+
+
 class DiscreteEquation:
     """The residual R with its solver and its derivatives.
 
@@ -138,7 +157,9 @@ class DiscreteEquation:
         holds_time: Whether any source holds one of those, or the time.
         holds_functions: Whether any known datum is a function, and not a constant.
         conditions: The Dirichlet conditions, as a list.
-        on_adjoint: If it is set, `pull` shows it each point with its adjoint and its reaction.
+        inputs: The stand-ins of the unknowns and the time.
+        revision: It rises whenever what has been assembled is dropped.
+        observer: If it is set, it is shown each adjoint.
     """
 
     def __init__(
@@ -158,11 +179,13 @@ class DiscreteEquation:
         mesh = self.space.mesh
 
         self.conditions = conditions
-        self.on_adjoint: Callable[[Point, Array, Array], None] | None = None
+        self.observer: AdjointObserver | None = None
+        self.revision = 0
         forms = [form] if mass is None else [form, mass]
         self.sources = [*forms, *symbolic_values(conditions, mesh, time)]
         inputs = Inputs(mesh, self.sources, [state], time, at_instants=False)
         refuse_foreign_states(inputs.data, "the residual or a boundary value")
+        self.inputs = inputs
         self.parameters = inputs.parameters
         self.instants = Instants(self.parameters)
         self.holds_inputs = inputs.holds_inputs
@@ -251,6 +274,7 @@ class DiscreteEquation:
 
     def _restart_split_checks(self) -> None:
         self._solve_count = 0
+        self.revision += 1
 
     def evolving_fields(self, constants: Array) -> Mask:
         """Which fields the mass form holds; the others are algebraic."""
@@ -392,6 +416,7 @@ class DiscreteEquation:
 
     def _stop_splitting(self) -> None:
         self._is_split = False
+        self.revision += 1
         for residual in self._residuals:
             residual.stop_splitting()
         for system in self.systems:
@@ -439,8 +464,8 @@ class DiscreteEquation:
     def pull(self, at: Point, seed: Array) -> Pullback:
         """Solve the adjoint equation at a solution, for a dual vector. It transposes `push`."""
         adjoint, reaction = self.jacobian(at).solve_transposed(seed)
-        if self.on_adjoint:
-            self.on_adjoint(at, adjoint, reaction)
+        if self.observer:
+            self.observer.add(at, adjoint, reaction)
         return self._pullback(at, adjoint, reaction)
 
     def _pullback(self, at: Point, adjoint: Array, reaction: Array) -> Pullback:

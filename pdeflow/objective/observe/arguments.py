@@ -9,7 +9,7 @@ z[0] are the predictions, and each further entry is a parameter of the law, whic
 One entry of p may stand in several arguments, so the parts of a derivative add up.
 """
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -52,6 +52,7 @@ class Arguments:
         data: The known functions and constants in them.
         slots: For each of the `observables`, where its parameters stand in p.
         scalar_slots: For each argument that is an unknown, where it stands in p.
+        takes_stacks: Whether all `observables` do.
         varied: The indices of the arguments that are not known, in increasing order.
         noise_holds_state: Whether a parameter of the noise holds the model's state.
         noise_unknowns: The unknowns that are a parameter of the noise, or stand in one and have no
@@ -100,6 +101,7 @@ class Arguments:
             index: int(positions([unknown], self.parameters)[0])
             for index, unknown in unknowns.items()
         }
+        self.takes_stacks = all(each.takes_stacks for each in observables)
         self.varied = sorted([*self.slots, *self.scalar_slots])
 
         state = model.state if model else None
@@ -116,13 +118,13 @@ class Arguments:
         ]
         self.noise_unknowns = distinct([*in_noise_alone, *unknowns.values()])
 
-    def operators(self, places: Array, times: Array) -> tuple[list[Operators], Mask]:
+    def operators(self, places: Array, times: Array, key: Hashable) -> tuple[list[Operators], Mask]:
         """`Observable.operators` of all expressions; a scalar one serves every component."""
-        predicting, inside = self.observables[0].operators(places, times)
+        predicting, inside = self.observables[0].operators(places, times, key)
         by_component = [{0: operator} for operator in predicting]
         for index, observable in self.observables.items():
             if index:
-                own, _ = observable.operators(places, times)
+                own, _ = observable.operators(places, times, key)
                 for component, operators in enumerate(by_component):
                     operators[index] = own[component % len(own)]
         return list(by_component), inside

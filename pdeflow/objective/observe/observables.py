@@ -7,7 +7,7 @@ observation operators for any of its rows.
 
 import functools
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 
 import numpy as np
 import numpy.typing as npt
@@ -26,6 +26,7 @@ from pdeflow.errors import InputError
 from pdeflow.models.base import Model
 from pdeflow.models.lumped.operators import PointOperator, checked_experiments, own_rows
 from pdeflow.models.prediction import IntegralPrediction, ObservationOperator
+from pdeflow.models.snapshot import Stack
 from pdeflow.objective.observe.locate import Locator, extent
 from pdeflow.objective.observe.operators import SamplingOperator
 from pdeflow.objective.observe.places import Points
@@ -40,20 +41,25 @@ class Observable(ABC):
         data: The known functions and constants in the expression.
         places: One row of coordinates for each place.
         cautions: What every fit should warn of.
+        takes_stacks: Whether its operators can read the states of a `Stack`.
     """
 
     parameters: list[Parameter]
     data: list[Expr]
     places: Array
     cautions: Sequence[str] = ()
+    takes_stacks = False
 
     @abstractmethod
-    def operators(self, places: Array, times: Array) -> tuple[list[ObservationOperator], Mask]:
+    def operators(
+        self, places: Array, times: Array, key: Hashable = None
+    ) -> tuple[list[ObservationOperator], Mask]:
         """An operator for each component, and which rows are inside the mesh.
 
         Args:
             places: The coordinates of some rows that one snapshot serves.
             times: The time of each of these rows.
+            key: That of their group in the `Demand`.
         """
 
     def refresh(self) -> None:  # noqa: B027
@@ -125,7 +131,9 @@ class _Integrated(Observable):
             Functional(inputs.bind(discretize(form)), state, inputs) for form in forms
         ]
 
-    def operators(self, places: Array, times: Array) -> tuple[list[ObservationOperator], Mask]:
+    def operators(
+        self, places: Array, times: Array, key: Hashable = None
+    ) -> tuple[list[ObservationOperator], Mask]:
         count = len(places)
         operators: list[ObservationOperator] = [
             functools.partial(IntegralPrediction, functional, count)
@@ -143,6 +151,8 @@ class _Sampled(Observable):
         self.parameters = inputs.parameters
         self.data = inputs.data
         self.places = at.coordinates(mesh.geometry.dim)
+        # The rows of one operator share the values of all constants.
+        self.takes_stacks = not inputs.holds_time
         self._mesh = mesh
         self._space = model.space if model else None
         self._noun = at.noun
@@ -154,21 +164,26 @@ class _Sampled(Observable):
 
     def relocate(self) -> None:
         self._locator = Locator(self._mesh)
-        self._by_places: dict[bytes, tuple[list[SamplingOperator], Mask]] = {}
+        self._by_places: dict[tuple[bytes, int], tuple[list[SamplingOperator], Mask]] = {}
 
-    def operators(self, places: Array, times: Array) -> tuple[list[ObservationOperator], Mask]:
+    def operators(
+        self, places: Array, times: Array, key: Hashable = None
+    ) -> tuple[list[ObservationOperator], Mask]:
         # The frames of a film have the same places, and so share their sparse matrices.
-        key = places.tobytes()
-        if key not in self._by_places:
-            self._by_places[key] = self._operators_at(places)
-        operators, inside = self._by_places[key]
+        layers = np.searchsorted(key.times, times) if isinstance(key, Stack) else None
+        layout = places.tobytes() + (b"" if layers is None else layers.tobytes()), len(places)
+        if layout not in self._by_places:
+            self._by_places[layout] = self._operators_at(places, layers)
+        operators, inside = self._by_places[layout]
         return list(operators), inside
 
-    def _operators_at(self, places: Array) -> tuple[list[SamplingOperator], Mask]:
+    def _operators_at(
+        self, places: Array, layers: Indices | None
+    ) -> tuple[list[SamplingOperator], Mask]:
         samples = (places[:, None] + self._offsets).reshape(-1, self._offsets.shape[1])
         located = self._locator.locate(samples)
         operators = [
-            SamplingOperator(expression, self._space, located, self._weights)
+            SamplingOperator(expression, self._space, located, self._weights, layers)
             for expression in self._expressions
         ]
         inside = located.found.reshape(len(places), -1).all(axis=1)
@@ -211,7 +226,9 @@ class _InExperiments(Observable):
         """The rows that this rank evaluates, and their experiments."""
         return own_rows(self._mesh, places)
 
-    def operators(self, places: Array, times: Array) -> tuple[list[ObservationOperator], Mask]:
+    def operators(
+        self, places: Array, times: Array, key: Hashable = None
+    ) -> tuple[list[ObservationOperator], Mask]:
         rows, experiments = self._own_rows(places)
         if self._model is None:
             entries: Indices = np.zeros((0, len(rows)), np.intp)
@@ -237,6 +254,8 @@ class _InExperiments(Observable):
 
 class _Uniform(_InExperiments):
     """An expression that is the same all over a mesh of cells, which counts as one experiment."""
+
+    takes_stacks = True
 
     def __init__(self, model: Model | None, mesh: Mesh, expression: Expr) -> None:
         super().__init__(model, mesh, expression, places=np.zeros((1, 0)))

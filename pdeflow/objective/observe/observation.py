@@ -250,7 +250,9 @@ class Observation(Term):
         self._parts: list[Observation] = []
         times = np.zeros(len(self.coordinates)) if self.times is None else self.times
         self._inside = np.ones(len(self.coordinates), dtype=bool)
-        self._blocks = {key: self._blocks_of(rows, times) for key, rows in self._groups().items()}
+        self._blocks = {
+            key: self._blocks_of(key, rows, times) for key, rows in self._groups().items()
+        }
         outside = np.flatnonzero(self._needed.any(axis=1) & ~self._inside)
         if len(outside):
             raise self.observable.outside(self.coordinates[outside[0]], self.row_numbers[outside])
@@ -266,13 +268,14 @@ class Observation(Term):
             return None
         entries = ufl.as_vector([entry for each in self.sources for entry in components(each)])
         takes_log = any(isinstance(node, ufl.classes.Ln) for node in nodes(entries))
-        return self.model.demand(
+        demand = self.model.demand(
             entries,
             times if self.follows_time else None,
             places=coordinates,
             # A noise level that falls with the state makes small values matter too.
             relative=self.noise.is_relative or takes_log or self._arguments.noise_holds_state,
         )
+        return self.model.stacked(demand) if self._arguments.takes_stacks else demand
 
     def _lay_out_parts(self, at_rest: "Observation") -> None:
         """Leave the rows to two parts, since the state of rest is a model of its own."""
@@ -284,9 +287,9 @@ class Observation(Term):
             on_the_way._lay_out()
             self._parts.insert(0, on_the_way)
 
-    def _blocks_of(self, rows: Indices, times: Array) -> list[Block]:
+    def _blocks_of(self, key: Hashable, rows: Indices, times: Array) -> list[Block]:
         """A block of these rows for each component. Also notes which rows are inside the mesh."""
-        by_component, inside = self._arguments.operators(self.coordinates[rows], times[rows])
+        by_component, inside = self._arguments.operators(self.coordinates[rows], times[rows], key)
         self._inside[rows] = inside
         table = self.measurements
         blocks = []

@@ -21,7 +21,7 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse
 
-from pdeflow.core.arrays import Array
+from pdeflow.core.arrays import Array, Indices
 from pdeflow.core.parallel.collective import total
 from pdeflow.core.space import Space
 from pdeflow.models.prediction import Prediction
@@ -37,10 +37,16 @@ class SamplingOperator:
         space: The space of the state, or None if there is no model.
         points: The samples of all measurements, with those of each measurement next to each other.
         weights: The weight of each sample of one measurement.
+        layers: If the state is that of a `Stack`, the layer of each measurement.
     """
 
     def __init__(
-        self, expression: SampledExpression, space: Space | None, points: Located, weights: Array
+        self,
+        expression: SampledExpression,
+        space: Space | None,
+        points: Located,
+        weights: Array,
+        layers: Indices | None = None,
     ) -> None:
         self.expression = expression
         self._space = space
@@ -61,6 +67,9 @@ class SamplingOperator:
         ]
 
         measurement, sample = np.divmod(points.indices, len(weights))
+        if layers is not None:
+            of_rows = np.tile(layers[measurement], len(state_matrices))
+            self._state_matrix = _in_layers(self._state_matrix, of_rows, int(layers.max()) + 1)
         self._averaging = scipy.sparse.csr_array(
             (weights[sample], (measurement, np.arange(self._point_count))),
             shape=(len(points.found) // len(weights), self._point_count),
@@ -134,6 +143,15 @@ class SamplingOperator:
             with_ghosts = (slope * point_weights) @ matrix
             by_parameters[field_input.span] += field_input.field.space.accumulate(with_ghosts)
         return self._space.accumulate(by_state) if self._space else by_state, by_parameters
+
+
+def _in_layers(
+    matrix: scipy.sparse.csr_array, layers: Indices, count: int
+) -> scipy.sparse.csr_array:
+    """The matrix that applies each row to one layer of a stack of states."""
+    rows, size = matrix.shape
+    columns = matrix.indices + size * np.repeat(layers, np.diff(matrix.indptr))
+    return scipy.sparse.csr_array((matrix.data, columns, matrix.indptr), shape=(rows, count * size))
 
 
 class _SampledPrediction:

@@ -55,7 +55,9 @@ class Probe(Term):
         self._is_inside = np.ones(len(coordinates), dtype=bool)
         self._groups: dict[Hashable, _Group] = {}
         for key, rows in groups.items():
-            operators, inside = observation.observable.operators(coordinates[rows], times[rows])
+            operators, inside = observation.observable.operators(
+                coordinates[rows], times[rows], key
+            )
             self._is_inside[rows] = inside
             self._groups[key] = _Group(rows, float(times[rows[0]]), operators)
 

@@ -22,13 +22,19 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pdeflow.core.arrays import Array
+from pdeflow.core.arrays import Array, Mask
 from pdeflow.errors import SolveError, in_context
 from pdeflow.models.pde.transient.grid import Side, TimeGrid
 from pdeflow.models.pde.transient.solution import TransientSolution
+from pdeflow.models.pde.transient.trials import Trials, try_steps
 
 type Integrand = Callable[[Array, float], float]
 """What a term integrates over time, at a state and a time."""
+
+# The compiled loop tries many steps at once, and wastes those behind one that must be halved. So it
+# begins with this many, and then tries this many times as many as it has just had accepted.
+_FIRST_BATCH = 32
+_BATCH_GROWTH = 8
 
 # Steps that damp growth are halved only up to this part of the most steps, which leaves room for
 # the refinement.
@@ -103,35 +109,12 @@ def estimate_error(
     return _Pass(solution, grid, accuracy, integrands, first_step).run()
 
 
-def shortest_step(elapsed: float, first_step: float) -> float:
+def shortest_step(elapsed: Array | float, first_step: float) -> Array:
     """The size below which no step is halved, at the time `elapsed` since the start.
 
     Near the start that time gives no scale, so the first step of the unrefined grid does.
     """
-    return _MIN_RELATIVE_STEP * max(elapsed, first_step)
-
-
-@dataclass(frozen=True)
-class _Trial:
-    """A step that has been tried, but not yet accepted.
-
-    Attributes:
-        end: The time at its end.
-        size: Its size.
-        coarse: The state at its end, on the grid's own steps throughout.
-        single: The state at its end, in one step from the fine state.
-        halfway: The state after one half step from the fine state.
-        fine: The state after both half steps.
-        damps_growth: Whether the step to `single` has turned back a state that should grow.
-    """
-
-    end: float
-    size: float
-    coarse: Array
-    single: Array
-    halfway: Array
-    fine: Array
-    damps_growth: bool
+    return np.asarray(_MIN_RELATIVE_STEP * np.maximum(elapsed, first_step))
 
 
 class _Pass:
@@ -159,11 +142,12 @@ class _Pass:
 
         # The accepted times, and both solutions at the last of them.
         self._times = [float(grid.times[0])]
+        self._initial = solution.initial_state
         self._coarse = solution.initial_state
         self._fine = solution.initial_state
 
         # For each watched field: the largest norms so far, and the sum for the mean error.
-        self._sizes = self._norms(self._fine)
+        [self._sizes] = self._norms(self._fine[None])
         self._changes = np.zeros(len(self._sizes))
         self._round_off = np.zeros(len(self._sizes))
         self._global_errors = np.zeros(len(self._sizes))
@@ -179,120 +163,121 @@ class _Pass:
         # A stack of the ends and sizes of the steps to take, with the next one on top.
         pending = list(zip(grid.times[1:].tolist(), grid.steps.tolist(), strict=True))
         pending.reverse()
+        count = _FIRST_BATCH
         while pending:
-            end, size = pending.pop()
-            trial = self._acceptable_trial(end, size)
-            if trial is None:
+            ends, sizes = np.array(pending[: -count - 1 : -1]).T.copy()
+            trials = self._trials(ends, sizes)
+            accepted = 0 if trials is None else self._accept_resolved(trials)
+            del pending[len(pending) - accepted :]
+            if trials is None or accepted < len(trials.ends):
+                end, size = pending.pop()
                 pending.append((end, size / 2))
                 pending.append((end - size / 2, size / 2))
-            else:
-                is_last = not pending
-                self._accept(trial, is_observed=end in grid.requested or is_last)
+            count = _BATCH_GROWTH * max(accepted, 1)
         return self._estimate()
 
-    def _acceptable_trial(self, end: float, size: float) -> _Trial | None:
-        """The trial of a step, or None if the step must be halved."""
-        may_halve = size > shortest_step(end - self._times[0], self._first_step)
+    def _may_halve(self, ends: Array, sizes: Array) -> Mask:
+        return np.asarray(sizes > shortest_step(ends - self._times[0], self._first_step))
+
+    def _trials(self, ends: Array, sizes: Array) -> Trials | None:
+        """The trials of the first one or more of some steps, or None if the first must be halved."""
         try:
-            trial = self._try_step(end, size)
+            return try_steps(self._solution, self._grid, ends, sizes, self._coarse, self._fine)
         except SolveError as failure:
-            if not may_halve or len(self._times) > self._grid.max_steps:
+            if not self._may_halve(ends, sizes)[0] or len(self._times) > self._grid.max_steps:
                 raise in_context("the solution blows up or cannot go on:", failure) from None
             return None
-        if may_halve and self._is_unresolved(trial):
-            return None
-        return trial
 
-    def _try_step(self, end: float, size: float) -> _Trial:
-        solution = self._solution
-        whole_step = solution.step(end, size)
-        coarse = whole_step.take(self._coarse).after
-        single = whole_step.take(self._fine)
-        # This reads the Jacobian of the whole step, so it comes before the half steps.
-        damps_growth = whole_step.damps_growth(single)
-        halfway = solution.step(end - size / 2, size / 2).take(self._fine).after
-        fine = solution.step(end, size / 2).take(halfway).after
+    def _accept_resolved(self, trials: Trials) -> int:
+        """Accept the steps before the first that must be halved, and return their number."""
+        after = self._norms(trials.fine)
+        before = np.vstack((self._norms(self._fine[None]), after[:-1]))
+        largest = _running_maxima(self._sizes, after)
+        changes = _running_maxima(self._changes, self._norms(trials.fine - self._initial))
+        round_off = self._round_off_of(trials, after, changes[1:])
+        step_errors = np.maximum(self._norms(trials.single - trials.fine) - round_off, 0.0)
 
-        sizes = self._norms(fine)
-        if not np.isfinite(sizes + self._norms(coarse)).all():
-            raise SolveError(f"at t = {end:.6g}, the solution overflows")
-        self._update_round_off(fine, sizes)
-        return _Trial(
-            end=end,
-            size=size,
-            coarse=coarse,
-            single=single.after,
-            halfway=halfway,
-            fine=fine,
-            damps_growth=damps_growth,
-        )
-
-    def _update_round_off(self, state: Array, sizes: Array) -> None:
-        """Measure the round-off of a state, which costs a solve, if a field has hardly changed."""
-        model = self._solution.model
-        state_norm = model.space.norm(state)
-        changes = np.maximum(self._changes, self._norms(state - self._solution.initial_state))
-        if np.any((sizes > 0) & (changes < _SMALL_CHANGE * state_norm)):
-            round_off = model.equation.round_off(state)[self._watched]
-            self._round_off = np.maximum(self._round_off, round_off)
-
-    def _is_unresolved(self, trial: _Trial) -> bool:
-        """Whether a step is so long that the estimate of its error cannot be trusted."""
-        before = self._norms(self._fine)
-        after = self._norms(trial.fine)
-        disagrees = self._error_norms(trial.single - trial.fine) > _MAX_DISAGREEMENT * after
-        if trial.damps_growth and len(self._times) < _SHARE_FOR_GROWTH * self._grid.max_steps:
-            return True
+        # The estimate of the error cannot be trusted in a step that is this long.
         collapses = after < _MIN_SHRINK_RATIO * before
-        matters = (before > _VANISHED * self._sizes) & (before > self._round_off)
-        return bool(np.any((collapses | disagrees) & matters))
+        disagrees = step_errors > _MAX_DISAGREEMENT * after
+        matters = (before > _VANISHED * largest[:-1]) & (before > round_off)
+        is_unresolved = np.any((collapses | disagrees) & matters, axis=1)
+        if len(self._times) < _SHARE_FOR_GROWTH * self._grid.max_steps:
+            is_unresolved |= trials.damps_growth
+        is_halved = is_unresolved & self._may_halve(trials.ends, trials.sizes)
+        count = int(np.argmax(is_halved)) if is_halved.any() else len(is_halved)
 
-    def _accept(self, trial: _Trial, is_observed: bool) -> None:
-        """Record the errors of a step, and move on to its end."""
-        global_error = _RICHARDSON_FACTOR * self._error_norms(trial.coarse - trial.fine)
-        if is_observed:
-            self._global_errors = np.maximum(self._global_errors, global_error)
+        self._round_off = round_off[min(count, len(round_off) - 1)]
+        self._sizes = largest[count]
+        self._changes = changes[count]
+        if count:
+            self._accept(trials.first(count), step_errors[:count], round_off[:count])
+        return count
 
-        step_error = self._error_norms(trial.single - trial.fine)
-        if self._grid.integrated:
+    def _round_off_of(self, trials: Trials, sizes: Array, changes: Array) -> Array:
+        """The round-off up to each step. It costs a solve, so it waits for a field to need it."""
+        fields = self._solution.model.space.field_norms_of_rows(trials.fine)
+        state_norms = np.linalg.norm(fields, axis=1, keepdims=True)
+        is_needed = np.any((sizes > 0) & (changes < _SMALL_CHANGE * state_norms), axis=1)
+        measured = np.zeros_like(sizes)
+        if is_needed.any():
+            count = np.flatnonzero(is_needed)[-1] + 1
+            measured[:count] = trials.round_off(count)[:, self._watched]
+            measured[~is_needed] = 0.0
+        return _running_maxima(self._round_off, measured)[1:]
+
+    def _accept(self, trials: Trials, step_errors: Array, round_off: Array) -> None:
+        """Record the errors of some steps, and move on to the end of the last."""
+        grid = self._grid
+        ends = trials.ends.tolist()
+        differences = np.maximum(self._norms(trials.coarse - trials.fine) - round_off, 0.0)
+        global_errors = _RICHARDSON_FACTOR * differences
+        is_observed = [end in grid.requested or end == grid.times[-1] for end in ends]
+        self._global_errors = _running_maxima(self._global_errors, global_errors[is_observed])[-1]
+
+        if grid.integrated:
+            starts = [self._times[-1], *ends[:-1]]
+            befores = np.vstack((self._fine, trials.fine[:-1]))
             # After a restart, the grid's rule takes the state at the step's end for all of it.
-            is_restart = self._times[-1] in self._grid.restarts
-            chord = trial.fine if is_restart else (self._fine + trial.fine) / 2
-            chord_error = self._error_norms(trial.halfway - chord) * trial.size / self._span
-            self._mean_errors += chord_error + global_error * trial.size / self._span
-            step_error += chord_error
-            self._record_quadrature_error(trial, is_restart)
-        self._step_errors.append(step_error)
+            is_restart = np.array([start in grid.restarts for start in starts])
+            chords = np.where(is_restart[:, None], trials.fine, (befores + trials.fine) / 2)
+            shares = trials.sizes[:, None] / self._span
+            chord_errors = shares * np.maximum(
+                self._norms(trials.halfway - chords) - round_off, 0.0
+            )
+            self._mean_errors += np.sum(chord_errors + shares * global_errors, axis=0)
+            step_errors = step_errors + chord_errors
+            for step, (start, before) in enumerate(zip(starts, befores, strict=True)):
+                self._record_quadrature_error(trials, step, start, before)
+        self._step_errors.append(step_errors)
 
-        self._times.append(trial.end)
-        self._coarse = trial.coarse
-        self._fine = trial.fine
-        self._sizes = np.maximum(self._sizes, self._norms(trial.fine))
-        change = self._norms(trial.fine - self._solution.initial_state)
-        self._changes = np.maximum(self._changes, change)
+        self._times += ends
+        self._coarse = trials.coarse[-1]
+        self._fine = trials.fine[-1]
 
-    def _record_quadrature_error(self, trial: _Trial, is_restart: bool) -> None:
+    def _record_quadrature_error(
+        self, trials: Trials, step: int, start: float, before: Array
+    ) -> None:
         """Record by how much the grid's rule misses each integral over a step, and the scales."""
-        start = self._times[-1]
-        end = trial.end
+        end = float(trials.ends[step])
+        size = float(trials.sizes[step])
         # Either end may be a switch, so the integrands are taken just inside the step.
         before_end = end - self._grid.margin(Side(end, start))
-        at_end = self._integrand_values(trial.fine, before_end)
-        if is_restart:
+        at_end = self._integrand_values(trials.fine[step], before_end)
+        if start in self._grid.restarts:
             at_start = at_end
         else:
-            after_start = start + self._grid.margin(Side(start, end))
-            at_start = self._integrand_values(self._fine, after_start)
-        at_middle = self._integrand_values(trial.halfway, end - trial.size / 2)
-        errors = 2 / 3 * trial.size * np.abs(at_middle - (at_start + at_end) / 2)
+            at_start = self._integrand_values(before, start + self._grid.margin(Side(start, end)))
+        at_middle = self._integrand_values(trials.halfway[step], end - size / 2)
+        errors = 2 / 3 * size * np.abs(at_middle - (at_start + at_end) / 2)
         self._quadrature_errors.append(errors)
 
         # At an exact fit an integrand is only the error of the states, and never smooth. So the
         # scale allows for as much as that error, or the noise of the solves, changes the integrand.
-        perturbed = trial.coarse * (1 + _MIN_RELATIVE_ERROR)
+        perturbed = trials.coarse[step] * (1 + _MIN_RELATIVE_ERROR)
         noise = np.abs(self._integrand_values(perturbed, before_end) - at_end)
         scales = _QUADRATURE_SLACK * np.abs(at_middle) + noise / self._accuracy
-        self._integral_scales += trial.size * scales
+        self._integral_scales += size * scales
 
     def _estimate(self) -> ErrorEstimate:
         """Relate the recorded errors to the scales, which are known only at the end."""
@@ -304,7 +289,7 @@ class _Pass:
         size_scales = np.maximum(self._sizes, TINY)
 
         errors = np.maximum(self._global_errors, self._mean_errors)
-        step_errors = np.max(self._step_errors / change_scales, axis=1)
+        step_errors = np.max(np.vstack(self._step_errors) / change_scales, axis=1)
 
         quadrature_error = 0.0
         if self._integrands:
@@ -322,13 +307,14 @@ class _Pass:
             step_errors=step_errors,
         )
 
-    def _norms(self, vector: Array) -> Array:
-        """The norm of each watched field of a vector. Collective."""
-        return np.asarray(self._solution.model.space.field_norms(vector)[self._watched])
-
-    def _error_norms(self, difference: Array) -> Array:
-        """The `_norms` of a difference of two states, less what round-off explains. Collective."""
-        return np.asarray(np.maximum(self._norms(difference) - self._round_off, 0.0))
+    def _norms(self, rows: Array) -> Array:
+        """The norm of each watched field of each row. Collective."""
+        return self._solution.model.space.field_norms_of_rows(rows)[:, self._watched]
 
     def _integrand_values(self, state: Array, time: float) -> Array:
         return np.array([integrand(state, time) for integrand in self._integrands])
+
+
+def _running_maxima(first: Array, rows: Array) -> Array:
+    """The largest entries before each of some rows, which follow `first`, and then of all."""
+    return np.maximum.accumulate(np.vstack((first, rows)))

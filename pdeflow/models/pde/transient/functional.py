@@ -50,7 +50,8 @@ class IntegratedForm(FormFunctional):
     def summands(
         self, snapshot: Snapshot, parameters: Array, demand: Demand | None
     ) -> list[Summand]:
-        assert isinstance(snapshot, GridSnapshot)
+        if not isinstance(snapshot, GridSnapshot):  # the stack of another term
+            return []
         if self.switches.jump_moves:
             moving = self._moving_switches(snapshot.grid.times, parameters)
             # The search may have nudged the parameters, to keep two switches apart.

@@ -7,8 +7,7 @@ At a *restart* the state may jump, and the grid has only the state before the ju
 after a restart counts wholly with the state at its end.
 """
 
-import itertools
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -16,6 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pdeflow.core.arrays import Array, Indices
+from pdeflow.models.pde.transient.schedule import Schedule
 from pdeflow.models.snapshot import Snapshot
 
 # Times this close, relative to the time since the start, share one time of the grid, since a step
@@ -135,18 +135,17 @@ class TimeGrid:
         is_distinct = np.diff(candidates, prepend=-np.inf) > _resolution(start, candidates)
         grid_times = candidates[is_distinct]
 
-        def on_grid(time: float) -> float:
-            return float(grid_times[np.searchsorted(grid_times, time, side="right") - 1])
+        def on_grid(some: Array | list[float]) -> list[float]:
+            return list(grid_times[np.searchsorted(grid_times, some, side="right") - 1].tolist())
 
         requested: dict[float, tuple[float, ...]] = {}
-        for time in requested_times:
-            grid_time = on_grid(time)
+        for time, grid_time in zip(requested_times, on_grid(requested_times), strict=True):
             requested[grid_time] = (*requested.get(grid_time, ()), time)
         return cls(
             times=grid_times,
             requested=requested,
-            switches=frozenset(map(on_grid, inner_switches)),
-            restarts=frozenset(map(on_grid, restarts)),
+            switches=frozenset(on_grid(inner_switches)),
+            restarts=frozenset(on_grid(restarts)),
             integrated=integrated,
         )
 
@@ -165,6 +164,28 @@ class TimeGrid:
         cluster_sizes = sizes[starts_cluster]
         return np.asarray(cluster_sizes[cluster_of_size[size_of_step]])
 
+    @property
+    def stage_bound(self) -> int:
+        """The most stages that the steps can have together."""
+        return (2 if self.ladder is None else 3) * len(self)
+
+    @cached_property
+    def schedule(self) -> Schedule:
+        """The stages of all steps."""
+        return self.schedule_of(self.times[1:], self.steps)
+
+    def schedule_of(self, ends: Array, sizes: Array) -> Schedule:
+        """The stages of any steps with this grid's switches and its ladder."""
+        return Schedule.of(ends, sizes, self._sorted_switches, self.ladder)
+
+    @cached_property
+    def _sorted_switches(self) -> Array:
+        return np.sort(np.fromiter(self.switches, float))
+
+    def indices_of(self, requested: Sequence[float]) -> Indices:
+        """For each of some requested times, the index of the time that stands for it."""
+        return np.searchsorted(self.times, requested, side="right") - 1
+
     @cached_property
     def max_steps(self) -> int:
         """The most steps to which the grid may be refined."""
@@ -173,11 +194,10 @@ class TimeGrid:
 
     def split(self, parts: Indices) -> "TimeGrid":
         """The grid with the step number k cut into `parts[k]` equal steps."""
-        starts = [
-            np.linspace(start, end, count, endpoint=False)
-            for (start, end), count in zip(itertools.pairwise(self.times), parts, strict=False)
-        ]
-        return replace(self, times=np.concatenate([*starts, self.times[-1:]]))
+        step = np.repeat(np.arange(len(self)), parts)
+        part = np.arange(len(step)) - (np.cumsum(parts) - parts)[step]
+        starts = self.times[step] + part * (np.diff(self.times) / parts)[step]
+        return replace(self, times=np.append(starts, self.times[-1]))
 
     def no_coarser_than(self, step: float) -> "TimeGrid":
         """The grid with each step cut into as few equal ones as make them at most this long."""

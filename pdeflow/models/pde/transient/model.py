@@ -42,8 +42,10 @@ from pdeflow.models.pde.transient.adaptation import adapt_grid
 from pdeflow.models.pde.transient.functional import IntegratedForm
 from pdeflow.models.pde.transient.grid import TimeGrid, lost_pulse
 from pdeflow.models.pde.transient.initial import InitialState
+from pdeflow.models.pde.transient.loop.loop import CompiledLoop, compiled_loop
 from pdeflow.models.pde.transient.rest.model import TransientRest
 from pdeflow.models.pde.transient.solution import TransientSolution
+from pdeflow.models.pde.transient.stops import in_stacks, stack_limits
 from pdeflow.models.pde.transient.tableau import ladder_base
 from pdeflow.models.pde.transient.timeline import GridTimeline
 from pdeflow.models.snapshot import Demand
@@ -180,6 +182,8 @@ class Transient(Evolution):
             mass = with_stand_ins(mass, self.uses)
         conditions = checked_conditions(bcs, u.function_space, self.uses)
         self._build(with_stand_ins(form, self.uses), mass, conditions, options)
+        # A twin of a higher degree keeps these, since it shares the timeline and so the stacks.
+        self._stack_limits = stack_limits(self.space, self.vector_budget)
         self._register()
 
     def _build(
@@ -195,6 +199,7 @@ class Transient(Evolution):
         self._lay_out_parameters()
         self._revision = 0
         self._rest: TransientRest | None = None
+        self._loop: tuple[int, CompiledLoop | None] | None = None
 
     def enriched(self, enrichment: Enrichment) -> Self:
         twin = copy.copy(self)
@@ -299,6 +304,17 @@ class Transient(Evolution):
             self.switches.forget()
         return revision
 
+    @property
+    def loop(self) -> CompiledLoop | None:
+        """The compiled time loop, if one serves this model."""
+        if self._loop is None or self._loop[0] != self.equation.revision:
+            self._loop = self.equation.revision, compiled_loop(self.equation)
+        _, loop = self._loop
+        return loop if loop is not None and loop.serves else None
+
+    def stacked(self, demand: Demand) -> Demand:
+        return in_stacks(demand, *self._stack_limits)
+
     def functional(self, form: ufl.Form, when: str | None) -> StateFunctional:
         if when == "integral":
             return IntegratedForm(self.space.mesh, form, self.state, self.time)
@@ -307,7 +323,7 @@ class Transient(Evolution):
     def solution(self, parameters: Array, context: SolveContext) -> TransientSolution:
         assert isinstance(context.timeline, GridTimeline)
         steady = self.source_solution(context)
-        return TransientSolution(self, parameters, steady, context.timeline.grid)
+        return TransientSolution(self, parameters, steady, context.timeline)
 
     def solution_until(
         self, times: Sequence[float], parameters: Array, steady: StationarySolution | None
@@ -318,10 +334,12 @@ class Transient(Evolution):
         is_dt_affordable = self.dt is not None and end - self.start <= _MAX_LEAD_IN_STEPS * self.dt
         dt = self.dt if is_dt_affordable else None
         grid = self._first_grid(times, end, parameters, integrals=(), dt=dt)
-        solution = TransientSolution(self, parameters, steady, grid)
+        timeline = GridTimeline(end=end, grid=grid)
+        solution = TransientSolution(self, parameters, steady, timeline)
         if dt is not None or end == self.start:
             return solution
-        return TransientSolution(self, parameters, steady, adapt_grid(solution, self.accuracy))
+        adapted = replace(timeline, grid=adapt_grid(solution, self.accuracy))
+        return TransientSolution(self, parameters, steady, adapted)
 
     def at_infinity(self) -> TransientRest:
         for field in timed_fields_in(self.sources):

@@ -14,34 +14,30 @@ The adjoint equations run backward. With seed_k, the objective's partial derivat
     gradient = C' dual_0 + sum over k of B_k' dual_k+1
 
 `second_adjoint` differentiates the adjoint equations along (du, dp). `push_and_pull` solves them
-for seeds that are made from du. No A_k or B_k is ever formed: `Step.push` and `Step.pull` apply
-them. A backward sweep needs the stages of each step. If those do not all fit the model's budget
-of memory, it takes the steps again from checkpoints.
+for seeds that are made from du. No A_k or B_k is ever formed: a `Trajectory` applies them. This
+module joins that to the initial state, and to the snapshots that the terms have asked for.
 """
 
-import itertools
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from pdeflow.core.arrays import Array, Mask, as_range
-from pdeflow.models.pde.transient.checkpoints import in_reverse
-from pdeflow.models.pde.transient.grid import TimeGrid
-from pdeflow.models.pde.transient.stepper import SplitStep, Stages, Step
-from pdeflow.models.pde.transient.tableau import on_ladder, two_stages
-from pdeflow.models.snapshot import Snapshot
+from pdeflow.models.pde.transient.compiled_trajectory import CompiledTrajectory
+from pdeflow.models.pde.transient.loop.loop import CompiledLoop
+from pdeflow.models.pde.transient.stepper import Stages, Step
+from pdeflow.models.pde.transient.timeline import GridTimeline
+from pdeflow.models.pde.transient.trajectory import SeedAt, Trajectory
+from pdeflow.models.snapshot import Snapshot, Stack
 from pdeflow.models.solution import SecondSeed, Seed, Solution
 from pdeflow.models.stationary import StationarySolution, allows_second_adjoint
 from pdeflow.models.switches.search import MovingSwitches
 
 if TYPE_CHECKING:
     from pdeflow.models.pde.transient.model import Transient
-
-# A checkpoint of the tangent equations holds a state and its change.
-_VECTORS_PER_TANGENT_CHECKPOINT = 2
 
 # An initial state may miss an algebraic equation by this part of the equation's terms. It is a
 # heuristic: a smaller one would take the error of the projection for a mistake of the user.
@@ -51,17 +47,16 @@ _CONSISTENCY_TOLERANCE = 0.05
 class TransientSolution(Solution):
     """The trajectory of a `Transient` at some parameter values. Every call is collective.
 
-    Steps are taken when they are first needed, and kept if all of them fit the model's budget.
-
     Args:
         model: The model.
         parameters: The components of its parameters, in the user's units.
         steady: The solution that the initial state is made from, if there is one.
-        grid: The time steps.
+        timeline: The time steps, and what the terms need of them.
 
     Attributes:
         parameters: The values at which the steps are taken. They differ from the argument by a
             nudge, where that keeps a moving switch off another switch or a time of the grid.
+        equation_parameters: Those of them that the equation holds.
     """
 
     keeps_snapshots = False
@@ -71,10 +66,11 @@ class TransientSolution(Solution):
         model: "Transient",
         parameters: Array,
         steady: StationarySolution | None,
-        grid: TimeGrid,
+        timeline: GridTimeline,
     ) -> None:
         self.model = model
-        self.grid = grid
+        self.grid = grid = timeline.grid
+        self._stops = timeline.stops
         self.parameters = parameters
         self._initial_parameters = parameters[model.initial_slots]
         self._steady = steady
@@ -87,14 +83,11 @@ class TransientSolution(Solution):
             self.parameters = parameters.copy()
             self.parameters[model.switch_slots] = self._moving.values
         # A control has as many values as there are steps, so the slots are not indexed in each.
-        self._equation_parameters = self.parameters[as_range(model.equation_slots)]
+        self.equation_parameters = self.parameters[as_range(model.equation_slots)]
         # A `SplitStep` has no second derivatives.
         self.has_second_adjoint = self._moving is None and allows_second_adjoint(steady)
 
-        # A step that is kept holds its stages. The state before it belongs to the previous step.
-        self._vectors_per_step = 2 if grid.ladder is None else 3
-        self._keeps_steps = self._vectors_per_step * len(grid) < model.vector_budget
-        self._kept_stages: list[Stages] = []
+        self._stacked: dict[Stack, Snapshot] = {}
 
     # The states
 
@@ -107,85 +100,30 @@ class TransientSolution(Solution):
         """The state u_0 at the first time."""
         return self.model.initial.value(self._initial_parameters, self._steady)
 
+    @property
+    def loop(self) -> CompiledLoop | None:
+        """The compiled loop, if it can take these steps. It knows no switch that moves."""
+        return self.model.loop if self._moving is None else None
+
+    @cached_property
+    def trajectory(self) -> Trajectory:
+        """The steps from the initial state."""
+        arguments = self.model, self.equation_parameters, self.grid, self.initial_state
+        loop = self.loop if 0 < self.grid.stage_bound < self.model.vector_budget else None
+        if loop is None:
+            return Trajectory(*arguments, self._moving)
+        return CompiledTrajectory(*arguments, loop)
+
     def snapshots(self) -> Iterator[Snapshot]:
-        yield self.grid.snapshot(0, self.initial_state)
-        for index, stages in self._forward():
-            yield self.grid.snapshot(index + 1, stages.after)
+        states = self.trajectory.states(self._stops.is_stop)
+        for (snapshot,) in self._stops.snapshots(zip(states)):
+            if stack := _stack_of(snapshot):
+                self._stacked[stack] = snapshot
+            yield snapshot
 
-    def step(self, end: float, size: float) -> Step | SplitStep:
-        """The step of some size that ends at a time, in pieces if moving switches lie within it.
-
-        It need not be a step of the grid, so that the error estimate can take shorter ones.
-        """
-        model = self.model
-        equation = model.equation
-        parameters = self._equation_parameters
-        switch = end if end in self.grid.switches else None
-        ladder = self.grid.ladder
-        tableau = two_stages(size) if ladder is None else on_ladder(size, ladder)
-        moving = self._moving
-        if moving is None:
-            return Step(equation, parameters, tableau, end=end, size=size, switch=switch)
-
-        # A switch within its margin of either end counts as on that end, and cuts off no piece.
-        start = end - size
-        is_at_end = np.abs(moving.times - end) <= moving.margins
-        if is_at_end.any():
-            switch = float(moving.times[is_at_end][0])
-        is_inside = (start + moving.margins < moving.times) & (moving.times < end) & ~is_at_end
-        if not is_inside.any():
-            return Step(equation, parameters, tableau, end=end, size=size, switch=switch)
-
-        cuts = moving.times[is_inside].tolist()
-        pieces = [
-            Step(
-                equation,
-                parameters,
-                two_stages(right - left),
-                end=right,
-                size=right - left,
-                switch=switch if right == end else right,
-            )
-            for left, right in itertools.pairwise([start, *cuts, end])
-        ]
-        # The cuts move with the parameters, while the ends of the whole step stay.
-        slopes = np.zeros((len(pieces) + 1, len(self.parameters)))
-        slopes[1:-1, model.switch_slots] = moving.slopes[is_inside]
-        return SplitStep(equation, pieces, slopes[:, model.equation_slots])
-
-    def _grid_step(self, index: int) -> Step | SplitStep:
-        """The step from `grid.times[index]` to the next time."""
-        return self.step(float(self.grid.times[index + 1]), float(self.grid.steps[index]))
-
-    def _stages(self, index: int, state: Array) -> Stages:
-        """The stages of a step of the grid: as they were kept, or else from the state before it."""
-        if index < len(self._kept_stages):
-            return self._kept_stages[index]
-        stages = self._grid_step(index).take(state)
-        if self._keeps_steps:
-            # Every sweep reaches the steps in order, so this one lands at its own index.
-            self._kept_stages.append(stages)
-        return stages
-
-    def _forward(self) -> Iterator[tuple[int, Stages]]:
-        """The index and the stages of each step, from the first to the last."""
-        state = self.initial_state
-        for index in range(len(self.grid)):
-            stages = self._stages(index, state)
-            state = stages.after
-            yield index, stages
-
-    def _backward(self) -> Iterator[tuple[int, Stages]]:
-        """The index and the stages of each step, from the last to the first."""
-        if self._keeps_steps:
-            return reversed(list(self._forward()))
-
-        def advance(index: int, state: Array) -> tuple[Stages, Array]:
-            stages = self._stages(index, state)
-            return stages, stages.after
-
-        checkpoints = max(self.model.vector_budget, 1)
-        return in_reverse(self.initial_state, advance, len(self.grid), checkpoints)
+    def _frame_candidates(self) -> Iterator[Snapshot]:
+        states = self.trajectory.states(np.ones(len(self.grid.times), dtype=bool))
+        return (self.grid.snapshot(index, state) for index, state in enumerate(states))
 
     # The tangent equations
 
@@ -202,13 +140,13 @@ class TransientSolution(Solution):
         return columns
 
     def tangent_columns(self, changes: Array) -> Iterator[tuple[Snapshot, Array]]:
-        state_changes = self._initial_changes(changes)
-        yield self.grid.snapshot(0, self.initial_state), state_changes
+        stops = self._stops
         equation_changes = changes[self.model.equation_slots]
-        for index, stages in self._forward():
-            step = self._grid_step(index)
-            state_changes = step.push(stages, equation_changes, state_changes).after
-            yield self.grid.snapshot(index + 1, stages.after), state_changes
+        pushed = self.trajectory.tangents(
+            stops.is_stop, equation_changes, self._initial_changes(changes)
+        )
+        for snapshot, columns in stops.snapshots(pushed):
+            yield snapshot, columns
 
     def _initial_changes(self, changes: Array) -> Array:
         """The changes du_0 = C dp, with a column for each column of `changes`."""
@@ -217,48 +155,35 @@ class TransientSolution(Solution):
             self._initial_parameters, self._steady, changes[model.initial_slots]
         )
 
-    def _backward_with_changes(
-        self, change: Array, initial_change: Array
-    ) -> Iterator[tuple[int, tuple[Stages, Stages]]]:
-        """The index of each step with its stages and their changes, from the last to the first.
-
-        Args:
-            change: The change dp of the parameters.
-            initial_change: The change du_0 that it gives.
-        """
-        equation_changes = change[self.model.equation_slots, None]
-
-        def advance(
-            index: int, before: tuple[Array, Array]
-        ) -> tuple[tuple[Stages, Stages], tuple[Array, Array]]:
-            state, state_change = before
-            stages = self._stages(index, state)
-            columns = self._grid_step(index).push(stages, equation_changes, state_change[:, None])
-            stage_changes = Stages(state_change, [column[:, 0] for column in columns.states])
-            return (stages, stage_changes), (stages.after, stage_changes.after)
-
-        free_vectors = self.model.vector_budget - self._vectors_per_step * len(self._kept_stages)
-        checkpoints = max(free_vectors // _VECTORS_PER_TANGENT_CHECKPOINT, 1)
-        first = (self.initial_state, initial_change)
-        return in_reverse(first, advance, len(self.grid), checkpoints)
-
     # The adjoint equations
 
     def adjoint(self, seed: Seed) -> Array:
-        return self._pull(self._backward(), seed)
+        seed_at = self._by_stop(seed)
+        through_steps, dual = self.trajectory.pull(self._stops.is_stop, seed_at)
+        return self._through_initial_state(through_steps, dual + seed_at(0, self.initial_state))
 
-    def _pull(self, backward: Iterator[tuple[int, Stages]], seed: Seed) -> Array:
-        """Solve the adjoint equations along some steps, which come from the last to the first."""
-        model = self.model
-        through_steps = np.zeros(len(self._equation_parameters))
-        dual = np.zeros(model.space.size)
-        for index, stages in backward:
-            dual = dual + seed(self.grid.snapshot(index + 1, stages.after))
-            dual = self._grid_step(index).pull(stages, dual, through_steps)
+    def _by_stop(self, seed: Seed) -> SeedAt:
+        """The seed of each stop: that of its own snapshot, and its layers of those of the stacks."""
+        stops = self._stops
+        if len(self._stacked) < len(stops.stacks):
+            deque(self.snapshots(), maxlen=0)
+        of_stacks = {
+            stack: seed(self._stacked[stack]).reshape(len(stack.times), -1)
+            for stack in stops.stacks
+        }
 
-        dual = dual + seed(self.grid.snapshot(0, self.initial_state))
-        through_initial_state = model.initial.pull(self._initial_parameters, self._steady, dual)
-        return self._gradient_from(through_steps, through_initial_state)
+        def seed_at(index: int, state: Array) -> Array:
+            parts = [of_stacks[stack][layer] for stack, layer in stops.layers.get(index, ())]
+            if stops.has_snapshot[index]:
+                parts.append(seed(self.grid.snapshot(index, state)))
+            return sum(parts[1:], parts[0])
+
+        return seed_at
+
+    def _through_initial_state(self, through_steps: Array, dual: Array) -> Array:
+        """The gradient, from the derivatives by the equation's parameters and by u_0."""
+        pulled = self.model.initial.pull(self._initial_parameters, self._steady, dual)
+        return self._gradient_from(through_steps, pulled)
 
     def _gradient_from(self, through_steps: Array, through_initial_state: Array) -> Array:
         """Add the derivatives by the equation's parameters and by the initial state's."""
@@ -270,79 +195,98 @@ class TransientSolution(Solution):
         return gradient
 
     def push_and_pull(self, change: Array, second_seed: SecondSeed) -> Array:
-        # To keep du takes one more vector for each step.
-        if (self._vectors_per_step + 1) * len(self.grid) >= self.model.vector_budget:
+        # To keep du takes one more vector for each stop.
+        if np.count_nonzero(self._stops.is_stop) >= self.trajectory.free_vectors:
             return self._push_and_pull_from_checkpoints(change, second_seed)
-        state_changes = {snapshot.time: moved for snapshot, moved in self.tangents(change)}
-        return self.adjoint(lambda snapshot: second_seed(snapshot, state_changes[snapshot.time]))
+        state_changes = {_key_of(snapshot): moved for snapshot, moved in self.tangents(change)}
+        return self.adjoint(
+            lambda snapshot: second_seed(snapshot, state_changes[_key_of(snapshot)])
+        )
+
+    def _second_by_stop(
+        self, change: Array, second_seed: SecondSeed, state_change: Callable[[], Array]
+    ) -> SeedAt:
+        """`_by_stop` for a second seed, where a function gives du at the stop that is asked for."""
+        tangents = self.tangents(change) if self._stops.stacks else ()
+        of_stacks = {stack: moved for each, moved in tangents if (stack := _stack_of(each))}
+
+        def seed(snapshot: Snapshot) -> Array:
+            stack = _stack_of(snapshot)
+            return second_seed(snapshot, of_stacks[stack] if stack else state_change())
+
+        return self._by_stop(seed)
 
     def _push_and_pull_from_checkpoints(self, change: Array, second_seed: SecondSeed) -> Array:
         """`push_and_pull`, with each du computed again when the backward sweep comes to it."""
         initial_change = self._initial_changes(change[:, None])[:, 0]
-        # `_pull` asks for a snapshot's seed right after it has drawn that step from `backward`,
-        # and for the initial one after the last. So this is always the du that the seed needs.
+        equation_change = change[self.model.equation_slots]
+        trajectory = self.trajectory
+        # A stop's seed is asked for right after its step has been drawn from `backward`, and the
+        # initial one after the last. So this is always the du that the seed needs.
         state_change = initial_change
+        seed_at = self._second_by_stop(change, second_seed, lambda: state_change)
 
         def backward() -> Iterator[tuple[int, Stages]]:
             nonlocal state_change
-            steps = self._backward_with_changes(change, initial_change)
+            steps = trajectory.backward_with_changes(equation_change, initial_change)
             for index, (stages, stage_changes) in steps:
                 state_change = stage_changes.after
                 yield index, stages
             state_change = initial_change
 
-        return self._pull(backward(), lambda snapshot: second_seed(snapshot, state_change))
+        through_steps, dual = trajectory.pull_along(backward(), self._stops.is_stop, seed_at)
+        return self._through_initial_state(through_steps, dual + seed_at(0, self.initial_state))
 
     def second_adjoint(self, change: Array, seed: Seed, second_seed: SecondSeed) -> Array:
         model = self.model
+        trajectory = self.trajectory
         equation_change = change[model.equation_slots]
         initial_change = self._initial_changes(change[:, None])[:, 0]
+        state_change = initial_change
+        seed_at = self._by_stop(seed)
+        second_seed_at = self._second_by_stop(change, second_seed, lambda: state_change)
 
-        through_steps = np.zeros(len(self._equation_parameters))
+        through_steps = np.zeros(len(self.equation_parameters))
         dual = np.zeros(model.space.size)
         dual_change = np.zeros(model.space.size)
-        for index, (stages, stage_changes) in self._backward_with_changes(change, initial_change):
-            snapshot = self.grid.snapshot(index + 1, stages.after)
-            step = self._grid_step(index)
+        steps = trajectory.backward_with_changes(equation_change, initial_change)
+        for index, (stages, stage_changes) in steps:
+            step = trajectory.grid_step(index)
             assert isinstance(step, Step), "a switch that moves leaves no second adjoint"
-            dual = dual + seed(snapshot)
-            dual_change = dual_change + second_seed(snapshot, stage_changes.after)
+            if self._stops.is_stop[index + 1]:
+                state_change = stage_changes.after
+                dual = dual + seed_at(index + 1, stages.after)
+                dual_change = dual_change + second_seed_at(index + 1, stages.after)
             dual, dual_change = step.second_pull(
                 stages, stage_changes, equation_change, (dual, dual_change), through_steps
             )
 
-        snapshot = self.grid.snapshot(0, self.initial_state)
-        dual = dual + seed(snapshot)
-        dual_change = dual_change + second_seed(snapshot, initial_change)
+        state_change = initial_change
         through_initial_state = model.initial.second_pull(
             self._initial_parameters,
             self._steady,
             change=change[model.initial_slots],
-            seed=dual,
-            seed_change=dual_change,
+            seed=dual + seed_at(0, self.initial_state),
+            seed_change=dual_change + second_seed_at(0, self.initial_state),
         )
         return self._gradient_from(through_steps, through_initial_state)
 
     # Checks
 
     def error(self, negligible: float) -> float:
-        step_errors = (
-            self._grid_step(index).error(stages, negligible) for index, stages in self._forward()
-        )
-        return max(step_errors, default=0.0)
+        return self.trajectory.error(negligible)
 
     def diagnosis(self, seed: Seed) -> str | None:
         """Say so if a term sees an initial value that violates an algebraic equation.
 
         The first step mends such a value, so it matters only to a term at the initial time.
         """
-        first = self.grid.snapshot(0, self.initial_state)
-        if not first.requested:
+        if self.time_span[0] not in self.grid.requested:
             return None
         is_evolving = self.model.evolving_fields(self.parameters)
         if is_evolving.all():
             return None
-        seed_norms = self.model.space.field_norms(seed(first))
+        seed_norms = self.model.space.field_norms(self._by_stop(seed)(0, self.initial_state))
         if not seed_norms[~is_evolving].any() or self._starts_consistently(is_evolving):
             return None
         return (
@@ -359,7 +303,7 @@ class TransientSolution(Solution):
         model = self.model
         space = model.space
         equation = model.equation
-        constants = equation.constants_at(self._equation_parameters, model.start)
+        constants = equation.constants_at(self.equation_parameters, model.start)
 
         evolving_state = self.initial_state * is_evolving[space.field_of_entry]
         residual = equation.form.value(self.initial_state, constants)
@@ -371,3 +315,13 @@ class TransientSolution(Solution):
         scales = np.maximum(space.field_norms(evolving_part), space.field_norms(algebraic_part))
         is_solved = space.field_norms(residual) <= _CONSISTENCY_TOLERANCE * scales
         return bool(is_solved[~is_evolving].all())
+
+
+def _stack_of(snapshot: Snapshot) -> Stack | None:
+    """The stack whose states a snapshot has, unless it has those of one time."""
+    return next((key for key in snapshot.requested if isinstance(key, Stack)), None)
+
+
+def _key_of(snapshot: Snapshot) -> Stack | float:
+    """What tells a snapshot from the others of a sweep."""
+    return _stack_of(snapshot) or snapshot.time

@@ -45,6 +45,12 @@ _MIN_SWITCH_MARGIN_ULPS = 4
 _DIFFERENCE_STEP = 1e-3
 
 
+def before_switch(end: Array | float, size: Array | float, switch: Array | float) -> Array:
+    """The time of the last stage of each step that ends on a switch."""
+    margin = np.maximum(_SWITCH_MARGIN * size, _MIN_SWITCH_MARGIN_ULPS * np.spacing(np.abs(end)))
+    return np.asarray(np.minimum(end, switch) - margin)
+
+
 @dataclass(frozen=True, slots=True)
 class Stages:
     """The states of one step, or the changes of these states.
@@ -98,8 +104,7 @@ class Step:
 
         times = [end - (1 - fraction) * size for fraction in tableau.fractions]
         if switch is not None:
-            margin = max(_SWITCH_MARGIN * size, _MIN_SWITCH_MARGIN_ULPS * math.ulp(end))
-            times[-1] = min(end, switch) - margin
+            times[-1] = float(before_switch(end, size, switch))
         self._times = times
         self._constants = [equation.constants_at(parameters, time) for time in times]
 

@@ -1,10 +1,12 @@
 """The timeline of a transient model, which holds its time grid."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from pdeflow.models.pde.transient.grid import TimeGrid
+from pdeflow.models.pde.transient.stops import Stops
 from pdeflow.models.timeline import Timeline
 
 
@@ -13,6 +15,11 @@ class GridTimeline(Timeline):
     """A timeline whose steps are those of `grid`."""
 
     grid: TimeGrid
+
+    @cached_property
+    def stops(self) -> Stops:
+        """The times of the grid that the terms look at."""
+        return Stops(self.grid, self.demands)
 
     @property
     def step_count(self) -> int:
