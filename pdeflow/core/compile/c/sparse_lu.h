@@ -76,6 +76,31 @@ static inline void sparse_solve(const SparseLU *lu, long n, double *x, long colu
   }
 }
 
+/* Like sparse_solve for one column, whose sums can stay in a register. */
+static inline void sparse_solve_vector(const SparseLU *lu, long n, double *restrict x) {
+  const long *columns = lu->columns;
+  const double *values = lu->values;
+
+  for (long position = 0; position < n; position++) {
+    const long i = lu->order[position];
+    double sum = x[i];
+
+    for (long e = lu->row_starts[i]; e < lu->diagonal[i]; e++) sum -= values[e] * x[columns[e]];
+    x[i] = sum;
+  }
+  for (long position = n - 1; position >= 0; position--) {
+    const long i = lu->order[position];
+    /* This division need not wait for the rows before, as one of the sum would. */
+    const double inverse = 1 / values[lu->diagonal[i]];
+    double sum = x[i];
+
+    for (long e = lu->row_starts[i + 1] - 1; e > lu->diagonal[i]; e--) {
+      sum -= values[e] * x[columns[e]];
+    }
+    x[i] = sum * inverse;
+  }
+}
+
 /* Overwrites one right-hand side with the solution for the transposed matrix. */
 static inline void sparse_solve_transposed(const SparseLU *lu, long n, double *x) {
   for (long position = 0; position < n; position++) {

@@ -80,7 +80,7 @@ static inline void load_rate(StageEquation *eq, const double *state, const doubl
 }
 
 static inline void solve(const StageEquation *eq, double *x) {
-  sparse_solve(eq->lu, eq->pattern->size, x, 1);
+  sparse_solve_vector(eq->lu, eq->pattern->size, x);
 }
 
 /* The Jacobian */

@@ -6,6 +6,10 @@ The method has order 2, so in the norm of each field (Richardson extrapolation)
 
     global error  =  4/3 |coarse - fine|        which counts at the times that terms look at
     step error    =  |single - fine|            which tells where to refine
+    damping       =  |coarse - single| / |coarse - fine| before the step
+
+Diffusion damps the error of an early step long before a term looks at it, and to refine that step
+would gain nothing. So a step error counts by the product of the dampings up to such a time.
 
 An integral over time takes the state as a straight line within a step of the size h. So with the
 fine states `before`, `halfway` and `fine`, and an integrand c, there are two more errors:
@@ -57,6 +61,10 @@ _MIN_RELATIVE_ERROR = 1e-9
 # the integral for steps, of which it would often need far more than the state does.
 _QUADRATURE_SLACK = 10
 
+# The damping is measured on the global error alone, and a step's own may fade more slowly. So at
+# least this part of it is taken to survive, and no more than the inverse of this where errors grow.
+_MIN_SURVIVAL = 0.01
+
 # Long steps damp growth as they damp decay, and the error then dies out with the field, unseen by
 # the estimate. So a step is halved at once if it shrinks a field to less than this part of it,
 _MIN_SHRINK_RATIO = 0.3
@@ -76,7 +84,7 @@ class ErrorEstimate:
         error_beside_change: The largest error of a field, relative to its largest change where that
             is less than its size.
         quadrature_error: The largest error of an integral over time, relative to its scale.
-        step_errors: For each step, the largest error that it adds to a field or an integral.
+        step_errors: For each step, the largest error that it leaves in a field or an integral.
     """
 
     grid: TimeGrid
@@ -136,6 +144,7 @@ class _Pass:
         self._accuracy = accuracy
         self._integrands = integrands
         self._first_step = first_step
+        self._end = float(grid.times[-1])
         self._span = float(np.ptp(grid.times))
         # Algebraic fields follow the others, and may jump as a pressure does at a sudden start.
         self._watched = solution.model.watched_fields(solution.parameters)
@@ -157,6 +166,10 @@ class _Pass:
         self._step_errors: list[Array] = []
         self._quadrature_errors: list[Array] = []
         self._integral_scales = np.zeros(len(integrands))
+        # Likewise: |coarse - fine| before it, what it has left of that, and whether a term looks.
+        self._differences = [np.zeros((1, len(self._sizes)))]
+        self._carried: list[Array] = []
+        self._is_observed: list[bool] = []
 
     def run(self) -> ErrorEstimate:
         grid = self._grid
@@ -230,10 +243,13 @@ class _Pass:
         """Record the errors of some steps, and move on to the end of the last."""
         grid = self._grid
         ends = trials.ends.tolist()
-        differences = np.maximum(self._norms(trials.coarse - trials.fine) - round_off, 0.0)
-        global_errors = _RICHARDSON_FACTOR * differences
-        is_observed = [end in grid.requested or end == grid.times[-1] for end in ends]
+        differences = self._norms(trials.coarse - trials.fine)
+        global_errors = _RICHARDSON_FACTOR * np.maximum(differences - round_off, 0.0)
+        is_observed = [end in grid.requested or end == self._end for end in ends]
         self._global_errors = _running_maxima(self._global_errors, global_errors[is_observed])[-1]
+        self._is_observed += is_observed
+        self._differences.append(differences)
+        self._carried.append(self._norms(trials.coarse - trials.single))
 
         if grid.integrated:
             starts = [self._times[-1], *ends[:-1]]
@@ -289,7 +305,12 @@ class _Pass:
         size_scales = np.maximum(self._sizes, TINY)
 
         errors = np.maximum(self._global_errors, self._mean_errors)
+        error_beside_change = float(np.max(errors / change_scales))
         step_errors = np.max(np.vstack(self._step_errors) / change_scales, axis=1)
+        if not self._grid.integrated:  # an integral sees every error at once
+            step_errors *= self._surviving_parts(change_scales)
+            # A sudden start has a large error in its first step, however short that is.
+            step_errors = np.minimum(step_errors, error_beside_change)
 
         quadrature_error = 0.0
         if self._integrands:
@@ -302,10 +323,21 @@ class _Pass:
         return ErrorEstimate(
             grid=replace(self._grid, times=np.array(self._times)),
             error_beside_size=float(np.max(errors / size_scales)),
-            error_beside_change=float(np.max(errors / change_scales)),
+            error_beside_change=error_beside_change,
             quadrature_error=quadrature_error,
             step_errors=step_errors,
         )
+
+    def _surviving_parts(self, scales: Array) -> Array:
+        """For each step, the largest part of its error that is left when a term looks."""
+        before = np.max(np.vstack(self._differences)[:-1] / scales, axis=1)
+        after = np.max(np.vstack(self._carried) / scales, axis=1)
+        dampings = np.divide(after, before, out=np.ones(len(after)), where=before > 0)
+        logarithms = np.cumsum(np.log(np.clip(dampings, _MIN_SURVIVAL, 1 / _MIN_SURVIVAL)))
+        when_observed = np.where(self._is_observed, logarithms, -np.inf)
+        largest_later = np.maximum.accumulate(when_observed[::-1])[::-1]
+        limit = -np.log(_MIN_SURVIVAL)
+        return np.asarray(np.exp(np.clip(largest_later - logarithms, -limit, limit)))
 
     def _norms(self, rows: Array) -> Array:
         """The norm of each watched field of each row. Collective."""
