@@ -7,10 +7,12 @@ from pathlib import Path
 
 import pytest
 
+from pdeflow.core.assembly.kernels import _IntegralStruct
 from pdeflow.core.compile import jit
 from pdeflow.core.compile.pointwise import _PartStruct
 from pdeflow.core.points.recurrence import _SegmentStruct
 from pdeflow.core.points.run_struct import EventsStruct, RunStruct, SparseLUStruct
+from pdeflow.models.pde.transient.loop import structs
 
 SOURCES = Path(jit.__file__).with_name("c")
 STRUCTS = [
@@ -19,13 +21,20 @@ STRUCTS = [
     ("events.h", EventsStruct),
     ("sparse_lu.h", SparseLUStruct),
     ("recurrence.c", _SegmentStruct),
+    ("integral.h", _IntegralStruct),
+    ("sparse_matrix.h", structs.PatternStruct),
+    ("split_form.h", structs.SplitFormStruct),
+    ("stage_equation.h", structs.StageEquationStruct),
+    ("transient.c", structs.StepsStruct),
+    ("transient.c", structs.DirectionsStruct),
 ]
 
 
-def declared_members(source):
-    """The name and the type of each member of the first struct in a C file."""
+def declared_members(source, python_name):
+    """The name and the type of each member of a struct in a C file; by default of the first."""
     text = re.sub(r"/\*.*?\*/", "", source.read_text(), flags=re.DOTALL)
-    body = re.search(r"typedef struct \{(.*?)\}", text, flags=re.DOTALL)[1]
+    bodies = {name: body for body, name in re.findall(r"typedef struct \{([^}]*)\} (\w+)", text)}
+    body = bodies.get(python_name.removesuffix("Struct"), next(iter(bodies.values())))
     numbers = {"long": ctypes.c_long, "double": ctypes.c_double}
     members = []
     for declaration in body.replace("(void)", "").split(";")[:-1]:
@@ -37,7 +46,7 @@ def declared_members(source):
 
 @pytest.mark.parametrize(("name", "struct"), STRUCTS)
 def test_a_struct_has_the_same_members_in_python_and_in_c(name, struct):
-    assert struct._fields_ == declared_members(SOURCES / name)
+    assert struct._fields_ == declared_members(SOURCES / name, struct.__name__)
 
 
 @pytest.mark.parametrize("struct", [struct for _, struct in STRUCTS])

@@ -10,12 +10,12 @@ import ctypes
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, ClassVar, NamedTuple
 
-import cffi
 import numpy as np
 from dolfinx import cpp, fem
 from dolfinx.mesh import Mesh
 
 from pdeflow.core.arrays import Array, Indices
+from pdeflow.core.compile.jit import compile_kernel
 from pdeflow.core.compile.structs import Struct
 
 type Places = Mapping[fem.Function | fem.Constant, int]
@@ -108,7 +108,7 @@ def expression_on(
     (constants, coefficients), (marked_constants, marked) = _packed_twice(pack, places)
     count = len(cells) * len(expression.X()) * expression.value_size
     members = _members(
-        function=expression.ufcx_expression.tabulate_tensor_float64,
+        function=compile_kernel(expression.ufl_expression, expression.X(), mesh.comm),
         geometry=mesh._cpp_object.geometry,
         cells=cells[:, None],
         constants=_compared(constants, marked_constants, rows=1),
@@ -138,8 +138,9 @@ def _members_of_form(
             continue
         cells, local_indices = _sides(kind.name, entities)
         first = form.ufcx_form.form_integral_offsets[INTEGRAL_TYPES.index(kind.name)]
+        kernel = form.ufcx_form.form_integrals[first + index].tabulate_tensor_float64
         members = _members(
-            function=form.ufcx_form.form_integrals[first + index].tabulate_tensor_float64,
+            function=int(form.module.ffi.cast("uintptr_t", kernel)),
             geometry=mesh.geometry,
             cells=cells,
             constants=_compared(constants, marked_constants, rows=1),
@@ -169,18 +170,18 @@ def _for_both_sides(values: Indices, dtype: type) -> Indices:
 
 def _members(
     *,
-    function: object,
+    function: int,
     geometry: Any,
     cells: Indices,
     constants: _Packed,
     coefficients: _Packed,
     targets: Indices,
 ) -> dict[str, object]:
-    """The members of an integral whose kernel, a pointer of cffi, reads no facet."""
+    """The members of an integral whose kernel, given by its address, reads no facet."""
     count = len(cells)
     coordinates = geometry.x[geometry.dofmaps[0][cells]].reshape(count, -1)
     return {
-        "function": int(cffi.FFI().cast("uintptr_t", function)),
+        "function": function,
         "num_entities": count,
         "num_outputs": targets.shape[1],
         "num_coordinates": coordinates.shape[1],

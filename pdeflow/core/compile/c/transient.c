@@ -97,7 +97,8 @@ long take_each(StageEquation *eq, const Steps *steps, const double *befores) {
 
 /* The tangent equations */
 
-/* Changes of the parameters, as *columns*. DirectionsStruct in loop/structs.py has the same members. */
+/* Changes of the parameters, each of which is a *column*. DirectionsStruct in loop/structs.py has
+ * the same members. */
 typedef struct {
   long count;
   long stride;            /* from stage to stage in `symbols`, which is 0 without a control */
@@ -202,7 +203,7 @@ static void subtract_gradient(StageEquation *eq, const SplitForm *form, double *
   assemble(form->gradient, eq->variables, -1, gradient);
 }
 
-/* Overwrites the seed of a stage with its adjoint, which has the reactions in the Dirichlet rows. */
+/* Overwrites the seed of a stage with its adjoint, whose Dirichlet rows have the reactions. */
 static bool pull_stage(StageEquation *eq, const double *state, const double *anchor, double *seed,
                        double *gradient, double *by_anchor) {
   const long size = eq->pattern->size;

@@ -63,7 +63,10 @@ class CompiledTrajectory(Trajectory):
         count = most
         while self._taken < len(self.grid):
             batch = self._batch(self._taken, count)
+            has_served = self._loop.serves
             self._taken += self._loop.take(batch.schedule, self.parameters, batch.states)
+            if has_served and not self._loop.serves:  # so its earlier steps are suspect too
+                self._taken = 0
             count = min(2 * count, most)
             if self._taken < batch.steps.stop:
                 self._take_general_step()

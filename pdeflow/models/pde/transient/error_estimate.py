@@ -193,7 +193,7 @@ class _Pass:
         return np.asarray(sizes > shortest_step(ends - self._times[0], self._first_step))
 
     def _trials(self, ends: Array, sizes: Array) -> Trials | None:
-        """The trials of the first one or more of some steps, or None if the first must be halved."""
+        """The trials of one or more of some steps, or None if the first must be halved."""
         try:
             return try_steps(self._solution, self._grid, ends, sizes, self._coarse, self._fine)
         except SolveError as failure:

@@ -1,5 +1,7 @@
 """The integral over time of a form, along the grid of a transient model."""
 
+from collections.abc import Sequence
+
 import ufl
 from dolfinx import fem
 from dolfinx.mesh import Mesh
@@ -9,7 +11,7 @@ from pdeflow.core.assembly.inputs import constants_at
 from pdeflow.core.points.input import inputs_in
 from pdeflow.core.symbolic.linearity import conditions_of
 from pdeflow.core.unknowns.parameter import positions
-from pdeflow.models.functional import FormFunctional, Summand
+from pdeflow.models.functional import FormFunctional, Summand, TimeIntegral
 from pdeflow.models.pde.transient.grid import GridSnapshot
 from pdeflow.models.pde.transient.quadrature import Node, around_switches, trapezoidal
 from pdeflow.models.snapshot import Demand, Snapshot
@@ -81,3 +83,12 @@ class IntegratedForm(FormFunctional):
             [value] = summand.prediction.values
             summand.through_switches[self.switch_slots] = value * node.weight_slopes
         return summand
+
+
+def integrands_of(integrals: Sequence[TimeIntegral]) -> list[tuple[IntegratedForm, Array]]:
+    """The integrand of each integral, with the values of its parameters."""
+    pairs = []
+    for integral in integrals:
+        assert isinstance(integral.functional, IntegratedForm)
+        pairs.append((integral.functional, integral.parameters))
+    return pairs

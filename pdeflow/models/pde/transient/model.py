@@ -3,10 +3,12 @@
 The model puts the parts of this folder together:
 
     initial       projects the initial state
-    grid          holds the time steps, which the model lays out at first
+    grid          holds the time steps, which `first_grid` lays out
     tableau       has the Runge-Kutta methods, which `stepper` takes and differentiates
-    adaptation    refines them until they are accurate
-    solution      takes the steps, and solves the tangent and adjoint equations
+    adaptation    refines the steps until they are accurate
+    trajectory    takes the steps, and solves the tangent and adjoint equations
+    loop          does that in C, for a small model
+    solution      shows the terms those states that `stops` selects
     functional    integrates a cost over time
     rest          finds the state in which the model comes to rest
 """
@@ -15,7 +17,7 @@ import copy
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import NamedTuple, Self
+from typing import Self
 
 from mpi4py import MPI
 
@@ -39,18 +41,16 @@ from pdeflow.models.pde.equation import DiscreteEquation
 from pdeflow.models.pde.null_space import NullSpaceArgument, checked_null_space
 from pdeflow.models.pde.residual_form import residual_form
 from pdeflow.models.pde.transient.adaptation import adapt_grid
-from pdeflow.models.pde.transient.functional import IntegratedForm
-from pdeflow.models.pde.transient.grid import TimeGrid, lost_pulse
+from pdeflow.models.pde.transient.first_grid import first_grid
+from pdeflow.models.pde.transient.functional import IntegratedForm, integrands_of
 from pdeflow.models.pde.transient.initial import InitialState
 from pdeflow.models.pde.transient.loop.loop import CompiledLoop, compiled_loop
 from pdeflow.models.pde.transient.rest.model import TransientRest
 from pdeflow.models.pde.transient.solution import TransientSolution
 from pdeflow.models.pde.transient.stops import in_stacks, stack_limits
-from pdeflow.models.pde.transient.tableau import ladder_base
 from pdeflow.models.pde.transient.timeline import GridTimeline
 from pdeflow.models.snapshot import Demand
 from pdeflow.models.stationary import StationarySolution
-from pdeflow.models.switches.forcing import LONGEST_STEP
 from pdeflow.models.switches.search import Switches
 from pdeflow.models.timeline import Steps, Timeline
 from pdeflow.models.uses import Uses
@@ -58,15 +58,8 @@ from pdeflow.models.uses import Uses
 # The default of `accuracy`. At second order, each further digit takes about three times the steps.
 _DEFAULT_ACCURACY = 1e-4
 
-# A `dt` that takes more steps than this is more likely a slip in its units than a wish.
-_MAX_GIVEN_STEPS = 10**7
 # On the way to a state of rest, steps are chosen if `dt` would take more than this many.
 _MAX_LEAD_IN_STEPS = 10**4
-
-# Adaptation begins with at least this many steps, so that it sees what happens between data.
-_MIN_FIRST_STEPS = 8
-# If the equation holds the time, no step may be longer than the search for its pulses assumes.
-_MIN_FIRST_STEPS_WITH_FORCING = round(1 / LONGEST_STEP)
 
 # The steps of one solution seldom span more octaves, each of which has a factorization.
 _MAX_RUNGS = 16
@@ -80,13 +73,6 @@ _MIN_SHARE_OF_STATES = 0.25
 
 _BYTES_PER_MEGABYTE = 1e6
 _BYTES_PER_ENTRY = 8
-
-
-class _SwitchesAt(NamedTuple):
-    """The switches of the equation or of an integrand, with the values of their parameters."""
-
-    switches: Switches
-    values: Array
 
 
 class Transient(Evolution):
@@ -192,6 +178,7 @@ class Transient(Evolution):
         """Make all that depends on the space of the state."""
         self._form = form
         self._mass = mass
+        self.has_own_mass = mass is not None
         self._discretize(bcs, options)
         self.vector_budget = self._vectors_within(self._megabytes)
         self._plan_factorizations()
@@ -259,8 +246,8 @@ class Transient(Evolution):
     def _plan_factorizations(self) -> None:
         """Let the steps between the times of an input share a few matrices, if that can be."""
         equation = self.equation
-        self._shares_matrices = equation.holds_inputs and equation.has_constant_jacobian
-        if self._shares_matrices:
+        self.shares_matrices = equation.holds_inputs and equation.has_constant_jacobian
+        if self.shares_matrices:
             affordable = min(self.vector_budget // _VECTORS_PER_FACTORIZATION, _MAX_RUNGS)
             equation.systems.capacity = max(equation.systems.capacity, affordable)
 
@@ -287,6 +274,8 @@ class Transient(Evolution):
 
     def evolving_fields(self, parameters: Array) -> Mask:
         """Which fields have a mass at the initial time; the others are algebraic. Collective."""
+        if not self.has_own_mass:
+            return np.ones(self.space.field_count, dtype=bool)
         constants = self.equation.constants_at(parameters[self.equation_slots], self.start)
         return self.equation.evolving_fields(constants)
 
@@ -333,7 +322,7 @@ class Transient(Evolution):
         # The user has given `dt` for the times of the data, which may be far earlier.
         is_dt_affordable = self.dt is not None and end - self.start <= _MAX_LEAD_IN_STEPS * self.dt
         dt = self.dt if is_dt_affordable else None
-        grid = self._first_grid(times, end, parameters, integrals=(), dt=dt)
+        grid = first_grid(self, times, end, parameters, integrals=(), dt=dt)
         timeline = GridTimeline(end=end, grid=grid)
         solution = TransientSolution(self, parameters, steady, timeline)
         if dt is not None or end == self.start:
@@ -361,133 +350,20 @@ class Transient(Evolution):
         integrals: Sequence[TimeIntegral],
     ) -> Timeline:
         end = super().timeline(demands, horizon, parameters, integrals).end
-        grid = self._first_grid(named_times(demands), end, parameters, integrals, self.dt)
+        grid = first_grid(self, named_times(demands), end, parameters, integrals, self.dt)
         return GridTimeline(demands, end, grid=grid)
-
-    def _first_grid(
-        self,
-        times: Iterable[float],
-        end: float,
-        parameters: Array,
-        integrals: Sequence[TimeIntegral],
-        dt: float | None,
-    ) -> TimeGrid:
-        """The grid through some times, with a given step or before any refinement. Collective."""
-        # The steps must respect the switches of the equation, which come first, and of integrands.
-        all_switches = [_SwitchesAt(self.switches, parameters[self.switch_slots])]
-        for integrand, values in _integrands(integrals):
-            all_switches.append(_SwitchesAt(integrand.switches, values[integrand.switch_slots]))
-
-        grid = self._coarsest_grid(
-            times, end, all_switches, parameters, integrated=bool(integrals), has_stops=dt is None
-        )
-        if dt is None:
-            grid = self._grid_to_adapt(grid, end)
-        else:
-            grid = self._grid_of_given_step(grid, end, dt, all_switches)
-        if self._shares_matrices and len(grid):
-            return replace(grid, ladder=ladder_base(grid.steps))
-        return grid
 
     def refine(self, parameters: Array, context: SolveContext, accuracy: float) -> Timeline:
         # An integrand whose switches move has a rule of its own, which the steps need not serve.
         integrands = [
             partial(integrand.value_at, values)
-            for integrand, values in _integrands(context.integrals)
+            for integrand, values in integrands_of(context.integrals)
             if not integrand.switches.jump_moves
         ]
         solution = self.solution(parameters, context)
         grid = adapt_grid(solution, max(accuracy, self.accuracy), integrands)
         assert isinstance(context.timeline, GridTimeline)
         return replace(context.timeline, grid=grid)
-
-    def _coarsest_grid(
-        self,
-        times: Iterable[float],
-        end: float,
-        all_switches: Sequence[_SwitchesAt],
-        parameters: Array,
-        *,
-        integrated: bool,
-        has_stops: bool,
-    ) -> TimeGrid:
-        """The grid of only those times on which a step must land. Collective.
-
-        Args:
-            times: The times that terms name.
-            end: The last time.
-            all_switches: The switches of the equation, and then those of each integrand.
-            parameters: The model's own parameters.
-            integrated: Whether a term integrates over time.
-            has_stops: Whether the steps land around fast changes of smooth forcing too.
-        """
-        start = self.start
-        known = [switches.known(start, end) for switches, _ in all_switches]
-        switch_times = np.concatenate(known)
-        pulse_time = lost_pulse(start, switch_times)
-        if pulse_time is not None:
-            self.caution(
-                f"two switches at t = {pulse_time:.6g} are too close for a step between them, so a "
-                "pulse there is lost; let the time start nearer to it, or make it longer"
-            )
-
-        stops = np.zeros(0)
-        if has_stops:
-            stops = np.concatenate(
-                [switches.stops(values, start, end) for switches, values in all_switches]
-            )
-
-        # An algebraic field may jump at the start and at the equation's own switches. Only an
-        # integral over time needs to know of that.
-        restarts = np.zeros(0)
-        if integrated and self._mass is not None and not self.evolving_fields(parameters).all():
-            restarts = np.append(start, known[0])
-
-        return TimeGrid.through(
-            start,
-            end,
-            times,
-            switches=switch_times,
-            restarts=restarts,
-            further=stops,
-            integrated=integrated,
-        )
-
-    def _grid_to_adapt(self, coarsest: TimeGrid, end: float) -> TimeGrid:
-        """A grid that is just fine enough for `refine` to see where it must be finer."""
-        steps = _MIN_FIRST_STEPS_WITH_FORCING if self.equation.holds_time else _MIN_FIRST_STEPS
-        if coarsest.integrated:
-            # The trapezoidal rule must resolve the integrand, whatever the state does. Its error
-            # falls with the square of the number of steps.
-            steps = max(steps, round(self.accuracy**-0.5))
-        longest_step = (end - self.start) / steps
-        if longest_step == 0:  # the terms look only at the initial state
-            return coarsest
-        return coarsest.no_coarser_than(longest_step)
-
-    def _grid_of_given_step(
-        self, coarsest: TimeGrid, end: float, dt: float, all_switches: Sequence[_SwitchesAt]
-    ) -> TimeGrid:
-        """The grid whose steps are at most the user's `dt`. Collective."""
-        steps = (end - self.start) / dt
-        if steps > _MAX_GIVEN_STEPS:
-            raise InputError(f"dt = {dt:g} would take {steps:.2g} steps")
-        grid = coarsest.no_coarser_than(dt)
-        if any(switches.is_missed_by(grid.times, values) for switches, values in all_switches):
-            self.caution(
-                "a function of the time changes much faster than dt, so the steps miss a part of "
-                "it; give a smaller dt, or none"
-            )
-        return grid
-
-
-def _integrands(integrals: Sequence[TimeIntegral]) -> list[tuple[IntegratedForm, Array]]:
-    """The integrand of each integral, with the values of its parameters."""
-    pairs = []
-    for integral in integrals:
-        assert isinstance(integral.functional, IntegratedForm)
-        pairs.append((integral.functional, integral.parameters))
-    return pairs
 
 
 def _mass_of_state(mass: ufl.Form | None, state: fem.Function) -> ufl.Form:

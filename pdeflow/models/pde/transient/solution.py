@@ -116,7 +116,7 @@ class TransientSolution(Solution):
 
     def snapshots(self) -> Iterator[Snapshot]:
         states = self.trajectory.states(self._stops.is_stop)
-        for (snapshot,) in self._stops.snapshots(zip(states)):
+        for snapshot, _ in self._stops.snapshots(zip(states)):
             if stack := _stack_of(snapshot):
                 self._stacked[stack] = snapshot
             yield snapshot
@@ -145,8 +145,7 @@ class TransientSolution(Solution):
         pushed = self.trajectory.tangents(
             stops.is_stop, equation_changes, self._initial_changes(changes)
         )
-        for snapshot, columns in stops.snapshots(pushed):
-            yield snapshot, columns
+        return ((snapshot, columns) for snapshot, [columns] in stops.snapshots(pushed))
 
     def _initial_changes(self, changes: Array) -> Array:
         """The changes du_0 = C dp, with a column for each column of `changes`."""
@@ -163,7 +162,7 @@ class TransientSolution(Solution):
         return self._through_initial_state(through_steps, dual + seed_at(0, self.initial_state))
 
     def _by_stop(self, seed: Seed) -> SeedAt:
-        """The seed of each stop: that of its own snapshot, and its layers of those of the stacks."""
+        """The seed of each stop: that of its own snapshot, and its layers of the stacks' seeds."""
         stops = self._stops
         if len(self._stacked) < len(stops.stacks):
             deque(self.snapshots(), maxlen=0)
@@ -173,7 +172,9 @@ class TransientSolution(Solution):
         }
 
         def seed_at(index: int, state: Array) -> Array:
-            parts = [of_stacks[stack][layer] for stack, layer in stops.layers.get(index, ())]
+            parts: list[Array] = [
+                of_stacks[stack][layer] for stack, layer in stops.layers.get(index, ())
+            ]
             if stops.has_snapshot[index]:
                 parts.append(seed(self.grid.snapshot(index, state)))
             return sum(parts[1:], parts[0])

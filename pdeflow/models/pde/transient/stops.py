@@ -76,12 +76,12 @@ class Stops:
 
     def snapshots(
         self, at_stops: Iterable[tuple[Array, ...]]
-    ) -> Iterator[tuple[Snapshot, *tuple[Array, ...]]]:
+    ) -> Iterator[tuple[Snapshot, Sequence[Array]]]:
         """Make the snapshots of a forward sweep, of which the final one comes last.
 
         Args:
             at_stops: The state at each stop, with any further arrays that have a row for each of
-                its entries. A snapshot is followed by these, stacked as its state is.
+                its entries. A snapshot comes with these, stacked as its state is.
         """
         gathered: dict[Stack, list[tuple[Array, ...]]] = {stack: [] for stack in self.stacks}
         for index, arrays in zip(np.flatnonzero(self.is_stop).tolist(), at_stops, strict=True):
@@ -89,6 +89,6 @@ class Stops:
                 gathered[stack].append(arrays)
                 if layer + 1 == len(stack.times):
                     state, *others = map(np.concatenate, zip(*gathered.pop(stack), strict=True))
-                    yield Snapshot(state, stack.times[0], requested=(stack,)), *others
+                    yield Snapshot(state, stack.times[0], requested=(stack,)), others
             if self.has_snapshot[index]:
-                yield self._grid.snapshot(index, arrays[0]), *arrays[1:]
+                yield self._grid.snapshot(index, arrays[0]), arrays[1:]

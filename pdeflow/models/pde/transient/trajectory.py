@@ -22,7 +22,7 @@ if TYPE_CHECKING:
     from pdeflow.models.pde.transient.model import Transient
 
 type SeedAt = Callable[[int, Array], Array]
-"""Gives the objective's partial derivative by the state at a stop, from its index and that state."""
+"""Gives the objective's partial derivative by the state at a stop, from its index and state."""
 
 type TakenSteps = Iterable[tuple[int, Stages]]
 """The index and the stages of some steps."""

@@ -40,8 +40,8 @@ class Trials:
 
     def first(self, count: int) -> "Trials":
         """The first few steps."""
-        arrays = {name: rows for name, rows in vars(self).items() if isinstance(rows, np.ndarray)}
-        return replace(self, **{name: rows[:count] for name, rows in arrays.items()})
+        arrays = {name: rows[:count] for name, rows in vars(self).items() if name != "round_off"}
+        return replace(self, **arrays)
 
 
 def try_steps(

@@ -191,8 +191,9 @@ class StageEquation:
             parameters: The values of the equation's parameters.
             needs: The further member of `SplitForm` that C will read, if any.
         """
-        for form in self._forms if needs else ():
-            form.struct.set(**{needs: getattr(form, needs)})
+        if needs is not None:
+            for form in self._forms:
+                form.struct.set(**{needs: getattr(form, needs)})
         self._layout.fields[:] = parameters[self._scalar_count :]
         self._struct.set(num_factored=0)
         return self._struct.address

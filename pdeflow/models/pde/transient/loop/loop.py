@@ -23,13 +23,13 @@ from pdeflow.models.pde.transient.loop.equation import StageEquation
 from pdeflow.models.pde.transient.loop.structs import DirectionsStruct, StepsStruct
 from pdeflow.models.pde.transient.schedule import MAX_STAGES, Schedule
 
-# In a larger state or factorization the arithmetic outweighs Python, and PETSc's solvers are faster.
+# Beyond these sizes the arithmetic outweighs Python, and PETSc's solvers are faster.
 _MAX_ENTRIES = 5000
 _MAX_MATRIX_ENTRIES = 100_000
 _MAX_FACTOR_ENTRIES = 200_000
 
-# One call handles about this many entries of stages at most. Its arrays then stay in the processor's
-# cache, and Ctrl-C is noticed soon.
+# One call handles about this many entries of stages at most. Its arrays then stay in the
+# processor's cache, and Ctrl-C is noticed soon.
 _ENTRIES_OF_A_CALL = 2**17
 # But each call factors anew, so it may take this many steps at least.
 _MIN_STEPS_OF_A_CALL = 32
@@ -174,7 +174,7 @@ class CompiledLoop:
         state_changes: Array,
         is_stop: Mask,
     ) -> tuple[Array, Array] | None:
-        """Solve the tangent equations, or return None if a Jacobian cannot be factored.
+        """Solve the tangent equations, or return None if the general steps must.
 
         Args:
             schedule, parameters, states: Those of `take`.
@@ -185,6 +185,8 @@ class CompiledLoop:
         Returns:
             These, of shape (stops, entries, directions), and those of the last state.
         """
+        if not self.serves:
+            return None
         inputs = self._inputs
         steps, numbers = self._steps(schedule, parameters, states)
         of_symbols = np.ascontiguousarray(inputs.to_symbols_at(changes, schedule.times).mT)
@@ -209,7 +211,7 @@ class CompiledLoop:
     def pull(
         self, schedule: Schedule, parameters: Array, states: Array, adjoints: Array
     ) -> Array | None:
-        """Solve the adjoint equations, or return None if a Jacobian cannot be factored.
+        """Solve the adjoint equations, or return None if the general steps must.
 
         Args:
             schedule, parameters, states: Those of `take`.
@@ -220,6 +222,8 @@ class CompiledLoop:
         Returns:
             The derivative by the parameters.
         """
+        if not self.serves:
+            return None
         inputs = self._inputs
         symbol_count = len(inputs.symbols)
         steps, numbers = self._steps(schedule, parameters, states)
