@@ -60,7 +60,7 @@ def elimination_plan(jacobian: Jacobian) -> dict[str, Indices | Array] | None:
 
 
 def symmetric_plan(
-    row_starts: Indices, columns: Indices, most_entries: int
+    row_starts: Indices, columns: Indices, most_entries: float
 ) -> dict[str, np.ndarray] | None:
     """Return the members of `SparseLU` for a symmetric pattern in compressed rows.
 

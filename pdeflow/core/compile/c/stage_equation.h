@@ -26,6 +26,10 @@
 #define FAST_CONTRACTION 0.02
 /* Full steps that take longer than this have begun too far away to be trusted. */
 #define MAX_NEWTON_STEPS 20
+/* Factoring costs as much as two or three corrections. So a stage tries the old factors if the last
+ * one has needed no more corrections than the first number, and gives them up after the second. */
+#define EASY_STEPS 4
+#define MAX_CHORD_STEPS 7
 
 /* That of growth.py. */
 #define MIN_RELATIVE_MASS 1e-12
@@ -53,17 +57,19 @@ typedef struct {
   long holds_state;          /* whether R_u does, so that none can be kept */
   const double *in_jacobian; /* [numbers] 1 for those that R_u holds, and else 0 */
   long capacity;
-  long num_factored; /* in this call from Python; the oldest is overwritten */
-  double *keys;      /* [capacity][numbers + 1] */
+  long num_factored; /* so far; a new one overwrites the oldest */
+  double *keys;      /* [capacity][1 + numbers] the shift, or NaN if empty, and the numbers */
   double *kept;      /* [capacity][2 entries + entries of the factors] */
-  long *outgrows;    /* [capacity] see outgrows_shift */
+  long *outgrows;    /* [capacity] the result of outgrows_shift, or -1 until that is asked */
   /* The present stage */
   double shift;
   const double *boundary; /* [dirichlet] g */
   long place;             /* of its Jacobian among those kept */
+  long tries_chords;      /* whether it may begin with the factors of the stage before */
   double *mass_matrix;
   double *jacobian;
-  double *work; /* [3][size] */
+  double *anchor; /* [size] */
+  double *work;   /* [3][size] */
 } StageEquation;
 
 static inline void load_stage(StageEquation *eq, const double *numbers, double shift,
@@ -95,20 +101,28 @@ static inline void select_jacobian(StageEquation *eq, long place) {
   eq->lu->values = eq->jacobian + num_entries;
 }
 
-static inline bool has_key(const StageEquation *eq, long place) {
-  const double *key = eq->keys + place * (eq->num_numbers + 1);
-
-  for (long i = 0; i < eq->num_numbers; i++) {
-    if (eq->in_jacobian[i] && key[i] != eq->variables[i]) return false;
-  }
-  return key[eq->num_numbers] == eq->shift;
+static inline double *key_at(const StageEquation *eq, long place) {
+  return eq->keys + place * (1 + eq->num_numbers);
 }
 
+static inline bool is_present_key(const StageEquation *eq, const double *key) {
+  if (key[0] != eq->shift) return false;
+  for (long i = 0; i < eq->num_numbers; i++) {
+    if (eq->in_jacobian[i] && key[1 + i] != eq->variables[i]) return false;
+  }
+  return true;
+}
+
+/* The search begins at the last Jacobian, since sweeps meet them in the same order. */
 static inline bool select_kept_jacobian(StageEquation *eq) {
-  for (long place = 0; place < eq->capacity && place < eq->num_factored; place++) {
-    if (!has_key(eq, place)) continue;
-    select_jacobian(eq, place);
-    return true;
+  long place = eq->place;
+
+  for (long tried = 0; tried < eq->capacity; tried++) {
+    if (is_present_key(eq, key_at(eq, place))) {
+      select_jacobian(eq, place);
+      return true;
+    }
+    if (++place == eq->capacity) place = 0;
   }
   return false;
 }
@@ -188,15 +202,17 @@ static inline bool linearize(StageEquation *eq, const double *state) {
 
   if (!eq->holds_state && select_kept_jacobian(eq)) return true;
   select_jacobian(eq, eq->num_factored++ % eq->capacity);
-  double *key = eq->keys + eq->place * (eq->num_numbers + 1);
+  double *key = key_at(eq, eq->place);
 
-  copy(key, eq->variables, eq->num_numbers);
-  key[eq->num_numbers] = eq->shift;
+  key[0] = NAN;
   eq->outgrows[eq->place] = -1;
   assemble_jacobian(eq, state);
   set_zero(lu->values, lu->row_starts[pattern->size]);
   for (long e = 0; e < pattern->num_entries; e++) lu->values[lu->places[e]] = eq->jacobian[e];
-  return sparse_factor(lu, 0, pattern->size) && recovers_probe(eq);
+  if (!(sparse_factor(lu, 0, pattern->size) && recovers_probe(eq))) return false;
+  key[0] = eq->shift;
+  copy(key + 1, eq->variables, eq->num_numbers);
+  return true;
 }
 
 /* The solution */
@@ -250,8 +266,35 @@ static inline double newton_correction(const StageEquation *eq, const double *st
   return relative_size(eq, state, correction);
 }
 
+/* The chord method: Newton's with the factors of an earlier stage, for as long as it converges
+ * fast. If it gives up, the guess in `state` is left as it was. */
+static inline bool solve_by_chords(StageEquation *eq, const double *anchor, double *state) {
+  const long size = eq->pattern->size;
+  double *correction = eq->work;
+  double *iterate = eq->work + size;
+  double *residual = eq->work + 2 * size;
+  double last_error = INFINITY;
+
+  copy(iterate, state, size);
+  for (int step = 0; step < MAX_CHORD_STEPS; step++) {
+    stage_residual(eq, iterate, anchor, residual);
+    const double error = newton_correction(eq, iterate, residual, correction);
+
+    if (!(error < FAST_CONTRACTION * last_error)) return false;
+    axpy(iterate, -1, correction, size);
+    /* Only a second correction shows that the old factors are fit to judge the error. */
+    if (step > 0 && error <= FIELD_TOLERANCE) {
+      copy(state, iterate, size);
+      eq->tries_chords = step < EASY_STEPS;
+      return true;
+    }
+    last_error = error;
+  }
+  return false;
+}
+
 /* Newton's method from the guess in `state`. It gives up where a line search would step in. */
-static inline bool solve_nonlinear(StageEquation *eq, const double *anchor, double *state) {
+static inline bool solve_by_newton(StageEquation *eq, const double *anchor, double *state) {
   const long size = eq->pattern->size;
   double *correction = eq->work;
   double *residual = eq->work + 2 * size;
@@ -272,11 +315,21 @@ static inline bool solve_nonlinear(StageEquation *eq, const double *anchor, doub
     }
     if (!isfinite(error)) return false;
     axpy(state, -1, correction, size);
-    if (error <= FIELD_TOLERANCE) return true;
+    if (error <= FIELD_TOLERANCE) {
+      eq->tries_chords = step > 0 && step < EASY_STEPS;
+      return true;
+    }
     last_error = error;
     last_square = square;
   }
   return false;
+}
+
+static inline bool solve_nonlinear(StageEquation *eq, const double *anchor, double *state) {
+  const bool tries_chords = eq->tries_chords && is_present_key(eq, key_at(eq, eq->place));
+
+  eq->tries_chords = false;
+  return (tries_chords && solve_by_chords(eq, anchor, state)) || solve_by_newton(eq, anchor, state);
 }
 
 /* Solves R_u u = -R(0), since for a linear model a guess could only add round-off. */

@@ -56,7 +56,7 @@ static const double *state_before(const StageEquation *eq, const Steps *steps, l
 static bool take_step(StageEquation *eq, const Steps *steps, long step, const double *before) {
   const long size = eq->pattern->size;
   const long first = steps->first_stages[step];
-  double anchor[size];
+  double *anchor = eq->anchor;
 
   for (long stage = first; stage < steps->first_stages[step + 1]; stage++) {
     double *state = enter(eq, steps, step, stage, before, anchor);
@@ -78,6 +78,7 @@ static bool take_step(StageEquation *eq, const Steps *steps, long step, const do
 
 /* Takes the steps one after another, and returns how many of them have succeeded. */
 long take(StageEquation *eq, const Steps *steps) {
+  eq->tries_chords = false; /* or the round-off would depend on what was solved before */
   for (long step = 0; step < steps->count; step++) {
     if (!take_step(eq, steps, step, state_before(eq, steps, step))) return step;
   }
@@ -88,6 +89,7 @@ long take(StageEquation *eq, const Steps *steps) {
  * step that may have damped a growing state counts as a failure. */
 long take_each(StageEquation *eq, const Steps *steps, const double *befores) {
   for (long step = 0; step < steps->count; step++) {
+    eq->tries_chords = false;
     if (!take_step(eq, steps, step, befores + step * eq->pattern->size)) return step;
     if (eq->outgrows[eq->place] < 0) eq->outgrows[eq->place] = outgrows_shift(eq);
     if (eq->outgrows[eq->place]) return step;
@@ -137,7 +139,7 @@ static bool push_step(StageEquation *eq, const Steps *steps, long step,
   const long size = eq->pattern->size;
   const long block = directions->count * size;
   const long first = steps->first_stages[step];
-  double anchor[size];
+  double *anchor = eq->anchor;
 
   for (long stage = first; stage < steps->first_stages[step + 1]; stage++) {
     const double *state = enter(eq, steps, step, stage, state_before(eq, steps, step), anchor);
@@ -234,8 +236,8 @@ bool pull(StageEquation *eq, const Steps *steps, double *adjoints, double *by_sy
           double *gradient) {
   const long size = eq->pattern->size;
   const long num_symbols = eq->form->num_symbols;
-  double anchor[size];
-  double by_anchor[size];
+  double *anchor = eq->anchor;
+  double *by_anchor = eq->work + size;
 
   for (long step = steps->count - 1; step >= 0; step--) {
     const long first = steps->first_stages[step];
@@ -266,7 +268,7 @@ bool pull(StageEquation *eq, const Steps *steps, double *adjoints, double *by_sy
  * is NULL, each stage also gets the relative size of the Newton correction for that residual. */
 bool substitute(StageEquation *eq, const Steps *steps, double *residuals, double *errors) {
   const long size = eq->pattern->size;
-  double anchor[size];
+  double *anchor = eq->anchor;
 
   for (long step = 0; step < steps->count; step++) {
     for (long stage = steps->first_stages[step]; stage < steps->first_stages[step + 1]; stage++) {
@@ -290,7 +292,7 @@ bool substitute(StageEquation *eq, const Steps *steps, double *residuals, double
 /* Writes R_u^-1 |R_u| |u| after each step, as LinearSystem.round_off estimates it. */
 bool amplify(StageEquation *eq, const Steps *steps, double *results) {
   const long size = eq->pattern->size;
-  double anchor[size];
+  double *anchor = eq->anchor;
 
   for (long step = 0; step < steps->count; step++) {
     const long stage = steps->first_stages[step + 1] - 1;

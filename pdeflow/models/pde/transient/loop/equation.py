@@ -24,6 +24,12 @@ from pdeflow.models.pde.transient.loop.structs import (
     StageEquationStruct,
 )
 
+# Each interval between irregular data has a size of step, and so a matrix, of its own. The sweeps
+# at one point share up to this many, since a search through more would cost what they save, ...
+_MAX_KEPT = 256
+# ... if they have no more than this many entries together, which is 4 MB.
+_KEPT_ENTRIES = 2**19
+
 
 class _Layout:
     """The array of variables, with a view of each of its parts."""
@@ -79,7 +85,9 @@ def _own_entries(entries: Indices) -> Indices:
 class _SplitForm:
     """A `Residual` as the struct `SplitForm`. Its derivatives are compiled when they are needed."""
 
-    def __init__(self, residual: Residual, inputs: Inputs, layout: _Layout, pattern: _Pattern):
+    def __init__(
+        self, residual: Residual, inputs: Inputs, layout: _Layout, pattern: _Pattern
+    ) -> None:
         self.parts = parts = residual.parts
         self._inputs = inputs
         self._layout = layout
@@ -141,10 +149,9 @@ class StageEquation:
     Args:
         equation: One on a single rank, with a mass form.
         plan: The members of the struct `SparseLU` for its pattern.
-        capacity: How many factorizations to keep.
     """
 
-    def __init__(self, equation: DiscreteEquation, plan: dict[str, np.ndarray], capacity: int):
+    def __init__(self, equation: DiscreteEquation, plan: dict[str, np.ndarray]) -> None:
         assert equation.mass
         inputs = equation.inputs
         space = equation.space
@@ -156,7 +163,10 @@ class StageEquation:
         self._forms = form, mass
 
         holds_state = form.parts.jacobian_holds_state
-        capacity = 1 if holds_state else capacity
+        length = 2 * pattern.entry_count + len(plan["values"])
+        affordable = min(_KEPT_ENTRIES // length, _MAX_KEPT)
+        capacity = 1 if holds_state else max(equation.systems.capacity, affordable)
+        self._keys = np.full((capacity, 1 + len(inputs.varying)), np.nan)
         self._struct = Struct(
             StageEquationStruct(),
             pattern=pattern.struct,
@@ -178,9 +188,10 @@ class StageEquation:
             holds_state=bool(holds_state),
             in_jacobian=(form.parts.used_by_jacobian | mass.parts.used_by_jacobian).astype(float),
             capacity=capacity,
-            keys=np.zeros((capacity, len(inputs.varying) + 1)),
-            kept=np.zeros((capacity, 2 * pattern.entry_count + len(plan["values"]))),
+            keys=self._keys,
+            kept=np.zeros((capacity, length)),
             outgrows=np.zeros(capacity, ctypes.c_long),
+            anchor=np.zeros(space.size),
             work=np.zeros((3, space.size)),
         )
 
@@ -194,6 +205,8 @@ class StageEquation:
         if needs is not None:
             for form in self._forms:
                 form.struct.set(**{needs: getattr(form, needs)})
-        self._layout.fields[:] = parameters[self._scalar_count :]
-        self._struct.set(num_factored=0)
+        fields = parameters[self._scalar_count :]
+        if len(fields) and not np.array_equal(fields, self._layout.fields):
+            self._layout.fields[:] = fields
+            self._keys[:] = np.nan  # they know nothing of the fields
         return self._struct.address

@@ -5,6 +5,7 @@ stage. Nothing here is collective, since the loop serves only a model on one ran
 """
 
 import ctypes
+import math
 
 import numpy as np
 
@@ -23,16 +24,17 @@ from pdeflow.models.pde.transient.loop.equation import StageEquation
 from pdeflow.models.pde.transient.loop.structs import DirectionsStruct, StepsStruct
 from pdeflow.models.pde.transient.schedule import MAX_STAGES, Schedule
 
-# Beyond these sizes the arithmetic outweighs Python, and PETSc's solvers are faster.
-_MAX_ENTRIES = 5000
-_MAX_MATRIX_ENTRIES = 100_000
-_MAX_FACTOR_ENTRIES = 200_000
+# On a surface or in a volume, PETSc's solvers gain more than Python costs once the factors have
+# about this many entries. On a line the factors never fill, and the loop is faster at any size.
+_MAX_FACTOR_ENTRIES = 80_000
+# But the work space of a call would then grow large beside the model's budget of memory.
+_MAX_ENTRIES = 200_000
 
 # One call handles about this many entries of stages at most. Its arrays then stay in the
 # processor's cache, and Ctrl-C is noticed soon.
 _ENTRIES_OF_A_CALL = 2**17
-# But each call factors anew, so it may take this many steps at least.
-_MIN_STEPS_OF_A_CALL = 32
+# But a call has a cost of its own, so it may take this many steps at least.
+_MIN_STEPS_OF_A_CALL = 16
 
 # A checked stage may be this far from solving the user's forms, beyond what round-off explains.
 _MAX_ERROR = 1e-10
@@ -57,10 +59,11 @@ def compiled_loop(equation: DiscreteEquation) -> "CompiledLoop | None":
     """Return the loop for an equation as its known data are now, or None if there can be none."""
     if not _is_plain(equation):
         return None
-    row_starts, columns, _ = equation.gram.getValuesCSR()
-    if len(columns) > _MAX_MATRIX_ENTRIES:
+    most_entries = math.inf if equation.space.mesh.topology.dim == 1 else _MAX_FACTOR_ENTRIES
+    if equation.gram.getInfo()["nz_used"] > most_entries:
         return None
-    plan = symmetric_plan(row_starts, columns, _MAX_FACTOR_ENTRIES)
+    row_starts, columns, _ = equation.gram.getValuesCSR()
+    plan = symmetric_plan(row_starts, columns, most_entries)
     return None if plan is None else CompiledLoop(equation, plan)
 
 
@@ -96,7 +99,7 @@ class CompiledLoop:
             function = getattr(self._library, name)
             function.restype = result
             function.argtypes = arguments
-        self._stage_equation = StageEquation(equation, plan, equation.systems.capacity)
+        self._stage_equation = StageEquation(equation, plan)
         self._boundary = BoundaryTables(equation.boundary, equation.inputs, self._library)
         self._stages_taken = 0
         self._next_check = 1

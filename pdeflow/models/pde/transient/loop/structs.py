@@ -68,8 +68,10 @@ class StageEquationStruct(ctypes.Structure):
         ("shift", ctypes.c_double),
         ("boundary", ctypes.c_void_p),
         ("place", ctypes.c_long),
+        ("tries_chords", ctypes.c_long),
         ("mass_matrix", ctypes.c_void_p),
         ("jacobian", ctypes.c_void_p),
+        ("anchor", ctypes.c_void_p),
         ("work", ctypes.c_void_p),
     ]
 
