@@ -11,7 +11,7 @@ import cases
 
 def breakthrough(speed, dispersion, times, data):
     """A front that a sensor sees pass, unless it is so fast that it has passed already."""
-    # Within these bounds it always has, so no start can leave the plateau.
+    # Within these bounds it has, except at the very slowest speed and the widest dispersion.
     column = mesh.create_interval(cases.WORLD, 150, [0, 30])
     c, w = cases.state_and_test(column, ("Lagrange", 2))
     [z] = ufl.SpatialCoordinate(column)
@@ -25,7 +25,7 @@ def breakthrough(speed, dispersion, times, data):
 
 def test_a_start_that_follows_the_error_of_its_steps_is_ended(reference_data):
     table = pf.read_table(reference_data / "tracer_sand.csv")
-    fit = pf.estimate(breakthrough(37.76, 22.49, table["t"], table["c"]))
+    fit = pf.estimate(breakthrough(100, 20, table["t"], table["c"]))
     [start] = fit.starts
     assert start.iterations < 150
     assert start.status.startswith("stalled: on a plateau")
