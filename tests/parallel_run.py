@@ -16,6 +16,7 @@ from pdeflow.examples import ccl21, cstr, kermack_mckendrick, poisson_control, v
 import cases
 import closed_forms
 import posteriors
+import surveys
 
 
 def derivatives(problem, second=True):
@@ -101,6 +102,23 @@ def lightest_bar(method):
     return {"estimates": [fit.objective, fit.constraints[0].value, fit.converged]}
 
 
+def shared_matrix(terms, matrices):
+    numbers, count = surveys.derivatives(terms)
+    assert count == matrices
+    surveys.assert_same(numbers, surveys.summed_alone(terms))
+    return {"estimates": [pf.Problem(*terms).value()]}
+
+
+def shared_singular_matrix():
+    survey = surveys.Survey(world)
+    terms = [survey.term(load, robin=0.0) for load in (1.0, 2.0)]
+    try:
+        pf.Problem(*terms).value()
+    except pf.SolveError as error:
+        return {"estimates": [float("singular" in str(error))]}
+    raise AssertionError("a singular matrix was solved")
+
+
 world = MPI.COMM_WORLD
 results = {
     "ccl21": derivatives(ccl21.problem(world, degree=1)),
@@ -132,6 +150,10 @@ if world.size < 3:  # more ranks than cores make each of the many small messages
     results["trajectory"] = fitted(cases.reaction(world), pf.Flow(mode="trajectory"))
     results["an ODE at rest"] = at_rest(cases.stimulus(world))
     results["a PDE at rest"] = at_rest(cases.tissue(world))
+    for kind in ("Dirichlet values", "convection", "null space"):
+        results[f"sources, {kind}"] = shared_matrix(surveys.SHARING[kind](world), 1)
+    results["sources, one node differs"] = shared_matrix(surveys.APART["one node"](world), 2)
+    results["sources, singular"] = shared_singular_matrix()
     results["inputs"] = derivatives(cases.driven(world, cubic=0.5))
     for kind, make in noisy.MODELS.items():
         made = make(world)

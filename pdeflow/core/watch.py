@@ -50,13 +50,18 @@ class Watch:
         return self._change_count
 
 
+def node_checksum(mesh: Mesh) -> int:
+    """Return a checksum of the coordinates of this rank's nodes."""
+    return zlib.crc32(mesh.geometry.x.tobytes())
+
+
 def _snapshot(source: Any) -> object:
     """Return a value that compares equal for as long as the source keeps its contents."""
     if isinstance(source, SolverOptions):
         return source.given()
     if isinstance(source, Mesh):
         # Many objects watch the same mesh, so each keeps a checksum and not a copy.
-        return zlib.crc32(source.geometry.x.tobytes())
+        return node_checksum(source)
     is_function = hasattr(source, "x")
     values = source.x.array if is_function else source.value
     return values.tobytes()

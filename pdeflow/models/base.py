@@ -41,6 +41,7 @@ from pdeflow.models.coupling import (
     with_stand_ins,
 )
 from pdeflow.models.enrichment import Enrichment
+from pdeflow.models.family import Batch, Family
 from pdeflow.models.functional import FormFunctional, StateFunctional, TimeIntegral
 from pdeflow.models.origin import data_checksums, frozen_symbol_cautions
 from pdeflow.models.snapshot import Demand
@@ -71,6 +72,8 @@ class SolveContext:
         distance: A steady state may stay this far from the solution, relative to its size.
         may_be_infeasible: Whether this is a trial point that need not meet the constraints yet. The
             caller then sees to `Solution.require_validity` where it ends.
+        batch: The models that are solved together with this one, at the parameters that it is
+            given, if it is in a `Family`.
     """
 
     solutions: "Mapping[Model | None, Solution]" = field(default_factory=dict)
@@ -79,6 +82,7 @@ class SolveContext:
     near: Solution | None = None
     distance: float = 0.0
     may_be_infeasible: bool = False
+    batch: Batch | None = None
 
 
 class Model(FixedAttributes, ABC):
@@ -185,6 +189,11 @@ class Model(FixedAttributes, ABC):
         Solutions are reused until this number changes. A `Watch` does the counting. A model that
         holds no known data returns 0.
         """
+
+    @classmethod
+    def families(cls, models: Sequence[Self]) -> list[Family]:
+        """The sets among some models of this class that share their matrix. Collective."""
+        return []
 
     def timeline(
         self,

@@ -27,6 +27,7 @@ from pdeflow.core.arrays import Array
 from pdeflow.core.parallel.collective import total
 from pdeflow.core.points.mesh import entries_of
 from pdeflow.core.space import Space
+from pdeflow.models.family import Batch
 from pdeflow.models.snapshot import Snapshot
 
 type Seed = Callable[[Snapshot], Array]
@@ -56,12 +57,15 @@ class Solution(ABC):
             the Hessian comes from differences of gradients.
         accuracy: The relative error by which the states jitter as the parameters move, as they
             do if each solve chooses its own steps. Round-off does not count.
+        batch: Takes the derivatives of this solution together with those of other models at the
+            same point, if there are any with the same matrix.
     """
 
     keeps_snapshots = True
     keeps_sensitivities = False
     has_second_adjoint = False
     accuracy = 0.0
+    batch: Batch | None = None
 
     @abstractmethod
     def snapshots(self) -> Iterator[Snapshot]:

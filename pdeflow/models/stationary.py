@@ -76,6 +76,9 @@ class StationarySolution(Solution):
         model: The model that was solved.
         parameters: The values at which it was solved.
         state: This rank's entries of the state.
+
+    Attributes:
+        snapshot: That state, as the terms see it.
     """
 
     keeps_sensitivities = True
@@ -89,7 +92,7 @@ class StationarySolution(Solution):
         self.model = model
         self.parameters = parameters
         self.state = state
-        self._snapshot = Snapshot(state, requested=(0.0,), is_final=True)
+        self.snapshot = Snapshot(state, requested=(0.0,), is_final=True)
 
     @abstractmethod
     def tangent(self, change: Array) -> Array:
@@ -113,29 +116,29 @@ class StationarySolution(Solution):
         return np.reshape(columns, (changes.shape[1], len(self.state))).T
 
     def snapshots(self) -> Iterator[Snapshot]:
-        yield self._snapshot
+        yield self.snapshot
 
     def final_state(self) -> Array:
         return self.state
 
     def sensitivities(self) -> Iterator[tuple[Snapshot, Array]]:
-        yield self._snapshot, self.sensitivity
+        yield self.snapshot, self.sensitivity
 
     def tangents(self, change: Array) -> Iterator[tuple[Snapshot, Array]]:
-        yield self._snapshot, self.tangent(change)
+        yield self.snapshot, self.tangent(change)
 
     def tangent_columns(self, changes: Array) -> Iterator[tuple[Snapshot, Array]]:
-        yield self._snapshot, self._columns(changes)
+        yield self.snapshot, self._columns(changes)
 
     def adjoint(self, seed: Seed) -> Array:
-        return self.pull(seed(self._snapshot))
+        return self.pull(seed(self.snapshot))
 
     def push_and_pull(self, change: Array, second_seed: SecondSeed) -> Array:
-        return self.pull(second_seed(self._snapshot, self.tangent(change)))
+        return self.pull(second_seed(self.snapshot, self.tangent(change)))
 
     def second_adjoint(self, change: Array, seed: Seed, second_seed: SecondSeed) -> Array:
-        seed_change = second_seed(self._snapshot, self.tangent(change))
-        return self.second_pull(change, seed(self._snapshot), seed_change)
+        seed_change = second_seed(self.snapshot, self.tangent(change))
+        return self.second_pull(change, seed(self.snapshot), seed_change)
 
 
 def allows_second_adjoint(source: StationarySolution | None) -> bool:

@@ -35,6 +35,7 @@ from pdeflow.errors import InputError, SolveError
 from pdeflow.models.base import Model, SolveContext, in_solving_order
 from pdeflow.models.enrichment import Enrichment
 from pdeflow.models.equilibrium import Equilibrium, equilibria_among
+from pdeflow.models.family import Batch, Families
 from pdeflow.models.functional import TimeIntegral
 from pdeflow.models.solution import Solution
 from pdeflow.models.timeline import Steps, Timeline
@@ -140,6 +141,7 @@ class Objective:
         """Set all that follows from the summands, in an objective that nobody has seen yet."""
         functionals = self.constraints.functionals
         self.models = models_of_terms([*terms, *functionals])
+        self._families = Families(self.models)
         self.chain = Chain(self.variables, self.models)
         self.functional_terms = {cost: grouped([cost], self.chain) for cost in functionals}
         self.equilibria = equilibria_among(self.models)
@@ -237,6 +239,7 @@ class Objective:
         self.metric.refresh()
         if revision != self._revision:  # a switch may have moved
             self._revision = revision
+            self._families = Families(self.models)  # and equal matrices may differ now
             self.timelines = {model: self._first_timeline(model) for model in self.models}
         return revision
 
@@ -410,13 +413,20 @@ class Objective:
         values = self.values_at(theta)
         arguments = self.chain.padded(values)
         solutions: dict[Model | None, Solution] = {None: NoState()}
+        batches: dict[Model, Batch] = {}
         for model in self.models:
+            family = self._families.of(model)
+            if family and model not in batches:
+                ready = family.ready(solutions.keys(), batches.keys())
+                batch = family.batch({each: self._values_of(each, arguments) for each in ready})
+                batches |= dict.fromkeys(ready, batch)
             context = SolveContext(
                 solutions=solutions,
                 timeline=self.timelines[model],
                 integrals=self._integrals(model, arguments),
                 near=near.solutions[model] if near else None,
                 may_be_infeasible=self.penalty is not None,
+                batch=batches.get(model),
             )
             solutions[model] = solver(model, self._values_of(model, arguments), context)
             self.chain.enter(arguments, model, solutions[model])

@@ -1,7 +1,7 @@
 """`Sum`: some terms of any models at one point, with derivatives by the user's unknowns.
 
 Its sweeps are ordered so that a model comes after all that use it. So one pass gives a gradient,
-with one adjoint solve for each model; see `Chain`.
+with one adjoint solve for each model; see `Chain`. Models of one `Batch` take theirs together.
 """
 
 from collections.abc import Iterator, Sequence
@@ -13,6 +13,7 @@ from pdeflow.core.arrays import Array, Indices, as_range
 from pdeflow.core.unknowns.instants import Instants
 from pdeflow.models.base import Model, in_solving_order
 from pdeflow.models.coupling import stand_ins_among
+from pdeflow.models.family import Batch
 from pdeflow.models.snapshot import Snapshot
 from pdeflow.models.stationary import StationarySolution
 from pdeflow.objective.chain import Chain, Solutions
@@ -63,6 +64,14 @@ class Sum:
         self.sweeps = [
             Sweep(group, group.no_state or solutions[group.model], arguments) for group in groups
         ]
+        # No model uses those of the batches, so they may go first. A used one waits for its users.
+        self._batched: dict[Batch, list[Sweep]] = {}
+        self._single: list[Sweep] = []
+        for sweep in self.sweeps:
+            if sweep.solution.batch and sweep.model not in chain.spans:
+                self._batched.setdefault(sweep.solution.batch, []).append(sweep)
+            else:
+                self._single.append(sweep)
 
     @cached_property
     def values(self) -> dict[Term, float]:
@@ -79,8 +88,11 @@ class Sum:
     def gradient(self, cheapest: bool = False) -> Array:
         """The gradient, by one adjoint solve for each model, or else by its cheapest route."""
         gradient = np.zeros(self._chain.size)
+        for batch, sweeps in self._batched.items():
+            seeds = [sweep.seed(gradient) for sweep in sweeps]
+            _add(gradient, sweeps, batch.adjoints([sweep.solution for sweep in sweeps], seeds))
         duals = {}
-        for sweep in self.sweeps:
+        for sweep in self._single:
             duals[sweep.model] = self._of_users(sweep, gradient)
             route = sweep.solution.cheapest_gradient if cheapest else sweep.solution.adjoint
             # The solution must run before `+=` reads the array that its seed adds to.
@@ -110,7 +122,9 @@ class Sum:
         """The Hessian times a change, or else the Gauss-Newton matrix times it."""
         pushed, state_changes = self._chain.push(change, self._solutions)
         action = np.zeros(self._chain.size)
-        for sweep in self.sweeps:
+        for batch, sweeps in self._batched.items():
+            _add_action(action, batch, sweeps, pushed, exact)
+        for sweep in self._single:
             solution = sweep.solution
             own_change = pushed[as_range(sweep.slots)]
             seed = sweep.seed(None, self._duals[sweep.model]) if exact else None
@@ -160,3 +174,24 @@ class Sum:
         """The derivatives of the arguments by the unknowns."""
         changes, _ = self._chain.push(np.eye(self._chain.unknown_count), self._solutions)
         return changes
+
+
+def _add_action(
+    action: Array, batch: Batch, sweeps: Sequence[Sweep], change: Array, exact: bool
+) -> None:
+    """Add the part of `Sum.action` that comes from the sweeps of one batch."""
+    solutions = [sweep.solution for sweep in sweeps]
+    changes = [change[as_range(sweep.slots)] for sweep in sweeps]
+    second_seeds = [sweep.second_seed(change, action, exact) for sweep in sweeps]
+    if exact:
+        seeds = [sweep.seed(None) for sweep in sweeps]
+        through_states = batch.second_adjoints(solutions, changes, seeds, second_seeds)
+    else:
+        through_states = batch.pushes_and_pulls(solutions, changes, second_seeds)
+    _add(action, sweeps, through_states)
+
+
+def _add(total: Array, sweeps: Sequence[Sweep], parts: Sequence[Array]) -> None:
+    """Add each sweep's part, which has the parameters of its model, to a vector of arguments."""
+    for sweep, part in zip(sweeps, parts, strict=True):
+        total[as_range(sweep.slots)] += part

@@ -19,6 +19,7 @@ with the length of a control.
 """
 
 from collections.abc import Iterable
+from functools import cached_property
 
 import numpy as np
 import ufl
@@ -171,6 +172,15 @@ class Inputs:
     def symbols_of(self, parameter: Parameter) -> Indices:
         """Return the indices of the symbols for a parameter that stands in the sources."""
         return positions([parameter], self._own)
+
+    @cached_property
+    def names(self) -> dict[Expr, tuple[str, int]]:
+        """For the stand-in of a field or a parameter's component, its name and that component."""
+        names = {each.function: (each.field.name, 0) for each in self.fields}
+        for parameter in self._own:
+            for component, index in enumerate(self.symbols_of(parameter)):
+                names[self.symbols[index]] = parameter.name, component
+        return names
 
     def bind(self, source: Symbolic) -> Symbolic:
         """Rewrite an expression or a form in terms of the stand-ins."""

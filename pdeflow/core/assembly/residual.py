@@ -16,7 +16,8 @@ f_k'' for the gradient and the Hessian of f_k in p, a change (du, dp) and weight
 Arrays hold owned entries, and `constants` are as `Inputs` lays them out. Every call is collective.
 """
 
-from collections.abc import Iterable
+import copy
+from collections.abc import Hashable, Iterable, Sequence
 from functools import cached_property
 
 import dolfinx.fem.petsc
@@ -29,6 +30,8 @@ from pdeflow.core.arrays import Array
 from pdeflow.core.assembly.field_jacobian import FieldJacobian
 from pdeflow.core.assembly.forms import LinearForm, assemble_vector, state_derivative
 from pdeflow.core.assembly.inputs import Inputs
+from pdeflow.core.assembly.signatures import Signatures
+from pdeflow.core.assembly.summed_pull import Pair, SummedPull
 from pdeflow.core.compile.jit import compile_form
 from pdeflow.core.compile.pointwise import NO_LOCALS, Pointwise
 from pdeflow.core.parallel.collective import total
@@ -107,6 +110,7 @@ class Residual:
         self._use_split(Split(linear={}, fixed={}, remainder=self._form))
         self.forget()
         vars(self).pop("_compiled_remainder_jacobian", None)
+        vars(self).pop("_remainder_holds_load", None)
 
     def forget(self) -> None:
         """Drop the assembled A_k and b_k, because known data have changed."""
@@ -124,6 +128,14 @@ class Residual:
             self._remainder.load(state, constants)
             residual += self._remainder.value()
         return residual
+
+    def value_at_zero(self, constants: Array) -> Array:
+        """Return r at the state zero, with no assembly if the remainder vanishes there."""
+        zero = np.zeros(self._space.size)
+        if self._remainder_holds_load:
+            return self.value(zero, constants)
+        factors, _ = self._linearize_factors(constants)
+        return np.asarray(factors @ self._vectors)
 
     def unsplit_value(self, state: Array, constants: Array) -> Array:
         """Return r as assembled from the whole form, which serves to check the split."""
@@ -172,6 +184,40 @@ class Residual:
         for factor, matrix in zip(factors, self._matrices, strict=False):
             target.axpy(scale * factor, matrix, SAME_PATTERN)
 
+    # Sharing the Jacobian with other residuals
+
+    def jacobian_signatures(self, signatures: Signatures) -> tuple[list[Hashable], Hashable]:
+        """Return the signature of each term f_k A_k, and that of the rest of an affine Jacobian.
+
+        If two residuals agree in these, then each can take the other's `jacobian_key` for its own.
+        """
+        inputs = self._inputs
+        everywhere = ufl.dx(domain=self._space.mesh)
+        terms: list[Hashable] = [
+            (signatures.of_form(factor * everywhere, inputs), signatures.of_form(form, inputs))
+            for factor, form in zip(self._matrix_factors, self._matrix_forms, strict=True)
+        ]
+        in_key = [inputs.varying[index] for index in np.flatnonzero(self._used_by_jacobian)]
+        in_key += [field_input.function for field_input in self._jacobian_fields]
+        key_layout = tuple(signatures.meaning(stand_in, inputs) for stand_in in in_key)
+        return terms, (signatures.of_form(self._remainder_jacobian, inputs), key_layout)
+
+    def with_matrices_of(self, lender: "Residual", places: Sequence[int]) -> "Residual":
+        """Return a view that has another residual's A_k, until known data change.
+
+        Args:
+            lender: A residual with the same `jacobian_signatures`.
+            places: For each of this one's terms f_k A_k, which of the lender's equals it.
+        """
+        view = copy.copy(self)
+        view._matrices = [lender._matrices[place] for place in places]
+        view._vectors = self._vectors
+        return view
+
+    def summed_pull(self, count: int) -> SummedPull:
+        """Return what gives the parts that `pull` has deferred, for about `count` residuals."""
+        return SummedPull(self._remainder_jacobian, self._space, self._inputs, count)
+
     # Tangents and adjoints
 
     def push(self, state: Array, constants: Array, directions: Array) -> Array:
@@ -212,8 +258,14 @@ class Residual:
             tangents[:, column] += self._remainder.push(directions[:, column])
         return tangents
 
-    def pull(self, state: Array, constants: Array, weights: Array) -> Array:
-        """Return r_p^T w, the gradient of `weights . r` with respect to the unknowns."""
+    def pull(
+        self, state: Array, constants: Array, weights: Array, deferred: list[Pair] | None = None
+    ) -> Array:
+        """Return r_p^T w, the gradient of `weights . r` with respect to the unknowns.
+
+        Given a list `deferred`, it may leave out the remainder's part, and append the state and the
+        weights to that list instead. `summed_pull` then gives the parts of all in the list.
+        """
         _, factor_gradients = self._linearize_factors(constants)
         if factor_gradients.any():
             weighted_terms = total(self._space.comm, self._terms(state) @ weights)
@@ -223,7 +275,11 @@ class Residual:
         if self._field_jacobian.serves(state, constants):
             gradient += self._field_jacobian.pull(weights)
         elif self._remainder_holds_unknowns:
-            gradient += self._remainder.weighted(state, constants, weights).gradient.parameters()
+            if deferred is None or self._remainder_holds_load:
+                weighted = self._remainder.weighted(state, constants, weights)
+                gradient += weighted.gradient.parameters()
+            else:
+                deferred.append((state, weights))
         return gradient
 
     def pull_state(self, state: Array, constants: Array, weights: Array) -> Array:
@@ -290,6 +346,7 @@ class Residual:
         )
         self._used_by_factors = inputs.used_by(*factors)
         self._factor_key: bytes | None = None
+        self._matrix_factors = list(parts.linear)
         self._matrix_forms = [
             state_derivative(form, self._state, trial) for form in parts.linear.values()
         ]
@@ -347,6 +404,12 @@ class Residual:
         vectors = [assemble_vector(self._space, compile_form(form)) for form in self._vector_forms]
         # The shape is spelt out for the case of no factors.
         return np.reshape(vectors, (len(vectors), self._space.size))
+
+    @cached_property
+    def _remainder_holds_load(self) -> bool:
+        """Whether the remainder may have a part that is not linear in the state."""
+        parts = split(self._remainder.form, self._remainder.state, varying=[])
+        return bool(parts.fixed) or not parts.remainder.empty()
 
     @cached_property
     def _compiled_remainder_jacobian(self) -> fem.Form | None:

@@ -146,9 +146,9 @@ class BorderedSystem(LinearSystem):
         units = np.zeros_like(border.rows)
         units[self._pins, border.pin_numbers] = 1.0
         loads = np.hstack((units, -self._off_pins(border.columns)))
-        self._responses = np.column_stack([self._solve_pinned(load) for load in loads.T])
+        self._responses = super().solve(loads)
 
-        matrix = np.column_stack([self._conditions(column) for column in self._responses.T])
+        matrix = self._conditions(self._responses)
         matrix[:count, count:] += total(self._space.comm, border.at_pins(border.columns))
         # The rows and the columns have several units, and the first block is only round-off.
         pinned_rows = np.abs(matrix[:count, count:]).max(axis=1)
@@ -168,14 +168,11 @@ class BorderedSystem(LinearSystem):
         result[self._pins] = 0.0
         return result
 
-    def _solve_pinned(self, rhs: Array, roughly: bool = False) -> Array:
-        return self._solve_vector(rhs, roughly, super().apply)
-
     def _conditions(self, solution: Array) -> Array:
-        """The pinned rows of A x, and then C' x."""
+        """The pinned rows of A x, and then C' x, for a vector or for columns."""
         border = self._border
-        product = self._space.apply(self._matrix.mult, solution)
-        shares = np.concatenate((border.at_pins(product), solution @ border.rows))
+        product = self._product(self._matrix.mult, solution)
+        shares = np.concatenate((border.at_pins(product), border.rows.T @ solution))
         return total(self._space.comm, shares)
 
     def _unbalanced_product(self, vector: Array) -> Array:
@@ -187,20 +184,18 @@ class BorderedSystem(LinearSystem):
         return self._border.balanced(self._unbalanced_product(vector))
 
     def solve(self, rhs: Array, roughly: bool = False) -> Array:
-        if rhs.ndim == 2:
-            return super().solve(rhs, roughly)
-        first = self._solve_pinned(self._off_pins(rhs), roughly)
+        first = super().solve(self._off_pins(rhs), roughly)
         wanted = total(self._space.comm, self._border.at_pins(rhs))
-        misses = np.pad(wanted, (0, len(wanted))) - self._conditions(first)
+        misses = np.concatenate((wanted, np.zeros_like(wanted))) - self._conditions(first)
         return np.asarray(first + self._responses @ (self._inverse @ misses))
 
     def solve_transposed(self, rhs: Array) -> tuple[Array, Array]:
         border = self._border
-        weights = total(self._space.comm, rhs @ self._responses) @ self._inverse
+        weights = self._inverse.T @ total(self._space.comm, self._responses.T @ rhs)
         of_pins, of_rows = np.split(weights, 2)
         at_pins = np.zeros_like(rhs)
         at_pins[self._pins] = of_pins[border.pin_numbers]
-        rest = rhs - self._space.apply(self._matrix.multTranspose, at_pins) - border.rows @ of_rows
+        rest = rhs - self._product(self._matrix.multTranspose, at_pins) - border.rows @ of_rows
         free, reaction = super().solve_transposed(rest)
         return free + at_pins, reaction[: len(border.dirichlet)]
 

@@ -1,6 +1,9 @@
-"""What a preconditioner that is a factorization tells about its factors."""
+"""What a preconditioner that is a factorization tells about its factors, and does with them."""
 
+import numpy as np
 from petsc4py import PETSc
+
+from pdeflow.core.arrays import Array
 
 FACTORIZATIONS = ("lu", "cholesky")
 """The values of `pc_type` that solve a system directly."""
@@ -16,6 +19,25 @@ _MUMPS_ESTIMATE = 16
 
 # The error codes that tell of too little memory.
 _MUMPS_MEMORY_ERRORS = (-5, -7, -8, -9, -13, -19)
+
+
+def solve_block(ksp: PETSc.KSP, rhs: Array, transposed: bool) -> Array:
+    """Solve for all columns of an array in one pass through the factors. Collective."""
+    matrix, _ = ksp.getOperators()
+    row_sizes, _ = matrix.getSizes()
+    sizes = (row_sizes, (PETSc.DECIDE, rhs.shape[1]))
+    loads = PETSc.Mat().createDense(sizes, comm=ksp.getComm())
+    loads.setUp()
+    loads.getDenseArray()[...] = rhs
+    loads.assemble()
+    solutions = loads.duplicate()
+    is_symmetric = ksp.getPC().getType() == "cholesky"
+    solve = ksp.matSolveTranspose if transposed and not is_symmetric else ksp.matSolve
+    solve(loads, solutions)
+    result = np.array(solutions.getDenseArray(readonly=True), order="F")
+    loads.destroy()
+    solutions.destroy()
+    return result
 
 
 def has_factors(pc: PETSc.PC) -> bool:

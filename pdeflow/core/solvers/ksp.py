@@ -34,7 +34,12 @@ from pdeflow.core.solvers.candidates import (
     preconditioner_advice,
     solver_candidates,
 )
-from pdeflow.core.solvers.factors import FACTORIZATIONS, count_negative_pivots, has_factors
+from pdeflow.core.solvers.factors import (
+    FACTORIZATIONS,
+    count_negative_pivots,
+    has_factors,
+    solve_block,
+)
 from pdeflow.core.space import Space
 from pdeflow.errors import InputError, SolveError, TooLargeError
 
@@ -236,6 +241,28 @@ class Solver:
                 raise
         self._test_candidates()
         return self.solve(rhs, transposed)
+
+    def solve_columns(self, rhs: Array, transposed: bool = False, roughly: bool = False) -> Array:
+        """Like `solve` or `solve_roughly`, for each column of a 2-D array."""
+        solutions = np.empty_like(rhs)
+        is_solved = np.zeros(rhs.shape[1], dtype=bool)
+        if rhs.shape[1] > 1 and self._solves_blocks:
+            solutions = solve_block(self._ksp, rhs, transposed)
+            # The probe has not taken this route, so it does not speak for it.
+            for column in range(rhs.shape[1]):
+                is_solved[column] = self._refine(rhs[:, column], solutions[:, column], transposed)
+        for column in np.flatnonzero(~is_solved).tolist():
+            load = rhs[:, column]
+            solved = self.solve_roughly(load) if roughly else self.solve(load, transposed)
+            solutions[:, column] = solved
+        return solutions
+
+    @property
+    def _solves_blocks(self) -> bool:
+        """Whether a block is faster than its columns. PETSc's own factors only loop over those."""
+        if not self._is_direct or self._failed_probe:
+            return False
+        return bool(self._ksp.getPC().getFactorSolverType() == "mumps")
 
     def solve_roughly(self, rhs: Array) -> Array:
         """Like `solve`, but an iterative solver stops at a few digits of each field."""

@@ -21,7 +21,7 @@ from functools import cached_property
 import numpy as np
 from petsc4py import PETSc
 
-from pdeflow.core.arrays import Array, Indices, Mask, Operator
+from pdeflow.core.arrays import Array, Indices, Mask
 from pdeflow.core.assembly.residual import SAME_PATTERN
 from pdeflow.core.parallel.collective import anywhere
 from pdeflow.core.petsc_options import SolverOptions
@@ -121,36 +121,45 @@ class LinearSystem:
             rhs: The entries that this rank owns.
             roughly: Whether a few digits are enough, which saves an iterative solver most steps.
         """
-        if rhs.ndim == 2:
-            solutions = np.empty_like(rhs)
-            for column in range(rhs.shape[1]):
-                solutions[:, column] = self.solve(rhs[:, column], roughly)
-            return solutions
-        return self._solve_vector(rhs, roughly, self.apply)
-
-    def _solve_vector(self, rhs: Array, roughly: bool, apply: Operator) -> Array:
-        """Solve for one right-hand side, given the product with the matrix that is factored."""
-        solve = self.solver.solve_roughly if roughly else self.solver.solve
         if not self._has_dirichlet:
-            return solve(rhs)
+            return self._solve_decoupled(rhs, roughly=roughly)
         lifting = np.zeros_like(rhs)
         lifting[self._dirichlet] = rhs[self._dirichlet]
-        return solve(rhs - apply(lifting)) + lifting
+        free_rhs = rhs - self._product(self._matrix.mult, lifting)
+        free_rhs[self._dirichlet] = 0.0
+        return self._solve_decoupled(free_rhs, roughly=roughly) + lifting
+
+    def _solve_decoupled(
+        self, rhs: Array, transposed: bool = False, roughly: bool = False
+    ) -> Array:
+        """Solve with the matrix that is factored, for a vector or for columns."""
+        if rhs.ndim == 2:
+            return self.solver.solve_columns(rhs, transposed, roughly)
+        return self.solver.solve_roughly(rhs) if roughly else self.solver.solve(rhs, transposed)
+
+    def _product(self, multiply: "PETSc.Mat.mult", vectors: Array) -> Array:
+        """Apply a product of PETSc to a vector or to columns."""
+        if vectors.ndim == 1:
+            return self._space.apply(multiply, vectors)
+        products = np.empty_like(vectors)
+        for column in range(vectors.shape[1]):
+            products[:, column] = self._space.apply(multiply, vectors[:, column])
+        return products
 
     def solve_transposed(self, rhs: Array) -> tuple[Array, Array]:
-        """Solve with the transpose, as for an adjoint.
+        """Solve with the transpose, as for an adjoint, for a vector or for columns.
 
         Returns:
             y_f, as a whole vector that is zero on the Dirichlet entries, and y_d, with one value
             for each of this rank's Dirichlet entries.
         """
         if not self._has_dirichlet:
-            return self.solver.solve(rhs, transposed=True), np.zeros(0)
-        free_rhs = rhs.copy()
+            return self._solve_decoupled(rhs, transposed=True), np.zeros_like(rhs[:0])
+        free_rhs = rhs.copy(order="K")
         free_rhs[self._dirichlet] = 0.0
-        free = self.solver.solve(free_rhs, transposed=True)
+        free = self._solve_decoupled(free_rhs, transposed=True)
         free[self._dirichlet] = 0.0
-        reaction = rhs - self._space.apply(self._matrix.multTranspose, free)
+        reaction = rhs - self._product(self._matrix.multTranspose, free)
         return free, reaction[self._dirichlet]
 
     def term_norms(self, state: Array) -> Array:

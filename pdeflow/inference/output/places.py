@@ -16,7 +16,7 @@ from dolfinx.mesh import CellType, Mesh
 
 from pdeflow.core.arrays import Array, Indices, Mask
 from pdeflow.core.cells import cell_numbers
-from pdeflow.objective.observe.locate import Locator, extent
+from pdeflow.objective.observe.locate import extent, locator_of
 
 # These sizes trade the detail of a plot against the size of every saved fit.
 _POINTS_OF_A_CURVE = 500
@@ -69,7 +69,7 @@ def places_in(mesh: Mesh, degree: int, through: Array | None = None) -> Places:
 
 
 def _located(mesh: Mesh, points: Array, **entries: Any) -> Places:
-    located = Locator(mesh).locate(points)
+    located = locator_of(mesh).locate(points)
     entries = {"points": points, "shape": np.zeros(0, int), "plane": ""} | entries
     return Places(entries, located.found, located.indices, located.cells)
 

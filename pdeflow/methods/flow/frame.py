@@ -98,7 +98,8 @@ def first_residual(frame: Frame) -> float:
     for model, solution in frame.point.equilibria.items():
         guess = solution.model.first_guess()
         if guess is not None:
-            solution = solution.model.linearized_at(solution.parameters, guess, SolveContext())
+            context = SolveContext(batch=solution.batch)
+            solution = solution.model.linearized_at(solution.parameters, guess, context)
         norms.append(model.space.norm(solution.residual))
     norm = math.hypot(*norms)
     return norm if math.isfinite(norm) else frame.residual_norm

@@ -312,6 +312,12 @@ class DiscreteEquation:
             first_state = self.admissible(guess.state)
         state = self._newton.solve(self._newton_equation(guess, residual), first_state, distance)
         solution = guess.with_state(state)
+        if not self.accepts(solution, residual):
+            return self.solve(guess, residual, distance)
+        return solution
+
+    def accepts(self, solution: Point, target: Array | float = 0.0) -> bool:
+        """Count a solve, and make the checks that are due. After a failure it must be repeated."""
         self._solve_count += 1
         if not self._is_solver_reviewed and self.last_system is not None:
             self._review_solver()
@@ -320,9 +326,7 @@ class DiscreteEquation:
         # Elsewhere it would undo the gain of the split, so only the solves 1, 2, 4, 8... get one.
         is_nonlinear_steady = not (self.mass or self.form.is_affine)
         is_check_due = is_nonlinear_steady or self._solve_count.bit_count() == 1
-        if is_check_due and not self.confirms(solution, residual):
-            return self.solve(guess, residual, distance)
-        return solution
+        return not is_check_due or self.confirms(solution, target)
 
     def admissible(self, guess: Array) -> Array:
         """A guess less its part in the null space, which no correction would remove."""
@@ -428,13 +432,18 @@ class DiscreteEquation:
         Returns:
             The changes of the solution, of shape (entries, directions).
         """
+        rhs = self.tangent_load(at, changes, anchor_changes)
+        return self.jacobian(at).solve(rhs)
+
+    def tangent_load(self, at: Point, changes: Array, anchor_changes: Array | None = None) -> Array:
+        """The right-hand sides of the tangent equation; see `push`."""
         rhs = -self.form.push(at.state, at.constants, changes)
         if self.mass and anchor_changes is not None:
             rhs -= self.mass.push(at.rate, at.constants, changes)
             for column, anchor_change in enumerate(anchor_changes.T):
                 rhs[:, column] += self.mass.value(at.shift * anchor_change, at.constants)
         rhs[self.boundary.dofs] = self.boundary.push(at.constants, changes)
-        return self.jacobian(at).solve(rhs)
+        return rhs
 
     def pull(self, at: Point, seed: Array) -> Pullback:
         """Solve the adjoint equation at a solution, for a dual vector. It transposes `push`."""
@@ -476,9 +485,7 @@ class DiscreteEquation:
             The result of `pull`, and its change.
         """
         adjoint, reaction = self.jacobian(at).solve_transposed(seed)
-        by_state, by_parameters = self.form.second(
-            at.state, at.constants, adjoint, change.state, change.constants
-        )
+        by_state, by_parameters = self.curvature(at, change, adjoint, reaction)
         # The rate holds u - anchor, so this term is both the mass's part of dL_u and -dL_anchor.
         through_rate: Array | float = 0.0
         if self.mass:
@@ -487,7 +494,6 @@ class DiscreteEquation:
             )
             through_rate = at.shift * by_rate
             by_parameters = by_parameters + mass_by_parameters
-        by_parameters -= self.boundary.second(at.constants, reaction, change.constants)
 
         through_adjoint = self.pull(at, seed_change - by_state - through_rate)
         pullback_change = Pullback(
@@ -495,3 +501,13 @@ class DiscreteEquation:
             anchor=through_adjoint.anchor + through_rate,
         )
         return self._pullback(at, adjoint, reaction), pullback_change
+
+    def curvature(
+        self, at: Point, change: Point, adjoint: Array, reaction: Array
+    ) -> tuple[Array, Array]:
+        """The dL_u and dL_p of `second_pull`, but for the part of the mass form."""
+        by_state, by_parameters = self.form.second(
+            at.state, at.constants, adjoint, change.state, change.constants
+        )
+        by_parameters -= self.boundary.second(at.constants, reaction, change.constants)
+        return by_state, by_parameters

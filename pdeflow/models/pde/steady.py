@@ -13,11 +13,12 @@ of the second-order adjoint equation (`second_pull`):
     R_u' d(adjoint) = d(seed) - L_uu du - L_up dp
     d(S' seed)      = -R_p' d(adjoint) - L_pu du - L_pp dp
 
-All these solves share one factorization of R_u. `DiscreteEquation` carries them out.
+All these solves share one factorization of R_u. `DiscreteEquation` carries them out. Linear models
+of one problem that have the same R_u share that factorization too; see `SteadyFamily`.
 """
 
 import copy
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from functools import cached_property
 from typing import Self
 
@@ -38,12 +39,15 @@ from pdeflow.models.base import SolveContext, solve_into_state
 from pdeflow.models.coupling import with_stand_ins
 from pdeflow.models.enrichment import Enrichment
 from pdeflow.models.equilibrium import Equilibrium, EquilibriumSolution
+from pdeflow.models.family import Batch, Family
 from pdeflow.models.pde.dirichlet import Condition, checked_conditions
 from pdeflow.models.pde.enriched_conditions import enriched_conditions
 from pdeflow.models.pde.equation import DiscreteEquation, Point
 from pdeflow.models.pde.null_space import NullSpaceArgument, checked_null_space
 from pdeflow.models.pde.recovery import solved_by_continuation
 from pdeflow.models.pde.residual_form import residual_form
+from pdeflow.models.pde.sharing import sharing_views
+from pdeflow.models.pde.steady_family import SteadyBatch, SteadyFamily
 from pdeflow.models.stationary import StationarySolution
 from pdeflow.models.uses import Uses, checked_uses
 
@@ -168,24 +172,35 @@ class Steady(Equilibrium):
     def refresh(self) -> int:
         return self.equation.refresh(self.shifted) + self._guess_watch.check()
 
+    @classmethod
+    def families(cls, models: Sequence[Self]) -> list[Family]:
+        sets = sharing_views([model.equation for model in models])
+        return [SteadyFamily({models[i]: view for i, view in views.items()}) for views in sets]
+
     def solution(self, parameters: Array, context: SolveContext) -> "SteadySolution":
-        near = context.near
-        guess = near.state if isinstance(near, StationarySolution) else self.first_guess()
-        point = Point(guess, constants_at(parameters))
-        try:
-            solved = self.equation.solve(point, distance=context.distance)
-        except SolveError as error:
-            # From a nearby solution, the caller has the cheaper remedy of a shorter step.
-            if near is not None or not self._may_recover(error):
-                raise
-            solved = self._recovered(point, error)
-        solution = SteadySolution(self, parameters, solved.state)
+        if isinstance(context.batch, SteadyBatch):
+            solved = context.batch.solve(self)
+        else:
+            solved = self._solved_alone(parameters, context)
+        solution = SteadySolution(self, parameters, solved.state, context.batch)
         if self.equation.form.is_affine:
             solution.distance = 0.0  # it is as exact as the solver can make it
         is_rough = context.distance > 0 and not self.equation.form.is_affine
         if not (is_rough or context.may_be_infeasible):
             solution.require_validity()
         return solution
+
+    def _solved_alone(self, parameters: Array, context: SolveContext) -> Point:
+        near = context.near
+        guess = near.state if isinstance(near, StationarySolution) else self.first_guess()
+        point = Point(guess, constants_at(parameters))
+        try:
+            return self.equation.solve(point, distance=context.distance)
+        except SolveError as error:
+            # From a nearby solution, the caller has the cheaper remedy of a shorter step.
+            if near is not None or not self._may_recover(error):
+                raise
+            return self._recovered(point, error)
 
     def _may_recover(self, failure: SolveError) -> bool:
         """Whether continuation might help, and the user has not limited the work of a solve."""
@@ -205,7 +220,7 @@ class Steady(Equilibrium):
     def linearized_at(
         self, parameters: Array, state: Array, context: SolveContext
     ) -> "SteadySolution":
-        return SteadySolution(self, parameters, state)
+        return SteadySolution(self, parameters, state, context.batch)
 
     def first_guess(self) -> Array:
         return self.equation.admissible(self.space.read(self.state))
@@ -227,18 +242,30 @@ class SteadySolution(EquilibriumSolution):
 
     Args:
         model, parameters, state: See `StationarySolution`.
+        batch: The models that share R_u with this one at these parameters, if there are any.
         jacobian_state: A state close by at which R_u is taken, if not at `state` itself.
+
+    Attributes:
+        equation: The model's equation, or in a batch the view of it that shares R_u.
+        point: The arguments of R.
     """
 
     model: Steady
     has_second_adjoint = True
 
     def __init__(
-        self, model: Steady, parameters: Array, state: Array, jacobian_state: Array | None = None
+        self,
+        model: Steady,
+        parameters: Array,
+        state: Array,
+        batch: Batch | None = None,
+        jacobian_state: Array | None = None,
     ) -> None:
         super().__init__(model, parameters, state)
-        self._equation = model.equation
-        self._point = Point(state, constants_at(parameters), jacobian_state=jacobian_state)
+        self.batch = batch
+        self._view = batch.equations[model] if isinstance(batch, SteadyBatch) else None
+        self.equation = self._view or model.equation
+        self.point = Point(state, constants_at(parameters), jacobian_state=jacobian_state)
         self.is_carried = not model.equation.form.is_affine
 
     # The Jacobian
@@ -246,7 +273,7 @@ class SteadySolution(EquilibriumSolution):
     @property
     def system(self) -> LinearSystem:
         """The Jacobian R_u, which is factored again only if another point was visited since."""
-        return self._equation.jacobian(self._point)
+        return self.equation.jacobian(self.point)
 
     def is_monotone(self) -> bool:
         return self.system.solver.is_positive_definite()
@@ -257,24 +284,25 @@ class SteadySolution(EquilibriumSolution):
         The divisor makes the Dirichlet rows of the sum unit rows, as a `LinearSystem` has them. All
         solutions of the model share the result, so it holds until the next call.
         """
-        form = self._equation.form
-        constants = self._point.constants
+        form = self.equation.form
+        constants = self.point.constants
 
         def fill(matrix: PETSc.Mat) -> None:
             form.add_jacobian(matrix, self.state, constants)
-            matrix.axpy(shift, self._equation.gram, SAME_PATTERN)
+            matrix.axpy(shift, self.equation.gram, SAME_PATTERN)
             matrix.scale(1 / (1 + shift))
 
         key = (form.jacobian_key(self.state, constants), shift)
-        self.model.shifted.update(key, fill)
-        return self.model.shifted
+        shifted = (self._view or self.model).shifted
+        shifted.update(key, fill)
+        return shifted
 
     # How far the state is from the solution
 
     @cached_property
     def residual(self) -> Array:
         """The residual R: the assembled F, with u - g in the Dirichlet rows."""
-        return self._equation.residual(self._point)
+        return self.equation.residual(self.point)
 
     @cached_property
     def round_off(self) -> Array:
@@ -286,7 +314,8 @@ class SteadySolution(EquilibriumSolution):
         return self.system.solve(residual, roughly=other is not self)
 
     def moved_to(self, state: Array, context: SolveContext) -> "SteadySolution":
-        return SteadySolution(self.model, self.parameters, state, self._point.linearized_state)
+        jacobian_state = self.point.linearized_state
+        return SteadySolution(self.model, self.parameters, state, self.batch, jacobian_state)
 
     def solved_at(
         self, parameters: Array, context: SolveContext, fraction: float
@@ -295,39 +324,41 @@ class SteadySolution(EquilibriumSolution):
             return self.model.solution(parameters, context)
         guess = self.state if context.near is None else context.near.final_state()
         point = Point(guess, constants_at(parameters))
-        solved = self._equation.solve(point, fraction * self.residual)
-        return SteadySolution(self.model, parameters, solved.state)
+        solved = self.equation.solve(point, fraction * self.residual)
+        return SteadySolution(self.model, parameters, solved.state, context.batch)
 
     def is_confirmed(self, context: SolveContext) -> bool:
-        return not self.is_carried or self._equation.confirms(self._point)
+        return not self.is_carried or self.equation.confirms(self.point)
 
     def require_validity(self) -> None:
-        self._equation.require_compatible_load(self._point)
+        self.equation.require_compatible_load(self.point)
 
     def error(self, negligible: float) -> float:
-        return self._equation.error(self._point, negligible)
+        return self.equation.error(self.point, negligible)
 
     # Derivatives
 
     @cached_property
     def sensitivity(self) -> Array:
         """The matrix S = -R_u^-1 R_p, with one column for each parameter."""
-        return self._equation.push(self._point, np.eye(len(self.parameters)))
+        return self.equation.push(self.point, np.eye(len(self.parameters)))
+
+    @property
+    def has_sensitivity(self) -> bool:
+        """Whether S is at hand."""
+        return "sensitivity" in vars(self)
 
     def tangent(self, change: Array) -> Array:
         """S times a change of the parameters, by one solve unless S is at hand."""
-        is_sensitivity_cached = "sensitivity" in vars(self)
-        if is_sensitivity_cached:
+        if self.has_sensitivity:
             return self.sensitivity @ change
-        return self._equation.push(self._point, change[:, None])[:, 0]
+        return self.equation.push(self.point, change[:, None])[:, 0]
 
     def pull(self, seed: Array) -> Array:
         """S' times a dual vector, by one transposed solve."""
-        return self._equation.pull(self._point, seed).parameters
+        return self.equation.pull(self.point, seed).parameters
 
     def second_pull(self, change: Array, seed: Array, seed_change: Array) -> Array:
         point_change = Point(self.tangent(change), change)
-        _, pullback_change = self._equation.second_pull(
-            self._point, point_change, seed, seed_change
-        )
+        _, pullback_change = self.equation.second_pull(self.point, point_change, seed, seed_change)
         return pullback_change.parameters

@@ -9,6 +9,7 @@ the point if X lies in the reference cell,
 All tolerances are in reference coordinates, so the units of the mesh do not matter.
 """
 
+import weakref
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -21,6 +22,7 @@ from dolfinx.mesh import Mesh
 
 from pdeflow.core.arrays import Array, Indices, Mask
 from pdeflow.core.cells import cell_numbers
+from pdeflow.core.watch import node_checksum
 
 # How far outside a cell a point may lie, so that rounded coordinates of the boundary are found.
 _TOLERANCE = 1e-6
@@ -47,6 +49,8 @@ _NEWTON_RADIUS = 1.5
 
 # The priority of a point that no cell holds, which loses against that of any cell.
 _NO_CELL = np.iinfo(np.int64).max
+
+_ATTRIBUTE = "_pdeflow_locator"
 
 
 @dataclass(frozen=True)
@@ -85,10 +89,26 @@ def extent(mesh: Mesh) -> Array:
     return np.column_stack((np.min(lows, axis=0), np.max(highs, axis=0)))
 
 
+def locator_of(mesh: Mesh) -> "Locator":
+    """A locator for a mesh as it is now, which all that need one share. Not collective."""
+    reference = vars(mesh).get(_ATTRIBUTE)
+    locator: Locator | None = reference() if reference else None
+    if locator is None or locator.checksum != node_checksum(mesh):
+        locator = Locator(mesh)
+        # The tree is about as large as the mesh, so it goes with its last user.
+        vars(mesh)[_ATTRIBUTE] = weakref.ref(locator)
+    return locator
+
+
 class Locator:
-    """Locates points in the cells of a mesh. It is out of date once the mesh has moved."""
+    """Locates points in the cells of a mesh. It is out of date once the mesh has moved.
+
+    Attributes:
+        checksum: That of the nodes for which it was made.
+    """
 
     def __init__(self, mesh: Mesh) -> None:
+        self.checksum = node_checksum(mesh)
         self._mesh = mesh
         self._element = mesh.ufl_domain().ufl_coordinate_element().basix_element
         self._dimension = mesh.topology.dim

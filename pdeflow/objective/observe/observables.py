@@ -26,7 +26,7 @@ from pdeflow.errors import InputError
 from pdeflow.models.base import Model
 from pdeflow.models.lumped.operators import PointOperator, checked_experiments, own_rows
 from pdeflow.models.prediction import IntegralPrediction, ObservationOperator
-from pdeflow.objective.observe.locate import Locator, extent
+from pdeflow.objective.observe.locate import extent, locator_of
 from pdeflow.objective.observe.operators import SamplingOperator
 from pdeflow.objective.observe.places import Points
 from pdeflow.objective.observe.sampling import SampledExpression
@@ -153,7 +153,7 @@ class _Sampled(Observable):
         self.relocate()
 
     def relocate(self) -> None:
-        self._locator = Locator(self._mesh)
+        self._locator = locator_of(self._mesh)
         self._by_places: dict[bytes, tuple[list[SamplingOperator], Mask]] = {}
 
     def operators(self, places: Array, times: Array) -> tuple[list[ObservationOperator], Mask]:
