@@ -51,6 +51,7 @@ bench: .venv-bench/ready
 	.venv-bench/bin/python benchmarks/recurrence_speed.py
 	.venv-bench/bin/python benchmarks/field_speed.py
 	.venv-bench/bin/python benchmarks/field_scaling.py
+	.venv-bench/bin/python benchmarks/many_sources.py
 	.venv-bench/bin/python benchmarks/control_gradient.py
 	.venv-bench/bin/python benchmarks/two_ranks.py
 	.venv-bench/bin/mpiexec -n 2 .venv-bench/bin/python benchmarks/million_unknowns.py
@@ -74,6 +75,7 @@ bench: .venv-bench/ready
 	.venv-bench/bin/python benchmarks/petab_models.py
 	.venv-bench/bin/python benchmarks/petab_starts.py
 	.venv-bench/bin/python benchmarks/ode_compile.py
+	.venv-bench/bin/python benchmarks/start_up.py
 	.venv-bench/bin/python benchmarks/table_speed.py
 	.venv-bench/bin/python benchmarks/mesh_groups.py
 

@@ -7,7 +7,8 @@ Panels are functions so that they can be counted, and the grid chosen, before an
 import io
 import math
 import textwrap
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -78,8 +79,25 @@ class _NotebookFigure(Figure):
 def png(figure: Figure, dpi: int) -> bytes:
     """The contents of a PNG file of the figure, without Matplotlib's version in them."""
     buffer = io.BytesIO()
-    figure.savefig(buffer, format="png", dpi=dpi, metadata={"Software": None})
+    with _laid_out(figure, dpi):
+        figure.savefig(buffer, format="png", dpi=dpi, metadata={"Software": None})
     return buffer.getvalue()
+
+
+@contextmanager
+def _laid_out(figure: Figure, dpi: int) -> Iterator[None]:
+    """Lay a figure out and hold it so, since `savefig` would draw it all once more to do that."""
+    engine = figure.get_layout_engine()
+    own_dpi = figure.dpi
+    try:
+        figure.set_dpi(dpi)  # the sizes of texts are rounded to pixels
+        if engine is not None:
+            engine.execute(figure)
+        figure.set_layout_engine(None)
+        yield
+    finally:
+        figure.set_layout_engine(engine)
+        figure.set_dpi(own_dpi)
 
 
 def plain(text: str) -> str:

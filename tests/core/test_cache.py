@@ -13,7 +13,7 @@ from harness import launch, python, succeeded
 
 AREA = """
 from mpi4py import MPI
-import fcntl, os, signal, cffi, ufl, cases
+import fcntl, os, signal, subprocess, ufl, cases
 from dolfinx import fem
 from pdeflow.core.compile.jit import compile_form
 
@@ -32,7 +32,7 @@ def area(cache_home, preamble="", **options):
 
 
 def test_a_compilation_that_was_killed_does_not_block_the_cache(tmp_path):
-    kill = "cffi.FFI.compile = lambda *_, **__: os.kill(os.getpid(), signal.SIGKILL)"
+    kill = "subprocess.Popen = lambda *_, **__: os.kill(os.getpid(), signal.SIGKILL)"
     killed = python("-c", AREA.format(kill), XDG_CACHE_HOME=str(tmp_path))
     assert killed.returncode == -signal.SIGKILL
     assert list(tmp_path.rglob("*.c"))  # FFCx's claim on the module

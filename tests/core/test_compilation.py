@@ -1,12 +1,12 @@
 """What a user waits for: nothing is compiled twice, and the command starts without DOLFINx."""
 
-import ffcx.codegeneration.jit
 import numpy as np
 import pytest
 import ufl
 from dolfinx import fem
 
 import pdeflow as pf
+from pdeflow.core.compile import jit
 
 import cases
 from harness import python, succeeded
@@ -50,11 +50,11 @@ def field(c):
 
 @pytest.mark.parametrize("terms", [steady, transient, ode, recurrence, field])
 def test_other_data_and_starts_need_no_other_code(terms, monkeypatch):
-    asked, look_up = [], ffcx.codegeneration.jit.get_cached_module
+    asked, look_up = [], jit._provide
 
-    def noting(name, *rest):
-        asked.append(name)
-        return look_up(name, *rest)
+    def noting(recipe, comm):
+        asked.append(recipe.folder.name)
+        look_up(recipe, comm)
 
     def modules_for(number):
         asked.clear()
@@ -62,7 +62,7 @@ def test_other_data_and_starts_need_no_other_code(terms, monkeypatch):
         assert pf.estimate(problem, pf.NewtonCG() if terms is field else None).converged
         return set(asked)
 
-    monkeypatch.setattr(ffcx.codegeneration.jit, "get_cached_module", noting)
+    monkeypatch.setattr(jit, "_provide", noting)
     assert set() < modules_for(2.5) >= modules_for(3.25)
 
 
@@ -79,9 +79,9 @@ def test_dolfinx_compiles_a_form_with_the_terms_of_pdeflow(tmp_path):
 
 NAMES = """
 from mpi4py import MPI
-import ffcx.codegeneration.jit as jit, cases, pdeflow as pf
-look_up = jit.get_cached_module
-jit.get_cached_module = lambda name, *rest: print(name) or look_up(name, *rest)
+import pdeflow.core.compile.jit as jit, cases
+look_up = jit._provide
+jit._provide = lambda recipe, comm: print(recipe.folder.name) or look_up(recipe, comm)
 for problem in (cases.everything(), cases.over_time(), cases.experiments()):
     problem.gradient()
 """

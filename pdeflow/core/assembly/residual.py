@@ -32,7 +32,7 @@ from pdeflow.core.assembly.forms import LinearForm, assemble_vector, state_deriv
 from pdeflow.core.assembly.inputs import Inputs
 from pdeflow.core.assembly.signatures import Signatures
 from pdeflow.core.assembly.summed_pull import Pair, SummedPull
-from pdeflow.core.compile.jit import compile_form
+from pdeflow.core.compile.jit import compile_form, prepare_forms
 from pdeflow.core.compile.pointwise import NO_LOCALS, Pointwise
 from pdeflow.core.parallel.collective import total
 from pdeflow.core.space import Space
@@ -104,6 +104,13 @@ class Residual:
 
         field_stand_ins = [field_input.function for field_input in inputs.fields]
         self._use_split(split(self._form, state, varying=[*inputs.varying, *field_stand_ins]))
+        self._prepare_code()
+
+    def _prepare_code(self) -> None:
+        """Begin to compile all that a solve needs, so that spare cores can work on it."""
+        whole_forms = [self._remainder.form, self._remainder_jacobian, self._unsplit.form]
+        self._factors.prepare()
+        prepare_forms([*self._matrix_forms, *self._vector_forms, *whole_forms], self._space.comm)
 
     def stop_splitting(self) -> None:
         """Assemble the whole form at every use from here on, as if all were remainder."""

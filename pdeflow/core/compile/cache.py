@@ -77,19 +77,25 @@ class Entry:
         if self.is_whole():
             return
         work = self.folder.with_name(_WORK)
-        draft = work / uuid.uuid4().hex
+        draft = self.new_draft()
         try:
-            with self._writing():
-                draft.mkdir(parents=True)
             with _taking_turns(work / f"{self.folder.name}.lock"):
                 if not self.is_whole():
                     self.build(draft)
-                    self._publish(draft)
+                    self.publish(draft)
         finally:
             shutil.rmtree(draft, ignore_errors=True)
-        _remove_abandoned_drafts(work)
 
-    def _publish(self, draft: Path) -> None:
+    def new_draft(self) -> Path:
+        """Make an empty, private folder in which to build the entry. The caller removes it."""
+        work = self.folder.with_name(_WORK)
+        draft = work / uuid.uuid4().hex
+        with self._writing():
+            draft.mkdir(parents=True)
+        _remove_abandoned_drafts(work)
+        return draft
+
+    def publish(self, draft: Path) -> None:
         """Move a draft into place. Code that is there stays, since others may have loaded it."""
         if self.folder.exists() and not self.is_whole():
             shutil.rmtree(self.folder, ignore_errors=True)

@@ -1,29 +1,35 @@
 """Compilation of forms, expressions and pdeflow's own C, all cached on disk."""
 
+import contextlib
 import ctypes
 import functools
 import hashlib
-import platform
-import shutil
-import subprocess
-import sysconfig
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 
 from mpi4py import MPI
 
-import ffcx
-import ffcx.naming
 import numpy as np
 import ufl
-from dolfinx import fem, jit
+from dolfinx import fem
 from dolfinx.fem.petsc import get_petsc_lib
 from dolfinx.mesh import Mesh
 from petsc4py import PETSc
 from ufl.algorithms import extract_elements
 
 from pdeflow.core.arrays import Array
-from pdeflow.core.compile.cache import Entry, cache_folder
+from pdeflow.core.compile import compiler
+from pdeflow.core.compile.cache import cache_folder
+from pdeflow.core.compile.compiler import Command, Recipe
+from pdeflow.core.compile.generated import (
+    DIGEST_LENGTH,
+    KERNEL_ADDRESS,
+    LIBRARY,
+    Code,
+    kernel_recipe,
+    module_recipe,
+    node_platform,
+)
 from pdeflow.core.parallel.collective import anywhere, on_root, together
 from pdeflow.core.symbolic.expressions import Expr, with_shared_tags
 from pdeflow.errors import InputError
@@ -32,17 +38,19 @@ from pdeflow.stack import c_compiler
 # -fopenmp-simd honours `#pragma omp simd` without linking to an OpenMP library.
 _C_FLAGS = ("-O3", "-fopenmp-simd", "-shared", "-fPIC")
 
-# The one file of an entry that holds pdeflow's own C. The loaders of all systems take this ending.
-_LIBRARY = "library.so"
 
-# What FFCx looks for in its cache: the source, the mark that it is finished, and the module.
-_FFCX_FILES = ("*.c", "*.c.cached", "*.so")
+def prepare_forms(forms: Iterable[ufl.Form], comm: MPI.Comm) -> None:
+    """Begin to compile forms that will be needed, if there are cores for it. Not collective."""
+    for form in forms:
+        if not form.empty():
+            _prepare(functools.partial(module_recipe, form), comm)
 
-# `fem.form` and `fem.Expression` pass this to FFCx.
-_FFCX_OPTIONS = {"scalar_type": np.float64}
 
-# The hexadecimal digits of the hash in an entry's name: 80 bits, too many for a collision.
-_DIGEST_LENGTH = 20
+def _prepare(recipe_in: Callable[[Path], Recipe], comm: MPI.Comm) -> None:
+    """Start a build on the rank that would do it, given what makes its recipe for a cache."""
+    if comm.rank == 0 and compiler.has_spare_cores():
+        with contextlib.suppress(InputError):  # which all ranks raise when the code is needed
+            compiler.start(recipe_in(cache_folder()))
 
 
 def compile_form(form: ufl.Form) -> fem.Form | None:
@@ -103,12 +111,28 @@ def compile_kernel(expression: Expr, points: Array, comm: MPI.Comm) -> int:
     Returns:
         The address of FFCx's C function, whose signature `Generated` is in `c/kernel.h`.
     """
-    options = _generated((expression, points), comm)
-    code, module, _ = jit.ffcx_jit(comm, (expression, points), _FFCX_OPTIONS, options)
-    return int(module.ffi.cast("uintptr_t", code.tabulate_tensor_float64))
+    return load_kernel(prepare_kernel(expression, points, comm), comm)
 
 
-def _generated(code: ufl.Form | tuple[Expr, Array], comm: MPI.Comm) -> dict[str, Path]:
+def prepare_kernel(expression: Expr, points: Array, comm: MPI.Comm) -> Recipe:
+    """The first half of `compile_kernel`, which does not wait for the compiler. Not collective."""
+    recipe = kernel_recipe(expression, points, cache_folder())
+    if comm.rank == 0:
+        compiler.start(recipe)
+    return recipe
+
+
+def load_kernel(recipe: Recipe, comm: MPI.Comm) -> int:
+    """The second half of `compile_kernel`. Collective."""
+    _provide(recipe, comm)
+    # ctypes never unloads a library, so the address stays valid.
+    library = together(comm, lambda: ctypes.CDLL(str(recipe.folder / LIBRARY)))
+    get_address = getattr(library, KERNEL_ADDRESS)
+    get_address.restype = ctypes.c_void_p
+    return int(get_address())
+
+
+def _generated(code: Code, comm: MPI.Comm) -> dict[str, Path]:
     """Put FFCx's module for a form, or for an expression at points, in the cache. Collective.
 
     Left to itself, FFCx would build in the shared folder, where a process that is killed leaves a
@@ -117,25 +141,15 @@ def _generated(code: ufl.Form | tuple[Expr, Array], comm: MPI.Comm) -> dict[str,
     Returns:
         The `jit_options` with which DOLFINx finds that module.
     """
+    recipe = module_recipe(code, cache_folder())
+    _provide(recipe, comm)
+    return {"cache_dir": recipe.folder}
 
-    def build(folder: Path) -> None:
-        _require_compiler()
-        jit.ffcx_jit(MPI.COMM_SELF, code, _FFCX_OPTIONS, {"cache_dir": folder})
 
-    # These are what FFCx names its modules by, so that an entry holds exactly one.
-    options = jit.get_options()
-    settings = (
-        sorted(ffcx.get_options(_FFCX_OPTIONS).items()),
-        options["cffi_extra_compile_args"],
-        options["cffi_debug"],
-        sysconfig.get_config_vars("CFLAGS", "SOABI"),
-    )
-    digest = ffcx.naming.compute_signature([code], repr((settings, _platform())))
-    entry = Entry(cache_folder() / f"ffcx_{digest[:_DIGEST_LENGTH]}", _FFCX_FILES, build)
-    if anywhere(comm, not entry.is_whole()):
-        on_root(comm, entry.provide)
-        together(comm, entry.provide)  # a node may have a cache of its own
-    return {"cache_dir": entry.folder}
+def _provide(recipe: Recipe, comm: MPI.Comm) -> None:
+    if anywhere(comm, not recipe.entry.is_whole()):
+        on_root(comm, lambda: compiler.provide(recipe))
+        together(comm, lambda: compiler.provide(recipe))  # a node may have a cache of its own
 
 
 @functools.cache
@@ -152,30 +166,27 @@ def load_library(name: str, with_petsc: bool = False) -> ctypes.PyDLL:
     Raises:
         InputError: If there is no working C compiler.
     """
+    recipe = _library_recipe(name, with_petsc, cache_folder())
+    compiler.provide(recipe)
+    return ctypes.PyDLL(str(recipe.folder / LIBRARY))
+
+
+@functools.cache
+def prepare_library(name: str, with_petsc: bool = False) -> None:
+    """Begin to compile what `load_library` will need, if there are cores for it. Not collective."""
+    _prepare(functools.partial(_library_recipe, name, with_petsc), MPI.COMM_WORLD)
+
+
+def _library_recipe(name: str, with_petsc: bool, cache: Path) -> Recipe:
     source = Path(__file__).with_name("c") / name
     linked = [get_petsc_lib()] if with_petsc else []
     command = [*c_compiler(), *_C_FLAGS]
 
-    def build(folder: Path) -> None:
-        _require_compiler()
-        try:
-            subprocess.run([*command, source, *linked, "-lm", "-o", folder / _LIBRARY], check=True)
-        except (OSError, subprocess.CalledProcessError) as error:
-            raise InputError(f"pdeflow needs a working C compiler: {error}") from error
+    def write(folder: Path) -> Command:
+        return [*command, source, *linked, "-lm", "-o", folder / LIBRARY]
 
     digest = _digest(source, command, linked)
-    entry = Entry(cache_folder() / f"{source.stem}_{digest}", [_LIBRARY], build)
-    entry.provide()
-    return ctypes.PyDLL(str(entry.folder / _LIBRARY))
-
-
-def _require_compiler() -> None:
-    program = c_compiler()[0]
-    if not shutil.which(program):
-        raise InputError(
-            f"pdeflow needs a working C compiler, and {program} is not on the path; install it, "
-            "or name another in the environment variable CC"
-        )
+    return Recipe(cache / f"{source.stem}_{digest}", [LIBRARY], write)
 
 
 def _digest(source: Path, command: Sequence[str], linked: Sequence[Path]) -> str:
@@ -184,16 +195,11 @@ def _digest(source: Path, command: Sequence[str], linked: Sequence[Path]) -> str
     code = b"".join(file.read_bytes() for file in files)
     petsc = (PETSc.Sys.getVersionInfo(), PETSc.IntType, PETSc.ScalarType)
     builds = [_build_of(library) for library in linked]
-    environment = repr((command, petsc, builds, _platform())).encode()
-    return hashlib.sha256(code + environment).hexdigest()[:_DIGEST_LENGTH]
+    environment = repr((command, petsc, builds, node_platform())).encode()
+    return hashlib.sha256(code + environment).hexdigest()[:DIGEST_LENGTH]
 
 
 def _build_of(library: Path) -> tuple[str, int, int]:
     """What tells two builds of a library apart, even if one has replaced the other in its place."""
     status = library.stat()
     return str(library.resolve()), status.st_size, status.st_mtime_ns
-
-
-def _platform() -> tuple[str, tuple[str, str]]:
-    """What compiled code needs of a node. Those of a cluster may differ and yet share one cache."""
-    return platform.machine(), platform.libc_ver()

@@ -8,7 +8,7 @@ compiles the expressions for one point, and the loop over the points is in `c/po
 import ctypes
 from collections.abc import Sequence
 from functools import cached_property
-from typing import ClassVar
+from typing import ClassVar, Self
 
 from mpi4py import MPI
 
@@ -17,7 +17,7 @@ import numpy as np
 import ufl
 
 from pdeflow.core.arrays import Array, Indices
-from pdeflow.core.compile.jit import compile_kernel, load_library
+from pdeflow.core.compile.jit import load_kernel, load_library, prepare_kernel, prepare_library
 from pdeflow.core.symbolic.expressions import Expr, replaced
 from pdeflow.core.symbolic.jacobian import Jacobian, jacobian_of
 
@@ -64,6 +64,8 @@ class Kernel:
         outputs: The expressions, in no other terms than the symbols.
         local: The symbols that have another value at each point.
         shared: The symbols that have one value for all points.
+        wait: Whether to wait for the compiler. If not, `load` must come before any use, and it is
+            that call which is collective.
 
     Attributes:
         address: What C takes as a `Kernel`, for as long as this object lives; see `c/kernel.h`.
@@ -75,6 +77,7 @@ class Kernel:
         outputs: Sequence[Expr],
         local: Sequence[ufl.Constant],
         shared: Sequence[ufl.Constant],
+        wait: bool = True,
     ) -> None:
         # FFCx wants a mesh. Piecewise constants on an abstract one are read straight from memory.
         domain = ufl.Mesh(basix.ufl.element("Lagrange", "interval", 1, shape=(1,)))
@@ -89,17 +92,29 @@ class Kernel:
         # zero, and so does no harm to the first output of the next part.
         spare = shared_vector[len(shared)]
 
-        firsts = range(0, len(expressions), _PART_SIZE)
-        self._parts = (_PartStruct * (len(firsts) + 1))()
-        for part, first in zip(self._parts, firsts, strict=False):
-            vector = ufl.as_vector([*expressions[first : first + _PART_SIZE], spare])
-            part.function = compile_kernel(vector, np.zeros((1, 1)), comm)
-            part.first_output = first
-        self.address = ctypes.addressof(self._parts)
+        prepare_library("pointwise.c")
+        self._comm = comm
         self._num_outputs = len(expressions) + SPARE_SLOT
+        # The recipe of each part, by its first output.
+        self._recipes = {}
+        for first in range(0, len(expressions), _PART_SIZE):
+            vector = ufl.as_vector([*expressions[first : first + _PART_SIZE], spare])
+            self._recipes[first] = prepare_kernel(vector, np.zeros((1, 1)), comm)
+        if wait:
+            self.load()
+
+    def load(self) -> Self:
+        """Wait until the kernel is compiled, and return it. Collective."""
+        self._parts = (_PartStruct * (len(self._recipes) + 1))()
+        for part, (first, recipe) in zip(self._parts, self._recipes.items(), strict=False):
+            part.function = load_kernel(recipe, self._comm)
+            part.first_output = first
+        del self._recipes  # which hold the expressions
+        self.address = ctypes.addressof(self._parts)
         self._evaluate = load_library("pointwise.c").evaluate
         self._evaluate.argtypes = _EVALUATE_ARGUMENTS
         self._evaluate.restype = None
+        return self
 
     def __call__(self, local: Array, shared: Array, weights: Sequence[float] = (1.0,)) -> Array:
         """Evaluate the expressions.
@@ -166,7 +181,7 @@ class Pointwise:
         self._active = active
 
     def _kernel(self, expressions: Sequence[Expr]) -> Kernel:
-        return Kernel(self._comm, expressions, self._local, self._shared)
+        return Kernel(self._comm, expressions, self._local, self._shared, wait=False)
 
     def _differentiate(self, expressions: Sequence[Expr]) -> Jacobian:
         jacobian = jacobian_of(expressions, self._active)
@@ -185,20 +200,33 @@ class Pointwise:
     @cached_property
     def value_kernel(self) -> Kernel:
         """The kernel for the outputs alone."""
-        return self._kernel(self._outputs)
+        return self._unloaded_value_kernel.load()
 
     @cached_property
     def jacobian_kernel(self) -> Kernel:
         """The kernel for the outputs, followed by the entries of `jacobian`."""
+        return self._unloaded_jacobian_kernel.load()
+
+    @cached_property
+    def _unloaded_value_kernel(self) -> Kernel:
+        return self._kernel(self._outputs)
+
+    @cached_property
+    def _unloaded_jacobian_kernel(self) -> Kernel:
         return self._kernel([*self._outputs, *self.jacobian.entries])
 
     @cached_property
     def _second(self) -> Kernel:
-        return self._kernel(self._hessian.entries)
+        return self._kernel(self._hessian.entries).load()
 
     def compile(self) -> tuple[Kernel, Kernel]:
         """Compile the two public kernels now, so that single ranks can use them. Collective."""
+        _ = self._unloaded_value_kernel, self._unloaded_jacobian_kernel  # side by side
         return self.value_kernel, self.jacobian_kernel
+
+    def prepare(self) -> None:
+        """Begin to compile the kernel of `linearize`, without waiting for it. Not collective."""
+        _ = self._unloaded_jacobian_kernel
 
     def linearize(self, local: Array, shared: Array) -> tuple[Array, Array]:
         """Return the values (outputs, points) and the derivatives (outputs, active, points)."""

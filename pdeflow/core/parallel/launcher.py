@@ -4,6 +4,7 @@ A launcher tells its processes how to find each other by a protocol, PMI or PMIx
 library speaks another, there is often no error: each process takes itself for the whole job.
 """
 
+import math
 import os
 import sys
 from pathlib import Path
@@ -72,6 +73,20 @@ def ranks_on_node(comm: MPI.Comm) -> int:
         nodes = _number_in("SLURM_STEP_NUM_NODES") or 1
         counts.append(_number_in(_SLURM.size_variable) // nodes)
     return max(counts)
+
+
+def own_cores() -> int:
+    """Return how many cores this process has to itself, which is at least 1. Not collective.
+
+    The other ranks on the node are taken to have the same cores as this one.
+    """
+    if hasattr(os, "sched_getaffinity"):
+        allowed = len(os.sched_getaffinity(0))
+    else:
+        allowed = os.cpu_count() or 1
+    nodes = _number_in("SLURM_STEP_NUM_NODES") or 1
+    ranks = max(map(_number_in, _NODE_SIZE_VARIABLES)) or math.ceil(MPI.COMM_WORLD.size / nodes)
+    return max(1, allowed // ranks)
 
 
 def _number_in(variable: str) -> int:

@@ -7,6 +7,7 @@ from pathlib import Path
 
 from mpi4py import MPI
 
+from pdeflow.core.compile.jit import prepare_library
 from pdeflow.core.parallel.collective import on_root
 from pdeflow.errors import InputError, flag, listed
 from pdeflow.importers.petab.description import Description, Experiment, Study
@@ -50,6 +51,8 @@ def read_petab(path: PathLike, comm: MPI.Comm, priors: bool = True) -> Problem:
     if not isinstance(comm, MPI.Comm):
         raise InputError(f"read_petab takes a communicator after the path, not {comm!r}")
     priors = flag("priors", priors)
+    # The integrator takes as long to compile as the parsers take to import, so both run at once.
+    prepare_library("integration.c", with_petsc=True)
     description: Description = comm.bcast(on_root(comm, lambda: _read(path, priors)))
     file = Path(path).expanduser()
     try:

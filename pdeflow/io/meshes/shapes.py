@@ -7,7 +7,6 @@ more than its vertices, as in "triangle6".
 from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import linear_sum_assignment
 
 from pdeflow.core.arrays import Array, Indices
 
@@ -110,6 +109,8 @@ def with_inner_nodes_in_order(element_type: str, nodes: Indices, points: Array) 
     """
     if element_type not in INNER_NODES or len(nodes) == 0:
         return nodes
+    from scipy.optimize import linear_sum_assignment  # slow to import, and straight cells need none
+
     vertex_count = shape_of(element_type).vertex_count
     sample = points[nodes[:: 1 + len(nodes) // _SAMPLE_SIZE]]
     midpoints = np.stack([sample[:, amid].mean(axis=1) for amid in INNER_NODES[element_type]], 1)

@@ -174,6 +174,7 @@ class SampledExpression:
             shared=[*inputs.varying, *constant_symbols],
             active=[*of_state, *of_fields, *inputs.symbols],
         )
+        self.function.prepare()
 
     def shared(self, constants: Array) -> Array:
         """The values of the shared symbols: the parameters, the time, and the known constants."""
