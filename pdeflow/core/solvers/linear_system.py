@@ -32,6 +32,9 @@ from pdeflow.errors import SolveError
 # The round-off of a sum, beside its terms, with room for the many that add up in a solve.
 _ROUND_OFF = 1e3 * float(np.finfo(float).eps)
 
+BLOCK_WIDTH = 32
+"""The most columns to solve at once. More gain little, and their copies take much memory."""
+
 
 class LinearSystem:
     """The matrix [[A_ff, A_fd], [0, I]] and its factorization. Every call is collective.
@@ -121,6 +124,15 @@ class LinearSystem:
             rhs: The entries that this rank owns.
             roughly: Whether a few digits are enough, which saves an iterative solver most steps.
         """
+        if rhs.ndim == 1 or rhs.shape[1] <= BLOCK_WIDTH:
+            return self._solve_block(rhs, roughly)
+        solutions = np.empty_like(rhs)
+        for first in range(0, rhs.shape[1], BLOCK_WIDTH):
+            columns = slice(first, first + BLOCK_WIDTH)
+            solutions[:, columns] = self._solve_block(rhs[:, columns], roughly)
+        return solutions
+
+    def _solve_block(self, rhs: Array, roughly: bool) -> Array:
         if not self._has_dirichlet:
             return self._solve_decoupled(rhs, roughly=roughly)
         lifting = np.zeros_like(rhs)

@@ -17,7 +17,7 @@ import numpy as np
 from pdeflow.core.arrays import Array
 from pdeflow.core.assembly.inputs import constants_at
 from pdeflow.core.assembly.summed_pull import Pair
-from pdeflow.core.solvers.linear_system import LinearSystem
+from pdeflow.core.solvers.linear_system import BLOCK_WIDTH, LinearSystem
 from pdeflow.errors import SolveError
 from pdeflow.models.base import Model
 from pdeflow.models.family import Batch, Family
@@ -190,13 +190,14 @@ def _solve_transposed(
 def _by_system(
     equations: Sequence[DiscreteEquation], points: Sequence[Point]
 ) -> Iterator[tuple[LinearSystem, list[int]]]:
-    """Each factored matrix with the equations that have it: one, unless a check has failed."""
+    """Blocks of equations with their factored matrix, which is one unless a check has failed."""
     indices_of: dict[object, list[int]] = {}
     for index, equation in enumerate(equations):
         indices_of.setdefault(equation.systems, []).append(index)
     for indices in indices_of.values():
-        first = indices[0]
-        yield equations[first].jacobian(points[first]), indices
+        system = equations[indices[0]].jacobian(points[indices[0]])
+        for first in range(0, len(indices), BLOCK_WIDTH):
+            yield system, indices[first : first + BLOCK_WIDTH]
 
 
 def _as_columns(vectors: Sequence[Array], indices: Sequence[int]) -> Array:

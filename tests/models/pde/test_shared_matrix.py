@@ -10,10 +10,12 @@ from ufl import dx, grad, inner
 
 import pdeflow as pf
 from pdeflow.core.assembly.signatures import Signatures
+from pdeflow.core.solvers import linear_system
 from pdeflow.core.solvers.ksp import Solver
+from pdeflow.models.pde import steady_family
 
 import surveys
-from cases import WORLD, factorizations
+from cases import WORLD, factorizations, left
 from surveys import Survey, assert_same, derivatives, summed_alone
 
 
@@ -40,6 +42,19 @@ def test_matrices_that_only_look_alike_are_told_apart_by_their_forms(kind):
 def test_derivatives_of_many_sources_have_their_taylor_rates():
     rates = pf.taylor_test(pf.Problem(*surveys.kinds_of_load(WORLD)))
     assert (rates.gradient, rates.hessian) == pytest.approx((2, 3), abs=0.1)
+
+
+def test_more_columns_than_a_block_holds_are_solved_in_several(monkeypatch):
+    terms = surveys.varied("load", [1.0, 2.0, 3.0], field=False, held=(1.0, left))(WORLD)
+    expected = summed_alone(terms)
+    for module in (linear_system, steady_family):
+        monkeypatch.setattr(module, "BLOCK_WIDTH", 2)
+    assert_same(derivatives(terms)[0], expected)
+    point = pf.Problem(*terms)._objective.solve(np.array([0.7]))
+    system = point.solutions[terms[0].model].system
+    columns = np.random.default_rng(0).normal(size=(terms[0].model.space.size, 5))
+    products = np.column_stack([system.apply(column) for column in columns.T])
+    np.testing.assert_allclose(system.solve(products), columns)
 
 
 def test_nonlinear_models_do_not_share():
