@@ -31,11 +31,11 @@ import basix.ufl
 import numpy as np
 import ufl
 from dolfinx import fem, mesh
-from earlier import RELEASED, REPOSITORY, package_at, run_with
 
 import pdeflow as pf
 
 from contests import agreement, lines, medians
+from earlier import RELEASED, REPOSITORY, package_at, run_with
 
 TURNS = 3
 REPEATS = 5

@@ -17,6 +17,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
+
 from earlier import RELEASED, REPOSITORY, package_at
 
 ROWS = 1_000_000

@@ -18,9 +18,10 @@ from mpi4py import MPI
 import numpy as np
 import ufl
 from dolfinx import fem, mesh
-from earlier import REPOSITORY, run_with
 
 import pdeflow as pf
+
+from earlier import REPOSITORY, run_with
 
 REPEATS = 7
 TARGET = 12

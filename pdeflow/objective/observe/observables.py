@@ -27,7 +27,7 @@ from pdeflow.models.base import Model
 from pdeflow.models.lumped.operators import PointOperator, checked_experiments, own_rows
 from pdeflow.models.prediction import IntegralPrediction, ObservationOperator
 from pdeflow.models.snapshot import Stack
-from pdeflow.objective.observe.locate import Locator, extent
+from pdeflow.objective.observe.locate import extent, locator_of
 from pdeflow.objective.observe.operators import SamplingOperator
 from pdeflow.objective.observe.places import Points
 from pdeflow.objective.observe.sampling import SampledExpression
@@ -163,7 +163,7 @@ class _Sampled(Observable):
         self.relocate()
 
     def relocate(self) -> None:
-        self._locator = Locator(self._mesh)
+        self._locator = locator_of(self._mesh)
         self._by_places: dict[tuple[bytes, int], tuple[list[SamplingOperator], Mask]] = {}
 
     def operators(

@@ -44,7 +44,7 @@ from pdeflow.models.pde.transient.adaptation import adapt_grid
 from pdeflow.models.pde.transient.first_grid import first_grid
 from pdeflow.models.pde.transient.functional import IntegratedForm, integrands_of
 from pdeflow.models.pde.transient.initial import InitialState
-from pdeflow.models.pde.transient.loop.loop import CompiledLoop, compiled_loop
+from pdeflow.models.pde.transient.loop.loop import CompiledLoop, compiled_loop, prepare_loop
 from pdeflow.models.pde.transient.rest.model import TransientRest
 from pdeflow.models.pde.transient.solution import TransientSolution
 from pdeflow.models.pde.transient.stops import in_stacks, stack_limits
@@ -227,6 +227,7 @@ class Transient(Evolution):
             time=self.time,
             nullspace=self._nullspace,
         )
+        prepare_loop(self.equation)
         self.space = self.equation.space
         self.holds_functions = self.equation.holds_functions
         self.sources = [*self.equation.sources, self.initial_expression]

@@ -12,7 +12,7 @@ import numpy as np
 from pdeflow.core.arrays import Array, Mask
 from pdeflow.core.assembly.inputs import constants_at
 from pdeflow.core.assembly.kernels import INTEGRAL_TYPES
-from pdeflow.core.compile.jit import load_library
+from pdeflow.core.compile.jit import load_library, prepare_library
 from pdeflow.core.compile.structs import Struct, address_of
 from pdeflow.core.points.elimination import symmetric_plan
 from pdeflow.core.solvers.linear_system import ROUND_OFF
@@ -43,6 +43,7 @@ _CHECK_RATIO = 4
 # A loop that fails this often before it has taken any step has a matrix that needs row exchanges.
 _MAX_FIRST_FAILURES = 16
 
+_SOURCE = "transient.c"
 _POINTER = ctypes.c_void_p
 _SIGNATURES = {
     "take": (ctypes.c_long, [_POINTER] * 2),
@@ -53,6 +54,12 @@ _SIGNATURES = {
     "amplify": (ctypes.c_bool, [_POINTER] * 3),
     "tabulate": (None, [_POINTER, ctypes.c_long] * 3),
 }
+
+
+def prepare_loop(equation: DiscreteEquation) -> None:
+    """Begin to compile the loop, if it may serve an equation and there are cores for that."""
+    if _is_plain(equation):
+        prepare_library(_SOURCE)
 
 
 def compiled_loop(equation: DiscreteEquation) -> "CompiledLoop | None":
@@ -94,7 +101,7 @@ class CompiledLoop:
         self.serves = True
         self._equation = equation
         self._inputs = equation.inputs
-        self._library = load_library("transient.c")
+        self._library = load_library(_SOURCE)
         for name, (result, arguments) in _SIGNATURES.items():
             function = getattr(self._library, name)
             function.restype = result
