@@ -27,6 +27,7 @@ requirements:
     - petsc >=3.23 real_*
     - petsc4py
     - mpi4py
+    - cffi >=1.17
     - checkpoint_schedules >=1.0.4
     - h5py >=3.10
     - lazy-loader >=0.4

@@ -34,10 +34,6 @@ class Stack:
 
     times: tuple[float, ...]
 
-    def __hash__(self) -> int:
-        # A sweep looks a stack up at each of its layers.
-        return hash((self.times[0], self.times[-1], len(self.times)))
-
 
 @dataclass(frozen=True, eq=False)
 class Demand:

@@ -37,6 +37,7 @@ from pdeflow.models.enrichment import Enrichment
 from pdeflow.models.equilibrium import Equilibrium, equilibria_among
 from pdeflow.models.family import Batch, Families
 from pdeflow.models.functional import TimeIntegral
+from pdeflow.models.snapshot import Demand
 from pdeflow.models.solution import Solution
 from pdeflow.models.timeline import Steps, Timeline
 from pdeflow.objective.chain import Chain
@@ -149,7 +150,12 @@ class Objective:
         self.resolution = max([_SOLVER_RESOLUTION, *(model.resolution for model in self.models)])
         self.metric = Metric(self.variables, terms)
         self._group(terms)
-        self.timelines = timelines or {model: self._first_timeline(model) for model in self.models}
+        self.timelines = {
+            model: replace(timelines[model], demands=self._demands_on(model))
+            if timelines
+            else self._first_timeline(model)
+            for model in self.models
+        }
 
     def _group(self, terms: Sequence[Term]) -> None:
         """Sort the summands by their models, since each model's states are swept once for all."""
@@ -346,9 +352,12 @@ class Objective:
 
     def _first_timeline(self, model: Model, values: Array | None = None) -> Timeline:
         """The timeline before any refinement, for some values or else for the unknowns' own."""
-        demands = [term.demand for term in self._terms_of.get(model, ()) if term.demand]
+        demands = self._demands_on(model)
         parameters = self._values_of(model, values)
         return model.timeline(demands, self._horizon, parameters, self._integrals(model, values))
+
+    def _demands_on(self, model: Model) -> list[Demand]:
+        return [term.demand for term in self._terms_of.get(model, ()) if term.demand]
 
     def _values_of(self, part: Model | Term, values: Array | None) -> Array:
         return values_of(part.parameters) if values is None else values[as_range(self.slots[part])]

@@ -171,7 +171,7 @@ class PartialGradients:
         """Return j_u, a dual vector, which is empty if there is no state."""
         if self._space is None:
             return np.zeros(0)
-        return assemble_vector(self._space, self._state_form)
+        return assemble_vector(self._space, self.state_form)
 
     def parameters(self) -> Array:
         """Return j_p, of shape (inputs.size,). The entries for a field are a dual vector."""
@@ -193,7 +193,7 @@ class PartialGradients:
         return gradient
 
     @cached_property
-    def _state_form(self) -> fem.Form | None:
+    def state_form(self) -> fem.Form | None:
         """The compiled form of j_u."""
         assert self._space is not None
         test = ufl.TestFunction(self._space.V)

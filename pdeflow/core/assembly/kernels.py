@@ -7,16 +7,17 @@ in those functions and constants, and with the number of each variable.
 
 import contextlib
 import ctypes
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
+import ufl
 from dolfinx import cpp, fem
 from dolfinx.mesh import Mesh
 
 from pdeflow.core.arrays import Array, Indices
-from pdeflow.core.compile.jit import compile_kernel
-from pdeflow.core.compile.structs import Struct
+from pdeflow.core.compile.jit import compile_kernel, load_library
+from pdeflow.core.compile.structs import Struct, address_of
 
 type Places = Mapping[fem.Function | fem.Constant, int]
 """Where the values of each function and constant that changes begin among the variables."""
@@ -26,7 +27,7 @@ type Targets = Callable[[Indices], Indices]
 gives the place in the result of each number that the kernel computes there."""
 
 # In the order in which a UFCx form lists its integrals.
-INTEGRAL_TYPES = ("cell", "exterior_facet", "interior_facet", "vertex")
+_INTEGRAL_TYPES = ("cell", "exterior_facet", "interior_facet", "vertex")
 
 
 class _IntegralStruct(ctypes.Structure):
@@ -78,12 +79,32 @@ class Integrals:
         self._structs = [Struct(one, **own) for one, own in zip(self._list, members, strict=False)]
         self.address = ctypes.addressof(self._list)
 
+    def tabulate(self, variables: Array, width: int) -> Array:
+        """Return a result of some length for each row of variables."""
+        tabulate = load_library("tabulate.c").tabulate
+        tabulate.argtypes = [ctypes.c_void_p, ctypes.c_long] * 3
+        tabulate.restype = None
+        count, length = variables.shape
+        results = np.zeros((count, width))
+        tabulate(self.address, count, address_of(variables), length, address_of(results), width)
+        return results
+
+
+def own_entries(entries: Indices) -> Indices:
+    """The `Targets` of a vector of the test space, or of a functional."""
+    return entries
+
+
+def can_assemble(sources: Iterable[object], spaces: Iterable[fem.FunctionSpace]) -> bool:
+    """Whether `integrals_of` serves the forms among some sources, with variables in some spaces."""
+    forms = (source for source in sources if isinstance(source, ufl.Form))
+    kinds = {integral.integral_type() for form in forms for integral in form.integrals()}
+    is_plain = (V.mesh.comm.size == 1 and not V.element.needs_dof_transformations for V in spaces)
+    return kinds.issubset(_INTEGRAL_TYPES) and all(is_plain)
+
 
 def integrals_of(forms: Sequence[tuple[fem.Form | None, Targets]], places: Places) -> Integrals:
-    """Return the sum of some compiled forms, each with its targets. None stands for zero.
-
-    No space in `places`, nor a test space, may need transformations of its degrees of freedom.
-    """
+    """Return the sum of some compiled forms, each with its targets. None stands for zero."""
     return Integrals(
         [
             members
@@ -124,8 +145,7 @@ def _members_of_form(
     """The members of each integral of a form that has any cells or facets."""
     compiled = form._cpp_object
     mesh = compiled.mesh
-    dofmap = compiled.function_spaces[0].dofmap
-    entries = dofmap.map()[:, :, None] * dofmap.bs + np.arange(dofmap.bs)
+    cell_count = len(mesh.geometry.dofmaps[0])
 
     def pack() -> tuple[Array, dict[tuple[Any, int], Array]]:
         return cpp.fem.pack_constants(compiled), cpp.fem.pack_coefficients(compiled)
@@ -137,7 +157,7 @@ def _members_of_form(
         if not entities.size:
             continue
         cells, local_indices = _sides(kind.name, entities)
-        first = form.ufcx_form.form_integral_offsets[INTEGRAL_TYPES.index(kind.name)]
+        first = form.ufcx_form.form_integral_offsets[_INTEGRAL_TYPES.index(kind.name)]
         kernel = form.ufcx_form.form_integrals[first + index].tabulate_tensor_float64
         members = _members(
             function=int(form.module.ffi.cast("uintptr_t", kernel)),
@@ -145,14 +165,23 @@ def _members_of_form(
             cells=cells,
             constants=_compared(constants, marked_constants, rows=1),
             coefficients=_compared(coefficients[key], marked[key], rows=len(cells)),
-            targets=targets(entries[cells].reshape(len(cells), -1)),
+            targets=targets(_entries_on(compiled, cells)),
         )
         members["local_indices"] = _for_both_sides(local_indices, np.int32)
         if compiled.needs_facet_permutations and kind.name.endswith("facet"):
             mesh.topology.create_entity_permutations()
-            of_cells = mesh.topology.get_facet_permutations().reshape(len(entries), -1)
+            of_cells = mesh.topology.get_facet_permutations().reshape(cell_count, -1)
             members["permutations"] = _for_both_sides(of_cells[cells, local_indices], np.uint8)
         yield members
+
+
+def _entries_on(form: Any, cells: Indices) -> Indices:
+    """The entries of a form's test space in each row of cells. A functional has the one entry 0."""
+    if not form.rank:
+        return np.zeros((len(cells), 1), np.intp)
+    dofmap = form.function_spaces[0].dofmap
+    entries = dofmap.map()[cells, :, None] * dofmap.bs + np.arange(dofmap.bs)
+    return np.reshape(entries, (len(cells), -1))
 
 
 def _sides(kind: str, entities: Indices) -> tuple[Indices, Indices]:

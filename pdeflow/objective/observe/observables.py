@@ -5,9 +5,9 @@ point mesh, and one number for a whole mesh. Each compiles its expression once, 
 observation operators for any of its rows.
 """
 
-import functools
 from abc import ABC, abstractmethod
 from collections.abc import Hashable, Sequence
+from functools import partial
 
 import numpy as np
 import numpy.typing as npt
@@ -31,6 +31,11 @@ from pdeflow.objective.observe.locate import extent, locator_of
 from pdeflow.objective.observe.operators import SamplingOperator
 from pdeflow.objective.observe.places import Points
 from pdeflow.objective.observe.sampling import SampledExpression
+from pdeflow.objective.observe.stacked_integral import (
+    StackedIntegral,
+    TabulatedFunctional,
+    can_stack,
+)
 
 
 class Observable(ABC):
@@ -130,15 +135,26 @@ class _Integrated(Observable):
         self._functionals = [
             Functional(inputs.bind(discretize(form)), state, inputs) for form in forms
         ]
+        self.takes_stacks = can_stack(forms, state, inputs)
+        self._tabulated = [TabulatedFunctional(functional) for functional in self._functionals]
+
+    def refresh(self) -> None:
+        for tabulated in self._tabulated:
+            tabulated.forget()
+
+    def relocate(self) -> None:
+        self.refresh()
 
     def operators(
         self, places: Array, times: Array, key: Hashable = None
     ) -> tuple[list[ObservationOperator], Mask]:
         count = len(places)
-        operators: list[ObservationOperator] = [
-            functools.partial(IntegralPrediction, functional, count)
-            for functional in self._functionals
-        ]
+        operators: list[ObservationOperator]
+        if isinstance(key, Stack):
+            layers = np.searchsorted(key.times, times)
+            operators = [partial(StackedIntegral, each, key, layers) for each in self._tabulated]
+        else:
+            operators = [partial(IntegralPrediction, each, count) for each in self._functionals]
         return operators, np.ones(count, dtype=bool)
 
 

@@ -3,11 +3,13 @@
 import basix.ufl
 import numpy as np
 import pytest
+import scipy.special
 import ufl
 from dolfinx import fem
 from ufl import div, dx, grad, inner
 
 import pdeflow as pf
+from pdeflow.models.pde.transient import adaptation
 
 from cases import MIDDLE, predict, state_and_test, uniform, unit_mesh
 
@@ -88,3 +90,29 @@ def test_a_state_at_rest_needs_no_more_steps_than_the_first(options):
     objective = problem._objective
     point = objective.solve_accurately(objective.variables.start())
     assert point.objective.timelines[model].step_count == 8
+
+
+@pytest.mark.parametrize("decades", [3, 6])
+def test_a_record_over_decades_gets_graded_steps_in_few_passes(decades, monkeypatch):
+    """A face of a deep slab is suddenly heated, so u = erfc(x / (2 sqrt(t)))."""
+    passes = []
+    estimate = adaptation.estimate_error
+    monkeypatch.setattr(
+        adaptation,
+        "estimate_error",
+        lambda *given, **named: passes.append(None) or estimate(*given, **named),
+    )
+    slab = unit_mesh(1, 120)
+    slab.geometry.x[:, 0] = 1e-5 * np.expm1(14 * slab.geometry.x[:, 0])
+    u, v = state_and_test(slab, ("Lagrange", 2))
+    face = pf.Dirichlet(u.function_space, 1.0, lambda x: x[0] == 0)
+    model = pf.Transient(u.dx(0) * v.dx(0) * ufl.dx, u, 0.0, bcs=face)
+    times = np.logspace(-decades, 0, decades + 1)
+    problem = pf.Problem(pf.Observation(model, u, pf.Points(np.sqrt(times)), times=times))
+    np.testing.assert_allclose(problem.predict()[0], scipy.special.erfc(0.5), atol=3e-4)
+
+    assert len(passes) <= 4
+    [timeline] = problem._last[1].objective.timelines.values()
+    in_each_decade, _ = np.histogram(timeline.grid.times, times)
+    assert in_each_decade.min() >= 4
+    assert in_each_decade.max() <= 64

@@ -66,7 +66,8 @@ def logger(**options):
     series = pf.Observation(
         model, u, pf.Points([0.7]), times=TIMES[3:], data=TIMES[3:], noise=noise
     )
-    return pf.Problem(sensed(model, D * u.dx(0), noise=pf.Normal(level**2)), series)
+    outflow = pf.Observation(model, D * t * u * u.dx(0), ds, times=TIMES[::-1], data=TIMES)
+    return pf.Problem(sensed(model, D * u.dx(0), noise=pf.Normal(level**2)), series, outflow)
 
 
 def derivatives(problem):
@@ -190,13 +191,14 @@ def test_the_loop_follows_changes_of_known_data_and_of_the_mesh():
     source = fem.Function(u.function_space)
     source.x.array[:] = 1.0
     model = pf.Transient(-ufl.cos(source * t) * gain * v * dx, u, 0.0, t, dt=0.01)
-    problem = pf.Problem(pf.Observation(model, u, dx, times=[1.0]))
-    assert problem.predict()[0] == pytest.approx(np.sin(1), rel=1e-4)
+    times = np.array([0.5, 1.0])
+    problem = pf.Problem(pf.Observation(model, source * u, dx, times=times))
+    assert problem.predict()[0] == pytest.approx(np.sin(times), rel=1e-4)
     gain.value = 3.0
     source.x.array[:] = 2.0
-    assert problem.predict()[0] == pytest.approx(3 * np.sin(2) / 2, rel=1e-4)
+    assert problem.predict()[0] == pytest.approx(3 * np.sin(2 * times), rel=1e-4)
     line.geometry.x[:] *= 5
-    assert problem.predict()[0] == pytest.approx(15 * np.sin(2) / 2, rel=1e-4)
+    assert problem.predict()[0] == pytest.approx(15 * np.sin(2 * times), rel=1e-4)
     assert model.loop is not None
 
 

@@ -149,7 +149,7 @@ def test_a_longer_record_or_control_compiles_nothing():
     gradient(3)
     compiled = []
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("pdeflow.core.compile.jit._require_compiler", lambda: compiled.append(1))
+        patch.setattr("pdeflow.core.compile.compiler._Compiler", lambda *_: compiled.append(1))
         assert gradient(217)["flux"].shape == (217,)
     assert not compiled
 

@@ -308,11 +308,3 @@ bool amplify(StageEquation *eq, const Steps *steps, double *results) {
   }
   return true;
 }
-
-/* Adds to each of `count` rows of `results` an expression, at the same row of `numbers`. */
-void tabulate(const Integral *expression, long count, const double *numbers, long num_numbers,
-              double *results, long num_results) {
-  for (long row = 0; row < count; row++) {
-    assemble(expression, numbers + row * num_numbers, 1, results + row * num_results);
-  }
-}

@@ -147,7 +147,7 @@ class _Pass:
         self._end = float(grid.times[-1])
         self._span = float(np.ptp(grid.times))
         # Algebraic fields follow the others, and may jump as a pressure does at a sudden start.
-        self._watched = solution.model.watched_fields(solution.parameters)
+        self._watched = solution.watched_fields
 
         # The accepted times, and both solutions at the last of them.
         self._times = [float(grid.times[0])]

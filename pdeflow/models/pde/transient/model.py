@@ -47,7 +47,7 @@ from pdeflow.models.pde.transient.initial import InitialState
 from pdeflow.models.pde.transient.loop.loop import CompiledLoop, compiled_loop, prepare_loop
 from pdeflow.models.pde.transient.rest.model import TransientRest
 from pdeflow.models.pde.transient.solution import TransientSolution
-from pdeflow.models.pde.transient.stops import in_stacks, stack_limits
+from pdeflow.models.pde.transient.stops import in_stacks
 from pdeflow.models.pde.transient.timeline import GridTimeline
 from pdeflow.models.snapshot import Demand
 from pdeflow.models.stationary import StationarySolution
@@ -168,8 +168,6 @@ class Transient(Evolution):
             mass = with_stand_ins(mass, self.uses)
         conditions = checked_conditions(bcs, u.function_space, self.uses)
         self._build(with_stand_ins(form, self.uses), mass, conditions, options)
-        # A twin of a higher degree keeps these, since it shares the timeline and so the stacks.
-        self._stack_limits = stack_limits(self.space, self.vector_budget)
         self._register()
 
     def _build(
@@ -280,11 +278,6 @@ class Transient(Evolution):
         constants = self.equation.constants_at(parameters[self.equation_slots], self.start)
         return self.equation.evolving_fields(constants)
 
-    def watched_fields(self, parameters: Array) -> Mask:
-        """Which fields the error estimate measures: the evolving ones, or else all. Collective."""
-        is_evolving = self.evolving_fields(parameters)
-        return is_evolving if is_evolving.any() else np.ones_like(is_evolving)
-
     # Solving
 
     def refresh(self) -> int:
@@ -303,7 +296,7 @@ class Transient(Evolution):
         return loop if loop is not None and loop.serves else None
 
     def stacked(self, demand: Demand) -> Demand:
-        return in_stacks(demand, *self._stack_limits)
+        return in_stacks(demand, self.space, self.vector_budget)
 
     def functional(self, form: ufl.Form, when: str | None) -> StateFunctional:
         if when == "integral":

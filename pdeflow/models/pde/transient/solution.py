@@ -166,14 +166,13 @@ class TransientSolution(Solution):
         stops = self._stops
         if len(self._stacked) < len(stops.stacks):
             deque(self.snapshots(), maxlen=0)
-        of_stacks = {
-            stack: seed(self._stacked[stack]).reshape(len(stack.times), -1)
-            for stack in stops.stacks
-        }
+        of_stacks = [
+            seed(self._stacked[stack]).reshape(len(stack.times), -1) for stack in stops.stacks
+        ]
 
         def seed_at(index: int, state: Array) -> Array:
             parts: list[Array] = [
-                of_stacks[stack][layer] for stack, layer in stops.layers.get(index, ())
+                of_stacks[number][layer] for number, layer in stops.layers.get(index, ())
             ]
             if stops.has_snapshot[index]:
                 parts.append(seed(self.grid.snapshot(index, state)))
@@ -273,6 +272,12 @@ class TransientSolution(Solution):
         return self._gradient_from(through_steps, through_initial_state)
 
     # Checks
+
+    @cached_property
+    def watched_fields(self) -> Mask:
+        """Which fields the error estimate measures: the evolving ones, or else all."""
+        is_evolving = self.model.evolving_fields(self.parameters)
+        return is_evolving if is_evolving.any() else np.ones_like(is_evolving)
 
     def error(self, negligible: float) -> float:
         return self.trajectory.error(negligible)

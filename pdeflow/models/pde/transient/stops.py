@@ -22,19 +22,14 @@ _MAX_ROWS_OF_A_LAYER = 64
 _MAX_SHARE_OF_BUDGET = 1 / 8
 
 
-def stack_limits(space: Space, vector_budget: int) -> tuple[int, int]:
-    """The most layers of one stack, and of all stacks of a term. Zero rules stacks out."""
-    layers = _ENTRIES_OF_A_STACK // space.global_size
-    if space.comm.size > 1 or layers < _MIN_LAYERS:
-        return 0, 0
-    return layers, int(_MAX_SHARE_OF_BUDGET * vector_budget)
-
-
-def in_stacks(demand: Demand, most_layers: int, most_times: int) -> Demand:
-    """A demand for times as one for stacks of them, if that is within the `stack_limits`."""
+def in_stacks(demand: Demand, space: Space, vector_budget: int) -> Demand:
+    """A demand for times as one for stacks of them, if that pays and fits the model's budget."""
     assert demand.times is not None
     times = np.unique(demand.times).tolist()
-    if not 1 < len(times) <= most_times or len(demand.times) > _MAX_ROWS_OF_A_LAYER * len(times):
+    most_layers = _ENTRIES_OF_A_STACK // space.global_size
+    is_small = space.comm.size == 1 and most_layers >= _MIN_LAYERS
+    has_few_rows = len(demand.times) <= _MAX_ROWS_OF_A_LAYER * len(times)
+    if not (is_small and has_few_rows and 1 < len(times) <= _MAX_SHARE_OF_BUDGET * vector_budget):
         return demand
     groups: dict[Hashable, Indices] = {
         Stack(layers): np.concatenate([demand.groups[time] for time in layers])
@@ -55,7 +50,8 @@ class Stops:
     Attributes:
         is_stop: For each time of the grid.
         has_snapshot: Likewise. The first and the last time always have one.
-        layers: For a time of the grid, each stack that holds its state, with the layer.
+        stacks: The stacks that any term has asked for.
+        layers: For a time of the grid, the number and the layer of each stack that holds it.
     """
 
     def __init__(self, grid: TimeGrid, demands: Sequence[Demand]) -> None:
@@ -67,10 +63,10 @@ class Stops:
         self.has_snapshot[[0, -1]] = True
         self.has_snapshot[grid.indices_of([key for key in keys if isinstance(key, float)])] = True
 
-        self.layers: dict[int, list[tuple[Stack, int]]] = {}
-        for stack in self.stacks:
+        self.layers: dict[int, list[tuple[int, int]]] = {}
+        for number, stack in enumerate(self.stacks):
             for layer, index in enumerate(grid.indices_of(stack.times).tolist()):
-                self.layers.setdefault(index, []).append((stack, layer))
+                self.layers.setdefault(index, []).append((number, layer))
         self.is_stop = self.has_snapshot.copy()
         self.is_stop[list(self.layers)] = True
 
@@ -83,12 +79,14 @@ class Stops:
             at_stops: The state at each stop, with any further arrays that have a row for each of
                 its entries. A snapshot comes with these, stacked as its state is.
         """
-        gathered: dict[Stack, list[tuple[Array, ...]]] = {stack: [] for stack in self.stacks}
+        gathered: list[list[tuple[Array, ...]]] = [[] for _ in self.stacks]
         for index, arrays in zip(np.flatnonzero(self.is_stop).tolist(), at_stops, strict=True):
-            for stack, layer in self.layers.get(index, ()):
-                gathered[stack].append(arrays)
+            for number, layer in self.layers.get(index, ()):
+                stack = self.stacks[number]
+                gathered[number].append(arrays)
                 if layer + 1 == len(stack.times):
-                    state, *others = map(np.concatenate, zip(*gathered.pop(stack), strict=True))
+                    state, *others = map(np.concatenate, zip(*gathered[number], strict=True))
+                    gathered[number].clear()
                     yield Snapshot(state, stack.times[0], requested=(stack,)), others
             if self.has_snapshot[index]:
                 yield self._grid.snapshot(index, arrays[0]), arrays[1:]

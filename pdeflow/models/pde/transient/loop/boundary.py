@@ -1,6 +1,5 @@
 """The Dirichlet values g(p, t) of many stages at once, with their derivatives."""
 
-import ctypes
 from collections.abc import Callable
 from functools import cached_property
 
@@ -9,7 +8,6 @@ import numpy as np
 from pdeflow.core.arrays import Array
 from pdeflow.core.assembly.inputs import Inputs
 from pdeflow.core.assembly.kernels import expression_on
-from pdeflow.core.compile.structs import address_of
 from pdeflow.core.symbolic.expressions import Expr, partial
 from pdeflow.models.pde.boundary_values import BoundaryValues, InterpolatedPart, Placed, PlainPart
 
@@ -29,12 +27,11 @@ def can_tabulate(boundary: BoundaryValues) -> bool:
 class _Timed:
     """The part of g that one condition gives, if its value changes with the time."""
 
-    def __init__(self, placed: Placed, inputs: Inputs, library: ctypes.CDLL) -> None:
+    def __init__(self, placed: Placed, inputs: Inputs) -> None:
         self.rows = placed.rows
         self._entries = placed.entries
         self._part = placed.part
         self._inputs = inputs
-        self._library = library
 
     @cached_property
     def values(self) -> _Table:
@@ -62,17 +59,7 @@ class _Timed:
         integrals = expression_on(compiled, self._inputs.mesh, cells, places)
         width = len(cells) * len(compiled.X()) * compiled.value_size
         own_positions = positions[self._entries]
-        tabulate = self._library.tabulate
-
-        def table(numbers: Array) -> Array:
-            results = np.zeros((len(numbers), width))
-            count, length = numbers.shape
-            tabulate(
-                integrals.address, count, address_of(numbers), length, address_of(results), width
-            )
-            return results[:, own_positions]
-
-        return table
+        return lambda numbers: integrals.tabulate(numbers, width)[:, own_positions]
 
 
 class BoundaryTables:
@@ -82,12 +69,10 @@ class BoundaryTables:
     `numbers` of each stage, as rows.
     """
 
-    def __init__(self, boundary: BoundaryValues, inputs: Inputs, library: ctypes.CDLL) -> None:
+    def __init__(self, boundary: BoundaryValues, inputs: Inputs) -> None:
         self._steady = boundary.without_time()
         self._timed = [
-            _Timed(placed, inputs, library)
-            for placed in boundary.placed
-            if placed.part.follows_time
+            _Timed(placed, inputs) for placed in boundary.placed if placed.part.follows_time
         ]
 
     def values(self, constants: Array, numbers: Array) -> Array:

@@ -12,7 +12,7 @@ import numpy as np
 
 from pdeflow.core.arrays import Array, Indices
 from pdeflow.core.assembly.inputs import Inputs
-from pdeflow.core.assembly.kernels import Integrals, Places, integrals_of
+from pdeflow.core.assembly.kernels import Integrals, Places, integrals_of, own_entries
 from pdeflow.core.assembly.residual import Residual
 from pdeflow.core.compile.pointwise import SPARE_SLOT
 from pdeflow.core.compile.structs import Struct
@@ -77,11 +77,6 @@ class _Pattern:
         return np.searchsorted(self._keys, keys).reshape(len(entries), -1)
 
 
-def _own_entries(entries: Indices) -> Indices:
-    """The `Targets` of a linear form."""
-    return entries
-
-
 class _SplitForm:
     """A `Residual` as the struct `SplitForm`. Its derivatives are compiled when they are needed."""
 
@@ -105,7 +100,7 @@ class _SplitForm:
             factors=np.zeros(factor_count * (1 + len(inputs.symbols)) + SPARE_SLOT),
             matrices=np.reshape(matrices, (len(matrices), pattern.entry_count)),
             vectors=parts.vectors,
-            remainder=integrals_of([(parts.remainder.compiled, _own_entries)], places),
+            remainder=integrals_of([(parts.remainder.compiled, own_entries)], places),
             jacobian=integrals_of([(parts.remainder_jacobian, pattern.targets)], places),
         )
 
@@ -114,7 +109,7 @@ class _SplitForm:
         if not self.parts.remainder_holds_unknowns:
             return Integrals()
         form = self.parts.remainder.compiled_parameter_tangent
-        return integrals_of([(form, _own_entries)], self._places)
+        return integrals_of([(form, own_entries)], self._places)
 
     @cached_property
     def gradient(self) -> Integrals:
@@ -140,7 +135,7 @@ class _SplitForm:
     def unsplit(self) -> Integrals:
         form = self.parts.unsplit
         places = {**self._layout.places, form.state: self._layout.first_of_state}
-        return integrals_of([(form.compiled, _own_entries)], places)
+        return integrals_of([(form.compiled, own_entries)], places)
 
 
 class StageEquation:

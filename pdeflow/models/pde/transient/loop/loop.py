@@ -11,7 +11,7 @@ import numpy as np
 
 from pdeflow.core.arrays import Array, Mask
 from pdeflow.core.assembly.inputs import constants_at
-from pdeflow.core.assembly.kernels import INTEGRAL_TYPES
+from pdeflow.core.assembly.kernels import can_assemble
 from pdeflow.core.compile.jit import load_library, prepare_library
 from pdeflow.core.compile.structs import Struct, address_of
 from pdeflow.core.points.elimination import symmetric_plan
@@ -52,7 +52,6 @@ _SIGNATURES = {
     "pull": (ctypes.c_bool, [_POINTER] * 5),
     "substitute": (ctypes.c_bool, [_POINTER] * 4),
     "amplify": (ctypes.c_bool, [_POINTER] * 3),
-    "tabulate": (None, [_POINTER, ctypes.c_long] * 3),
 }
 
 
@@ -77,17 +76,15 @@ def compiled_loop(equation: DiscreteEquation) -> "CompiledLoop | None":
 def _is_plain(equation: DiscreteEquation) -> bool:
     """Whether an equation is small, and has nothing that only the general steps can do."""
     space = equation.space
-    if space.comm.size > 1 or space.size > _MAX_ENTRIES or space.mesh.topology.dim == 0:
+    if space.size > _MAX_ENTRIES or space.mesh.topology.dim == 0:
         return False
     if equation.null_space or equation.options.defaults or equation.options.given():
         return False
     fields = [field_input.field for field_input in equation.inputs.fields]
     spaces = [space.V, *(field.space.V for field in fields)]
-    if any(map(has_times, fields)) or any(V.element.needs_dof_transformations for V in spaces):
+    if any(map(has_times, fields)):
         return False
-    forms = (source for source in equation.sources if hasattr(source, "integrals"))
-    kinds = {integral.integral_type() for form in forms for integral in form.integrals()}
-    return kinds.issubset(INTEGRAL_TYPES) and can_tabulate(equation.boundary)
+    return can_assemble(equation.sources, spaces) and can_tabulate(equation.boundary)
 
 
 class CompiledLoop:
@@ -107,7 +104,7 @@ class CompiledLoop:
             function.restype = result
             function.argtypes = arguments
         self._stage_equation = StageEquation(equation, plan)
-        self._boundary = BoundaryTables(equation.boundary, equation.inputs, self._library)
+        self._boundary = BoundaryTables(equation.boundary, equation.inputs)
         self._stages_taken = 0
         self._next_check = 1
         self._failures = 0
