@@ -28,7 +28,8 @@ from pdeflow.core.colouring import ColouredPattern
 from pdeflow.core.elements import Transfer
 from pdeflow.core.space import Space
 from pdeflow.inference.mesh.move import Move
-from pdeflow.models.pde.equation import DiscreteEquation, Point
+from pdeflow.models.pde.equation import DiscreteEquation
+from pdeflow.models.pde.point import Point
 
 
 @dataclass(frozen=True)

@@ -13,7 +13,8 @@ from pdeflow.core.assembly.residual import SAME_PATTERN
 from pdeflow.core.solvers.linear_system import LinearSystem
 from pdeflow.errors import SolveError
 from pdeflow.models.pde.continuation import Approach, Dynamics, follow, generic_state, own_blocks
-from pdeflow.models.pde.equation import DiscreteEquation, Point
+from pdeflow.models.pde.equation import DiscreteEquation
+from pdeflow.models.pde.point import Point
 
 # These dynamics are only a means, so the steps need to follow them just roughly.
 _ACCURACY = 1e-2

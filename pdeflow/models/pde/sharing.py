@@ -24,7 +24,8 @@ from pdeflow.core.assembly.signatures import Signatures, digest
 from pdeflow.core.assembly.summed_pull import Pair, SummedPull
 from pdeflow.core.solvers.linear_system import LinearSystem
 from pdeflow.models.pde.continuation import generic_state
-from pdeflow.models.pde.equation import DiscreteEquation, Point, Pullback
+from pdeflow.models.pde.equation import DiscreteEquation
+from pdeflow.models.pde.point import Point, Pullback
 from pdeflow.models.pde.systems import RecentSystems
 
 

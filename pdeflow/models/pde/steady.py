@@ -42,8 +42,9 @@ from pdeflow.models.equilibrium import Equilibrium, EquilibriumSolution
 from pdeflow.models.family import Batch, Family
 from pdeflow.models.pde.dirichlet import Condition, checked_conditions
 from pdeflow.models.pde.enriched_conditions import enriched_conditions
-from pdeflow.models.pde.equation import DiscreteEquation, Point
+from pdeflow.models.pde.equation import DiscreteEquation
 from pdeflow.models.pde.null_space import NullSpaceArgument, checked_null_space
+from pdeflow.models.pde.point import Point
 from pdeflow.models.pde.recovery import solved_by_continuation
 from pdeflow.models.pde.residual_form import residual_form
 from pdeflow.models.pde.sharing import sharing_views

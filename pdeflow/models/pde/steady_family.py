@@ -21,7 +21,8 @@ from pdeflow.core.solvers.linear_system import BLOCK_WIDTH, LinearSystem
 from pdeflow.errors import SolveError
 from pdeflow.models.base import Model
 from pdeflow.models.family import Batch, Family
-from pdeflow.models.pde.equation import DiscreteEquation, Point
+from pdeflow.models.pde.equation import DiscreteEquation
+from pdeflow.models.pde.point import Point
 from pdeflow.models.pde.sharing import SharingEquation
 from pdeflow.models.solution import SecondSeed, Seed, Solution
 

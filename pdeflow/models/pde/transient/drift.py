@@ -14,7 +14,8 @@ R_t comes from a one-sided difference of second order, because a switch may foll
 import numpy as np
 
 from pdeflow.core.arrays import Array
-from pdeflow.models.pde.equation import DiscreteEquation, Point
+from pdeflow.models.pde.equation import DiscreteEquation
+from pdeflow.models.pde.point import Point
 
 
 def stage_drift(

@@ -42,7 +42,8 @@ from pdeflow.core.watch import Watch
 from pdeflow.errors import SolveError
 from pdeflow.models.base import refuse_foreign_states
 from pdeflow.models.evolution import Evolution
-from pdeflow.models.pde.equation import DiscreteEquation, Point
+from pdeflow.models.pde.equation import DiscreteEquation
+from pdeflow.models.pde.point import Point
 from pdeflow.models.pde.transient.projection import (
     MassProducts,
     is_in_space,

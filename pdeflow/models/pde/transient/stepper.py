@@ -30,7 +30,8 @@ import numpy as np
 from pdeflow.core.arrays import Array
 from pdeflow.core.parallel.collective import total
 from pdeflow.errors import SolveError, in_context
-from pdeflow.models.pde.equation import DiscreteEquation, Point, Pullback
+from pdeflow.models.pde.equation import DiscreteEquation
+from pdeflow.models.pde.point import Point, Pullback
 from pdeflow.models.pde.transient import growth
 from pdeflow.models.pde.transient.drift import stage_drift
 from pdeflow.models.pde.transient.tableau import Tableau

@@ -3,7 +3,7 @@
 from pdeflow.core.arrays import Array
 from pdeflow.core.solvers.linear_system import LinearSystem
 from pdeflow.models.pde.continuation import Dynamics
-from pdeflow.models.pde.equation import Point
+from pdeflow.models.pde.point import Point
 
 
 class ModelDynamics(Dynamics):

@@ -14,7 +14,7 @@ from pdeflow.core.arrays import Array
 from pdeflow.core.assembly.inputs import constants_at
 from pdeflow.models.base import SolveContext
 from pdeflow.models.pde.continuation import generic_state
-from pdeflow.models.pde.equation import Point
+from pdeflow.models.pde.point import Point
 from pdeflow.models.pde.transient.rest.dynamics import ModelDynamics
 from pdeflow.models.pde.transient.rest.search import RootSearch
 from pdeflow.models.pde.transient.solution import TransientSolution

@@ -24,7 +24,7 @@ import numpy as np
 from pdeflow.core.arrays import Array
 from pdeflow.errors import SolveError
 from pdeflow.models.base import SolveContext
-from pdeflow.models.pde.equation import Point
+from pdeflow.models.pde.point import Point
 from pdeflow.models.pde.transient.rest.dynamics import ModelDynamics
 from pdeflow.models.pde.transient.rest.null_space import NullSpace
 from pdeflow.models.pde.transient.rest.resolvent import Resolvent, tuned
