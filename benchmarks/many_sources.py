@@ -1,10 +1,12 @@
 """Many sources with one matrix: the gradient beside that of an earlier commit, and its scaling.
 
     python benchmarks/many_sources.py [--commit COMMIT] [--problem FILE] [--sources 16] [--cells 64]
+                                      [--steps 0]
 
 The model is steady diffusion of light in a square of unknown diffusivity, which is lit from one
-place on its edge at a time. FILE may have another `problem(comm, sources=, cells=)`. Each figure
-comes from a process of its own, and the exit status is 1 if the answers differ.
+place on its edge at a time. With `--steps`, the light is switched on and followed for so many time
+steps. FILE may have another `problem(comm, sources=, cells=)`. Each figure comes from a process of
+its own, and the exit status is 1 if the answers differ.
 """
 
 import argparse
@@ -13,6 +15,7 @@ import runpy
 import statistics
 import sys
 import time
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -34,7 +37,7 @@ SCALE = 10
 EQUAL = 1e-9
 
 
-def problem(comm: MPI.Comm, sources: int, cells: int) -> pf.Problem:
+def problem(comm: MPI.Comm, sources: int, cells: int, steps: int = 0) -> pf.Problem:
     square = mesh.create_unit_square(comm, cells, cells)
     V = fem.functionspace(square, ("Lagrange", 1))
     v = ufl.TestFunction(V)
@@ -48,8 +51,9 @@ def problem(comm: MPI.Comm, sources: int, cells: int) -> pf.Problem:
         spot = ufl.exp(-50 * ufl.dot(offset, offset))
         flux = ufl.exp(log_diffusivity) * ufl.grad(light)
         F = (ufl.dot(flux, ufl.grad(v)) + 0.5 * light * v) * ufl.dx + (light - spot) * v * ufl.ds
-        model = pf.Steady(F, light)
-        terms.append(pf.Observation(model, light, detectors, data=np.full(24, 0.05)))
+        model = pf.Transient(F, light, 0.0, dt=1 / steps) if steps else pf.Steady(F, light)
+        times = np.ones(24) if steps else None
+        terms.append(pf.Observation(model, light, detectors, times=times, data=np.full(24, 0.05)))
     return pf.Problem(*terms, pf.H1(log_diffusivity, 1e-3))
 
 
@@ -65,9 +69,11 @@ def factorizations() -> int:
     return sum(event.getPerfInfo()["count"] for event in events)
 
 
-def measure(file: str, sources: int, cells: int) -> dict[str, Any]:
+def measure(file: str, sources: int, cells: int, steps: int) -> dict[str, Any]:
     """Build a problem, and take its gradient at some points that are all new to it."""
     make = runpy.run_path(file)["problem"]
+    if steps:
+        make = partial(make, steps=steps)
     make(MPI.COMM_SELF, sources=2, cells=2).gradient()  # so that all modules are imported
     PETSc.Log.begin()
     idle_mib = peak_mib()
@@ -106,16 +112,17 @@ def main() -> int:
     parser.add_argument("--problem", type=Path, default=Path(__file__))
     parser.add_argument("--sources", type=int, default=16)
     parser.add_argument("--cells", type=int, default=64)
+    parser.add_argument("--steps", type=int, default=0)
     parser.add_argument("--measure", action="store_true", help=argparse.SUPPRESS)
     given = parser.parse_args()
     file = str(given.problem.resolve())
     if given.measure:
-        print(json.dumps(measure(file, given.sources, given.cells)))
+        print(json.dumps(measure(file, given.sources, given.cells, given.steps)))
         return 0
 
     def run(source: Path, sources: int) -> dict[str, Any]:
         options = ("--problem", file, "--sources", str(sources), "--cells", str(given.cells))
-        return run_with(source, __file__, "--measure", *options)
+        return run_with(source, __file__, "--measure", "--steps", str(given.steps), *options)
 
     with package_at(given.commit) as earlier:
         cases = [

@@ -153,6 +153,7 @@ if world.size < 3:  # more ranks than cores make each of the many small messages
     for kind in ("Dirichlet values", "convection", "null space"):
         results[f"sources, {kind}"] = shared_matrix(surveys.SHARING[kind](world), 1)
     results["sources, one node differs"] = shared_matrix(surveys.APART["one node"](world), 2)
+    results["sources over time"] = shared_matrix(surveys.pumping(world), 1)
     results["sources, singular"] = shared_singular_matrix()
     results["inputs"] = derivatives(cases.driven(world, cubic=0.5))
     for kind, make in noisy.MODELS.items():

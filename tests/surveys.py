@@ -166,12 +166,52 @@ APART = {
 }
 
 
+class Wells(Survey):
+    """The same square over time, on the general loop."""
+
+    def __init__(self, comm=MPI.COMM_WORLD, field=False):
+        super().__init__(comm, field)
+        self.t = fem.Constant(self.mesh, 0.0)
+
+    def model(self, load=1.0, robin=1.0, storage=1.0, cubic=0, held=None, jumps=False, **options):
+        u, v = fem.Function(self.V), ufl.TestFunction(self.V)
+        F = self.k * inner(grad(u), grad(v)) * dx + self.constant(robin) * u * v * ds
+        F -= self.constant(load) * v * self.ds(2)
+        if cubic:
+            F += u**3 * v * dx
+        if jumps:  # which widens the sparsity
+            F -= ufl.avg(v) * ufl.dS
+        if held:
+            options["bcs"] = pf.Dirichlet(self.V, self.c * self.t, held)
+        mass = self.constant(storage) * ufl.TrialFunction(self.V) * v * dx
+        defaults = {"initial": 0.0, "dt": 0.25, "petsc_options": {"ksp_type": "preonly"}}
+        return pf.Transient(F, u, t=self.t, mass=mass, **(defaults | options))
+
+    def term(self, times=(0.25, 0.5), **options):
+        model = self.model(**options)
+        places = pf.Points(SENSORS[np.arange(len(times)) % len(SENSORS)])
+        return pf.Observation(model, model.state, places, times=times, data=np.ones(len(times)))
+
+
+def pumping(comm):
+    """Wells whose loads hold different unknowns and inputs, in rock of unknown storage."""
+    wells = Wells(comm, field=True)
+    rate = pf.Input(wells.mesh, [0.0, 0.25, 0.5], [0.0, 2.0, 1.0])
+    differences = [
+        {"jumps": True},
+        {"load": pf.Parameter(wells.mesh, "a", 2.0), "initial": wells.c},
+        {"load": rate},
+    ]
+    return [wells.term(storage=wells.k, held=left, **each) for each in differences]
+
+
 def derivatives(terms):
     """A problem's derivatives by name, and the factorizations that they take at a second point."""
     objective = pf.Problem(*terms)._objective
     variables = objective.variables
     theta = variables.start()
-    objective.solve(theta)  # the first solve may try several solvers
+    # The first solve may try several solvers, and factors the L2 matrix for an initial state.
+    assert np.isfinite(objective.solve(theta).value)
     direction = np.zeros(len(theta))
     for unknown in variables.unknowns:
         span = variables.span(unknown)

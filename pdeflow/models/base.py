@@ -72,8 +72,8 @@ class SolveContext:
         distance: A steady state may stay this far from the solution, relative to its size.
         may_be_infeasible: Whether this is a trial point that need not meet the constraints yet. The
             caller then sees to `Solution.require_validity` where it ends.
-        batch: The models that are solved together with this one, at the parameters that it is
-            given, if it is in a `Family`.
+        family: The models that share their matrix with this one, if there are any.
+        batch: Those of them that are solved together with it, at the parameters that it is given.
     """
 
     solutions: "Mapping[Model | None, Solution]" = field(default_factory=dict)
@@ -82,6 +82,7 @@ class SolveContext:
     near: Solution | None = None
     distance: float = 0.0
     may_be_infeasible: bool = False
+    family: Family | None = None
     batch: Batch | None = None
 
 

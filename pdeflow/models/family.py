@@ -1,8 +1,8 @@
 """Models that an objective solves together, because they have the same matrix.
 
 A survey or a tomography has one model for each source. Such models form a `Family`, which has one
-factorization for all. Those of its members that are ready to be solved at one point form a `Batch`,
-whose right-hand sides are solved as one block.
+factorization for all. Those of its members that are ready to be solved at one point may form a
+`Batch`, whose right-hand sides are solved as one block.
 
 A family belongs to an objective and its views, and changes nothing in its members. So a model may
 be in other families in other problems, and may still be solved alone.
@@ -52,7 +52,7 @@ class Batch(ABC):
         """See `Solution.second_adjoint`."""
 
 
-class Family(ABC):
+class Family:
     """Two or more models with the same matrix.
 
     Attributes:
@@ -68,9 +68,12 @@ class Family(ABC):
         waiting = (member for member in self.members if member not in batched)
         return [each for each in waiting if all(model in solved for model in each.dependencies)]
 
-    @abstractmethod
-    def batch(self, parameters: "Mapping[Model, Array]") -> Batch:
-        """The batch of some members, each at its parameters. Nothing is solved yet."""
+    def batch(self, parameters: "Mapping[Model, Array]") -> Batch | None:
+        """The batch of some members, each at its parameters; None if each is solved by itself.
+
+        Nothing is solved yet.
+        """
+        return None
 
 
 class Families:

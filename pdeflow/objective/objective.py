@@ -338,7 +338,9 @@ class Objective:
         for model in self.adaptive_models:
             values = point.arguments
             first = self._first_timeline(model, values) if afresh else self.timelines[model]
-            context = SolveContext(point.solutions, first, self._integrals(model, values))
+            integrals = self._integrals(model, values)
+            family = self._families.of(model)
+            context = SolveContext(point.solutions, first, integrals, family=family)
             timelines[model] = model.refine(self._values_of(model, values), context, accuracy)
         if all(new.has_steps_of(self.timelines[model]) for model, new in timelines.items()):
             return self
@@ -413,7 +415,7 @@ class Objective:
         values = self.values_at(theta)
         arguments = self.chain.padded(values)
         solutions: dict[Model | None, Solution] = {None: NoState()}
-        batches: dict[Model, Batch] = {}
+        batches: dict[Model, Batch | None] = {}
         for model in self.models:
             family = self._families.of(model)
             if family and model not in batches:
@@ -426,6 +428,7 @@ class Objective:
                 integrals=self._integrals(model, arguments),
                 near=near.solutions[model] if near else None,
                 may_be_infeasible=self.penalty is not None,
+                family=family,
                 batch=batches.get(model),
             )
             solutions[model] = solver(model, self._values_of(model, arguments), context)

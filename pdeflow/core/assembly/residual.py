@@ -182,7 +182,7 @@ class Residual:
                 target.assemble()
             else:
                 # Assembly adds to a matrix, but cannot scale what it adds.
-                unscaled = self._pattern.duplicate()
+                unscaled = target.duplicate()
                 dolfinx.fem.petsc.assemble_matrix(unscaled, remainder_jacobian)
                 unscaled.assemble()
                 target.axpy(scale, unscaled, SAME_PATTERN)

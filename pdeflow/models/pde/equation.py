@@ -54,7 +54,8 @@ from pdeflow.models.pde.dirichlet import (
     symbolic_values,
 )
 from pdeflow.models.pde.null_space import NullSpace
-from pdeflow.models.pde.point import AdjointObserver, Point, Pullback
+from pdeflow.models.pde.point import AdjointObserver, Pullback
+from pdeflow.models.pde.point import Point as Point
 from pdeflow.models.pde.systems import RecentSystems
 from pdeflow.models.rest import generic_parameters
 
@@ -82,6 +83,7 @@ class DiscreteEquation:
         instants: Gives their values at one time, which a point has.
         form: The compiled F.
         mass: The compiled mass form, if there is one.
+        residuals: `form`, and then `mass` if there is one.
         boundary: The boundary values g.
         null_space: The functions to which the state is orthogonal, if there are any.
         gram: The L2 mass matrix, whose sparsity all matrices of the model share.
@@ -131,7 +133,7 @@ class DiscreteEquation:
         self.boundary = BoundaryValues(conditions, inputs, self.space, state)
         self.form = Residual(form, state, self.space, inputs, self.gram)
         self.mass = None if mass is None else Residual(mass, state, self.space, inputs, self.gram)
-        self._residuals = [self.form] if self.mass is None else [self.form, self.mass]
+        self.residuals = [self.form] if self.mass is None else [self.form, self.mass]
 
         self.null_space = None if nullspace is None else self._null_space(nullspace, inputs)
         self.new_system = self._maker_of_systems()
@@ -154,7 +156,7 @@ class DiscreteEquation:
         self._data_watch = Watch(comm, [*known_data, options])
         self._mesh_watch = Watch(comm, [mesh])
         self._on_change = [self.boundary.forget, self._newton.forget]
-        self._on_change += [residual.forget for residual in self._residuals]
+        self._on_change += [residual.forget for residual in self.residuals]
         if self.null_space:
             self._on_change.append(self.null_space.renew)
 
@@ -164,7 +166,7 @@ class DiscreteEquation:
             parameters = generic_parameters(values_of(self.parameters))
             start = 0.0 if inputs.user_time is None else float(inputs.user_time)
             constants = self.constants_at(parameters, start)
-            for residual in self._residuals:
+            for residual in self.residuals:
                 residual.add_jacobian(matrix, np.abs(self.space.random_factors), constants)
 
         return NullSpace(given, self.space, self.gram, self.boundary.dofs, fill_jacobian)
@@ -183,7 +185,7 @@ class DiscreteEquation:
     @property
     def has_constant_jacobian(self) -> bool:
         """Whether R_u depends on the parameters and the shift alone."""
-        return all(residual.has_constant_jacobian for residual in self._residuals)
+        return all(residual.has_constant_jacobian for residual in self.residuals)
 
     def refresh(self, *dependents: LinearSystem) -> int:
         """Drop what was assembled, if the user has changed the mesh, known data or the options.
@@ -247,7 +249,7 @@ class DiscreteEquation:
             if self.mass:
                 self.mass.add_jacobian(matrix, state, at.constants, at.shift)
 
-        form_keys = [residual.jacobian_key(state, at.constants) for residual in self._residuals]
+        form_keys = [residual.jacobian_key(state, at.constants) for residual in self.residuals]
         return self.systems.get(form_keys, at.shift, fill)
 
     def solve(self, guess: Point, residual: Array | float = 0.0, distance: float = 0.0) -> Point:
@@ -355,7 +357,7 @@ class DiscreteEquation:
     def _stop_splitting(self) -> None:
         self._is_split = False
         self.revision += 1
-        for residual in self._residuals:
+        for residual in self.residuals:
             residual.stop_splitting()
         for system in self.systems:
             system.forget()

@@ -1,8 +1,9 @@
 """Finds the linear equations that have the same matrix, and lets them use one factorization.
 
-Two steady equations A u + b = 0 have the same matrix A if they agree in
+A steady equation A u + b = 0 has the matrix A, and a stage of M du/dt + A u + b = 0 has the matrix
+A + shift M. Two equations have the same one, at any shift, if they agree in
 
-    the form of the Jacobian, with its quadrature, its regions and the values of its known data,
+    the forms of A and M, with their quadrature, their regions and the values of their known data,
     the space, and the entries that Dirichlet conditions fix,
     the functions in `nullspace`,
     the options of the solver.
@@ -22,11 +23,10 @@ import numpy as np
 from pdeflow.core.arrays import Array
 from pdeflow.core.assembly.signatures import Signatures, digest
 from pdeflow.core.assembly.summed_pull import Pair, SummedPull
-from pdeflow.core.solvers.linear_system import LinearSystem
 from pdeflow.models.pde.continuation import generic_state
 from pdeflow.models.pde.equation import DiscreteEquation
 from pdeflow.models.pde.point import Point, Pullback
-from pdeflow.models.pde.systems import RecentSystems
+from pdeflow.models.pde.systems import PooledSystems, RecentSystems, SystemPool
 
 
 @dataclass(frozen=True)
@@ -34,20 +34,26 @@ class _Matrix:
     """What an equation's matrix consists of, on this rank.
 
     Attributes:
-        terms: The signature of each term f_k A_k of its split, in the equation's own order.
+        terms: For each of its `residuals`, the signature of each term f_k A_k of the split, in the
+            equation's own order.
         rest: The signature of all else that the factorization depends on.
     """
 
-    terms: list[Hashable]
+    terms: list[list[Hashable]]
     rest: Hashable
 
     @property
     def signature(self) -> Hashable:
-        return frozenset(self.terms), self.rest
+        return *map(frozenset, self.terms), self.rest
+
+    def places_in(self, other: "_Matrix") -> list[list[int]]:
+        """For each of the terms, which one equals it in a matrix with the same signature."""
+        pairs = zip(self.terms, other.terms, strict=True)
+        return [list(map(others.index, own)) for own, others in pairs]
 
 
 def sharing_views(equations: Sequence[DiscreteEquation]) -> list[dict[int, "SharingEquation"]]:
-    """Find the sets of two or more among some steady equations that have one matrix. Collective.
+    """Find the sets of two or more among some equations that have one matrix. Collective.
 
     Returns:
         For each set, the view of each of its equations, by the index of that.
@@ -69,47 +75,50 @@ def sharing_views(equations: Sequence[DiscreteEquation]) -> list[dict[int, "Shar
     views = []
     for indices in sets.values():
         if len(indices) > 1:
-            lender = equations[indices[0]]
-            terms = matrices[indices[0]].terms
-            systems = RecentSystems(lender.space.comm, lender.new_system, capacity=1)
-            shared = _Shared(lender, systems, lender.new_system())
-            places = {index: list(map(terms.index, matrices[index].terms)) for index in indices}
+            shared = _Shared(equations[indices[0]])
+            places = {index: matrices[index].places_in(matrices[indices[0]]) for index in indices}
             views.append({i: SharingEquation(equations[i], shared, places[i]) for i in indices})
     return views
 
 
 def _matrix_of(equation: DiscreteEquation, signatures: Signatures) -> _Matrix:
-    terms, remainder = equation.form.jacobian_signatures(signatures)
+    parts = [residual.jacobian_signatures(signatures) for residual in equation.residuals]
     border = equation.null_space.border if equation.null_space else None
     options = equation.options
     rest = (
-        remainder,
+        tuple(remainder for _, remainder in parts),
         signatures.of_space(equation.space.V),
         digest(equation.boundary.dofs),
         border and (border.rows.shape, digest(border.rows)),
         options.prefix,
         frozenset((name, repr(value)) for name, value in options.defaults.items()),
     )
-    return _Matrix(terms, rest)
+    return _Matrix([terms for terms, _ in parts], rest)
 
 
-@dataclass(frozen=True)
 class _Shared:
     """What the views of one matrix have in common.
 
     Attributes:
         lender: The equation whose assembled terms, sparsity and options they use.
-        systems: Keeps the factorization.
         shifted: A second system, for the matrix plus a multiple of the mass matrix.
     """
 
-    lender: DiscreteEquation
-    systems: RecentSystems
-    shifted: LinearSystem
+    def __init__(self, lender: DiscreteEquation) -> None:
+        self.lender = lender
+        self.shifted = lender.new_system()
+        self._single = RecentSystems(lender.space.comm, lender.new_system, capacity=1)
+        self._pool = SystemPool(lender.space.comm, lender.new_system)
+
+    def systems_for(self, equation: DiscreteEquation) -> RecentSystems:
+        """What keeps the factorizations of a view: one for all, unless there are shifts."""
+        if equation.mass is None:
+            return self._single
+        return PooledSystems(self._pool, equation.systems.capacity)
 
 
 class SharingEquation(DiscreteEquation):
-    """A view of a linear steady equation, whose matrix is assembled and factored for others too.
+    """A view of a linear equation, whose matrix is assembled and factored for others too.
 
     It uses the compiled forms of the equation, and is out of date once that has been refreshed
     after a change. Every call is collective.
@@ -117,13 +126,15 @@ class SharingEquation(DiscreteEquation):
     Args:
         equation: The equation.
         shared: The matrix.
-        places: For each term f_k A_k of the equation, which of the lender's terms equals it.
+        places: For each term f_k A_k of each of its `residuals`, which of the lender's equals it.
 
     Attributes:
         shifted: An empty system, like those of `new_system`, that the views share too.
     """
 
-    def __init__(self, equation: DiscreteEquation, shared: _Shared, places: list[int]) -> None:
+    def __init__(
+        self, equation: DiscreteEquation, shared: _Shared, places: list[list[int]]
+    ) -> None:
         vars(self).update(vars(equation))
         self._original = equation
         self._shared = shared
@@ -131,34 +142,43 @@ class SharingEquation(DiscreteEquation):
         self._summed_pull: SummedPull | None = None
         self._is_split = True  # so that it is checked
         self._restart_split_checks()
-        self.form = equation.form.with_matrices_of(shared.lender.form, places)
-        self._residuals = [self.form]
+        pairs = zip(equation.residuals, shared.lender.residuals, places, strict=True)
+        self.residuals = [own.with_matrices_of(lent, where) for own, lent, where in pairs]
+        self.form = self.residuals[0]
+        self.mass = self.residuals[1] if equation.mass else None
         self.gram = shared.lender.gram
         self.options = shared.lender.options
-        self.systems = shared.systems
+        self.systems = shared.systems_for(equation)
         self.shifted = shared.shifted
 
     @property
     def shares(self) -> bool:
         """Whether it still uses the shared matrix, which it does unless a check has failed."""
-        return self.systems is self._shared.systems
+        return self._is_split
 
-    def load(self, constants: Array) -> Array:
+    def load(self, at: Point) -> Array:
         """The right-hand side of the equation, which is -R at the state zero."""
-        load = -self.form.value_at_zero(constants)
-        load[self.boundary.dofs] = self.boundary.values(constants)
+        load = -self.form.value_at_zero(at.constants)
+        if self.mass:
+            load -= self.mass.value(at.with_state(np.zeros_like(load)).rate, at.constants)
+        load[self.boundary.dofs] = self.boundary.values(at.constants)
         return self.null_space.border.balanced(load) if self.null_space else load
 
     def pull(self, at: Point, seed: Array) -> Pullback:
         adjoint, reaction = self.jacobian(at).solve_transposed(seed)
-        return Pullback(self.gradient(at, adjoint, reaction), 0.0)
+        self._show(at, adjoint, reaction)
+        return self._pullback(at, adjoint, reaction)
+
+    def _show(self, at: Point, adjoint: Array, reaction: Array) -> None:
+        """Show an adjoint to the observer, which is set on the original."""
+        if self._original.observer:
+            self._original.observer.add(at, adjoint, reaction)
 
     def gradient(
         self, at: Point, adjoint: Array, reaction: Array, deferred: list[Pair] | None = None
     ) -> Array:
-        """The derivative by the parameters that an adjoint gives; see `Residual.pull`."""
-        if self._original.observer:
-            self._original.observer.add(at, adjoint, reaction)
+        """The derivative by the parameters that a steady adjoint gives; see `Residual.pull`."""
+        self._show(at, adjoint, reaction)
         of_form = self.form.pull(at.state, at.constants, adjoint, deferred)
         return self.boundary.pull(at.constants, reaction) - of_form
 
@@ -183,13 +203,13 @@ class SharingEquation(DiscreteEquation):
 
     def _agrees_at(self, at: Point) -> bool:
         system = self.jacobian(at)
-        by_shared_matrix = system.apply(at.state) - self.load(at.constants)
+        by_shared_matrix = system.apply(at.state) - self.load(at)
         difference = self.residual(at, unsplit=True) - by_shared_matrix
         return bool(np.all(system.is_round_off(at.state, difference)))
 
     def _stop_splitting(self) -> None:
         # The matrices of the others must stay as they are.
-        self.systems = RecentSystems(self.space.comm, self.new_system, capacity=1)
+        self.systems = RecentSystems(self.space.comm, self.new_system, self.systems.capacity)
         self.shifted = self.new_system()
         self.gram = self._original.gram
         self.options = self._original.options

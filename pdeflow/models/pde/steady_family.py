@@ -77,7 +77,7 @@ class SteadyBatch(Batch):
         equations = list(self.equations.values())
         zero = np.zeros(equations[0].space.size)
         points = [Point(zero, constants_at(self._parameters[model])) for model in self.equations]
-        loads = [each.load(at.constants) for each, at in zip(equations, points, strict=True)]
+        loads = [each.load(at) for each, at in zip(equations, points, strict=True)]
         return dict(zip(self.equations, _solve(equations, points, loads), strict=True))
 
     # Their derivatives

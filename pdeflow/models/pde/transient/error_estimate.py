@@ -297,7 +297,7 @@ class _Pass:
 
     def _estimate(self) -> ErrorEstimate:
         """Relate the recorded errors to the scales, which are known only at the end."""
-        solver_error = max(_MIN_RELATIVE_ERROR, self._solution.model.equation.tolerance)
+        solver_error = max(_MIN_RELATIVE_ERROR, self._solution.equation.tolerance)
         # On a smaller scale than this, the error of the solves alone would exceed the accuracy.
         least_scales = solver_error / self._accuracy * self._sizes
         changes = np.maximum(self._changes, least_scales)

@@ -18,7 +18,9 @@ The last terms are there only if the mass form holds unknowns. `second_pull` dif
 adjoint equation once more.
 """
 
-from functools import cached_property
+import copy
+from collections.abc import Sequence
+from functools import cached_property, partial
 
 import dolfinx.fem.petsc
 import numpy as np
@@ -108,7 +110,10 @@ class InitialState:
         self._has_fallen_back = False
 
         no_dirichlet_dofs = np.zeros(0, np.int32)
-        self._system = LinearSystem(space, self._gram, no_dirichlet_dofs, equation.options)
+        self._new_system = partial(
+            LinearSystem, space, self._gram, no_dirichlet_dofs, equation.options
+        )
+        self._system = self._new_system()
         self._watch = Watch(space.comm, [*inputs.data, equation.options, space.mesh])
 
     def _lay_out_parameters(self, own: list[Parameter], of_source: list[Parameter]) -> None:
@@ -345,6 +350,24 @@ class InitialState:
         """The functional adjoint . A u0 of (u0, p), over the rows that have mass."""
         assert self._mass is not None
         return self._mass.weighted(state, point.constants, self._has_mass * adjoint)
+
+
+def sharing_l2_matrix(initials: Sequence[InitialState]) -> list[InitialState]:
+    """Views of some initial states with one space and one solver, which factor one L2 matrix.
+
+    One that projects by its mass form is returned as it is. The views are out of date once known
+    data have changed. Collective.
+    """
+    lender = initials[0]
+    system = lender._new_system()
+
+    def view_of(initial: InitialState) -> InitialState:
+        view = copy.copy(initial)
+        view._gram = lender._gram
+        view._system = system
+        return view
+
+    return [view_of(initial) if initial._mass is None else initial for initial in initials]
 
 
 def _gradient_by_steady_state(loads: list[Functional]) -> Array:

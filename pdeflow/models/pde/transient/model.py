@@ -9,6 +9,7 @@ The model puts the parts of this folder together:
     trajectory    takes the steps, and solves the tangent and adjoint equations
     loop          does that in C, for a small model
     solution      shows the terms those states that `stops` selects
+    family        lets models with the same matrices share their factors
     functional    integrates a cost over time
     rest          finds the state in which the model comes to rest
 """
@@ -34,6 +35,7 @@ from pdeflow.models.base import SolveContext
 from pdeflow.models.coupling import with_stand_ins
 from pdeflow.models.enrichment import Enrichment
 from pdeflow.models.evolution import Evolution, named_times
+from pdeflow.models.family import Family
 from pdeflow.models.functional import StateFunctional, TimeIntegral
 from pdeflow.models.pde.dirichlet import Condition, checked_conditions
 from pdeflow.models.pde.enriched_conditions import enriched_conditions
@@ -41,6 +43,7 @@ from pdeflow.models.pde.equation import DiscreteEquation
 from pdeflow.models.pde.null_space import NullSpaceArgument, checked_null_space
 from pdeflow.models.pde.residual_form import residual_form
 from pdeflow.models.pde.transient.adaptation import adapt_grid
+from pdeflow.models.pde.transient.family import TransientFamily, transient_families
 from pdeflow.models.pde.transient.first_grid import first_grid
 from pdeflow.models.pde.transient.functional import IntegratedForm, integrands_of
 from pdeflow.models.pde.transient.initial import InitialState
@@ -310,10 +313,16 @@ class Transient(Evolution):
             return IntegratedForm(self.space.mesh, form, self.state, self.time)
         return super().functional(form, when)
 
+    @classmethod
+    def families(cls, models: Sequence[Self]) -> list[Family]:
+        return transient_families(models)
+
     def solution(self, parameters: Array, context: SolveContext) -> TransientSolution:
         assert isinstance(context.timeline, GridTimeline)
         steady = self.source_solution(context)
-        return TransientSolution(self, parameters, steady, context.timeline)
+        family = context.family
+        shared = family.discretizations[self] if isinstance(family, TransientFamily) else None
+        return TransientSolution(self, parameters, steady, context.timeline, shared)
 
     def solution_until(
         self, times: Sequence[float], parameters: Array, steady: StationarySolution | None

@@ -27,6 +27,7 @@ import numpy as np
 
 from pdeflow.core.arrays import Array, Mask, as_range
 from pdeflow.models.pde.transient.compiled_trajectory import CompiledTrajectory
+from pdeflow.models.pde.transient.family import Discretization
 from pdeflow.models.pde.transient.loop.loop import CompiledLoop
 from pdeflow.models.pde.transient.stepper import Stages, Step
 from pdeflow.models.pde.transient.timeline import GridTimeline
@@ -52,8 +53,10 @@ class TransientSolution(Solution):
         parameters: The components of its parameters, in the user's units.
         steady: The solution that the initial state is made from, if there is one.
         timeline: The time steps, and what the terms need of them.
+        shared: What takes the place of the model's own parts, if it is in a family.
 
     Attributes:
+        equation: The model's equation, or in a family the view of it that shares its matrices.
         parameters: The values at which the steps are taken. They differ from the argument by a
             nudge, where that keeps a moving switch off another switch or a time of the grid.
         equation_parameters: Those of them that the equation holds.
@@ -67,8 +70,10 @@ class TransientSolution(Solution):
         parameters: Array,
         steady: StationarySolution | None,
         timeline: GridTimeline,
+        shared: Discretization | None = None,
     ) -> None:
         self.model = model
+        self.equation, self._initial = shared or Discretization(model.equation, model.initial)
         self.grid = grid = timeline.grid
         self._stops = timeline.stops
         self.parameters = parameters
@@ -98,7 +103,7 @@ class TransientSolution(Solution):
     @cached_property
     def initial_state(self) -> Array:
         """The state u_0 at the first time."""
-        return self.model.initial.value(self._initial_parameters, self._steady)
+        return self._initial.value(self._initial_parameters, self._steady)
 
     @property
     def loop(self) -> CompiledLoop | None:
@@ -111,7 +116,7 @@ class TransientSolution(Solution):
         arguments = self.model, self.equation_parameters, self.grid, self.initial_state
         loop = self.loop if 0 < self.grid.stage_bound < self.model.vector_budget else None
         if loop is None:
-            return Trajectory(*arguments, self._moving)
+            return Trajectory(*arguments, self._moving, self.equation)
         return CompiledTrajectory(*arguments, loop)
 
     def snapshots(self) -> Iterator[Snapshot]:
@@ -150,7 +155,7 @@ class TransientSolution(Solution):
     def _initial_changes(self, changes: Array) -> Array:
         """The changes du_0 = C dp, with a column for each column of `changes`."""
         model = self.model
-        return model.initial.push(
+        return self._initial.push(
             self._initial_parameters, self._steady, changes[model.initial_slots]
         )
 
@@ -183,7 +188,7 @@ class TransientSolution(Solution):
 
     def _through_initial_state(self, through_steps: Array, dual: Array) -> Array:
         """The gradient, from the derivatives by the equation's parameters and by u_0."""
-        pulled = self.model.initial.pull(self._initial_parameters, self._steady, dual)
+        pulled = self._initial.pull(self._initial_parameters, self._steady, dual)
         return self._gradient_from(through_steps, pulled)
 
     def _gradient_from(self, through_steps: Array, through_initial_state: Array) -> Array:
@@ -263,7 +268,7 @@ class TransientSolution(Solution):
             )
 
         state_change = initial_change
-        through_initial_state = model.initial.second_pull(
+        through_initial_state = self._initial.second_pull(
             self._initial_parameters,
             self._steady,
             change=change[model.initial_slots],
@@ -303,7 +308,7 @@ class TransientSolution(Solution):
         """
         model = self.model
         space = model.space
-        equation = model.equation
+        equation = self.equation
         constants = equation.constants_at(self.equation_parameters, model.start)
 
         evolving_state = self.initial_state * is_evolving[space.field_of_entry]

@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from pdeflow.core.arrays import Array, Mask
+from pdeflow.models.pde.equation import DiscreteEquation
 from pdeflow.models.pde.transient.checkpoints import in_reverse
 from pdeflow.models.pde.transient.grid import TimeGrid
 from pdeflow.models.pde.transient.stepper import SplitStep, Stages, Step
@@ -43,6 +44,7 @@ class Trajectory:
         grid: The time steps.
         initial_state: The state at the first time.
         moving: The switches that move with the parameters, if there are any.
+        equation: A view of the model's equation, to use in its place.
     """
 
     def __init__(
@@ -52,8 +54,10 @@ class Trajectory:
         grid: TimeGrid,
         initial_state: Array,
         moving: MovingSwitches | None = None,
+        equation: DiscreteEquation | None = None,
     ) -> None:
         self.model = model
+        self._equation = equation or model.equation
         self.parameters = parameters
         self.grid = grid
         self.initial_state = initial_state
@@ -74,7 +78,7 @@ class Trajectory:
         It need not be a step of the grid, so that the error estimate can take shorter ones.
         """
         model = self.model
-        equation = model.equation
+        equation = self._equation
         parameters = self.parameters
         switch = end if end in self.grid.switches else None
         ladder = self.grid.ladder

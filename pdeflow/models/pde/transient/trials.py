@@ -96,7 +96,7 @@ def _one_step(
         halfway=halfway[None],
         fine=fine[None],
         damps_growth=np.array([damps_growth]),
-        round_off=lambda _: model.equation.round_off(fine)[None],
+        round_off=lambda _: solution.equation.round_off(fine)[None],
     )
 
 
