@@ -21,7 +21,8 @@ from pdeflow.core.solvers.linear_system import BLOCK_WIDTH, LinearSystem
 from pdeflow.errors import SolveError
 from pdeflow.models.base import Model
 from pdeflow.models.family import Batch, Family
-from pdeflow.models.pde.equation import DiscreteEquation, Point
+from pdeflow.models.pde.equation import DiscreteEquation
+from pdeflow.models.pde.point import Point
 from pdeflow.models.pde.sharing import SharingEquation
 from pdeflow.models.solution import SecondSeed, Seed, Solution
 
@@ -76,7 +77,7 @@ class SteadyBatch(Batch):
         equations = list(self.equations.values())
         zero = np.zeros(equations[0].space.size)
         points = [Point(zero, constants_at(self._parameters[model])) for model in self.equations]
-        loads = [each.load(at.constants) for each, at in zip(equations, points, strict=True)]
+        loads = [each.load(at) for each, at in zip(equations, points, strict=True)]
         return dict(zip(self.equations, _solve(equations, points, loads), strict=True))
 
     # Their derivatives
