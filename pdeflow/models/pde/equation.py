@@ -54,8 +54,7 @@ from pdeflow.models.pde.dirichlet import (
     symbolic_values,
 )
 from pdeflow.models.pde.null_space import NullSpace
-from pdeflow.models.pde.point import AdjointObserver, Pullback
-from pdeflow.models.pde.point import Point as Point
+from pdeflow.models.pde.point import AdjointObserver, Point, Pullback
 from pdeflow.models.pde.systems import RecentSystems
 from pdeflow.models.rest import generic_parameters
 

@@ -18,7 +18,8 @@ from pdeflow.core.points.elimination import symmetric_plan
 from pdeflow.core.solvers.linear_system import ROUND_OFF
 from pdeflow.core.unknowns.field import has_times
 from pdeflow.errors import SolveError
-from pdeflow.models.pde.equation import DiscreteEquation, Point
+from pdeflow.models.pde.equation import DiscreteEquation
+from pdeflow.models.pde.point import Point
 from pdeflow.models.pde.transient.loop.boundary import BoundaryTables, can_tabulate
 from pdeflow.models.pde.transient.loop.equation import StageEquation
 from pdeflow.models.pde.transient.loop.structs import DirectionsStruct, StepsStruct
