@@ -13,6 +13,7 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 import ufl
 from dolfinx import cpp, fem
+from dolfinx.fem.forms import get_integration_domains
 from dolfinx.mesh import Mesh
 
 from pdeflow.core.arrays import Array, Indices
@@ -28,6 +29,8 @@ gives the place in the result of each number that the kernel computes there."""
 
 # In the order in which a UFCx form lists its integrals.
 _INTEGRAL_TYPES = ("cell", "exterior_facet", "interior_facet", "vertex")
+# The tag by which it lists one over the whole mesh.
+_EVERYWHERE = -1
 
 
 class _IntegralStruct(ctypes.Structure):
@@ -153,11 +156,14 @@ def _members_of_form(
     (constants, coefficients), (marked_constants, marked) = _packed_twice(pack, places)
     for key in coefficients:
         kind, index = key
-        entities = np.asarray(compiled.domains(kind, index))
+        first = form.ufcx_form.form_integral_offsets[_INTEGRAL_TYPES.index(kind.name)]
+        if kind.name == "vertex":
+            entities = _vertices_of(form, tag=form.ufcx_form.form_integral_ids[first + index])
+        else:
+            entities = np.asarray(compiled.domains(kind, index))
         if not entities.size:
             continue
         cells, local_indices = _sides(kind.name, entities)
-        first = form.ufcx_form.form_integral_offsets[_INTEGRAL_TYPES.index(kind.name)]
         kernel = form.ufcx_form.form_integrals[first + index].tabulate_tensor_float64
         members = _members(
             function=int(form.module.ffi.cast("uintptr_t", kernel)),
@@ -173,6 +179,23 @@ def _members_of_form(
             of_cells = mesh.topology.get_facet_permutations().reshape(cell_count, -1)
             members["permutations"] = _for_both_sides(of_cells[cells, local_indices], np.uint8)
         yield members
+
+
+def _vertices_of(form: fem.Form, tag: int) -> Indices:
+    """The vertices of a point term from `compile_form`, as pairs of a cell and an index in it."""
+    if tag == _EVERYWHERE:
+        topology = form.mesh.topology
+        vertices = np.arange(topology.index_map(0).size_local, dtype=np.int32)
+        found = cpp.fem.compute_integration_domains(fem.IntegralType.vertex, topology, vertices)
+    else:
+        [found] = (
+            entities
+            for own, entities in get_integration_domains(
+                fem.IntegralType.vertex, form.vertex_tags, [tag]
+            )
+            if own == tag
+        )
+    return np.asarray(found)
 
 
 def _entries_on(form: Any, cells: Indices) -> Indices:

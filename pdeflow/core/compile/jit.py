@@ -60,7 +60,11 @@ def compile_form(form: ufl.Form) -> fem.Form | None:
     _require_values_at_vertices(form)
     comm = form.ufl_domain().ufl_cargo().comm
     tagged = with_shared_tags(form)
-    return fem.form(tagged, jit_options=_generated(tagged, comm))
+    compiled = fem.form(tagged, jit_options=_generated(tagged, comm))
+    # DOLFINx tells the entities of a compiled form for all kinds of integral but this one.
+    for integral in tagged.integrals_by_type("vertex"):
+        compiled.vertex_tags = integral.subdomain_data()
+    return compiled
 
 
 def _require_values_at_vertices(form: ufl.Form) -> None:

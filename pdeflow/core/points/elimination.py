@@ -60,11 +60,11 @@ def elimination_plan(jacobian: Jacobian) -> dict[str, Indices | Array] | None:
 
 
 def symmetric_plan(
-    row_starts: Indices, columns: Indices, most_entries: float
+    row_starts: Indices, columns: Indices, most_work: float
 ) -> dict[str, np.ndarray] | None:
     """Return the members of `SparseLU` for a symmetric pattern in compressed rows.
 
-    The result is None if the factors would have more than `most_entries`.
+    The result is None if a factorization would take more than `most_work` multiplications.
     """
     size = len(row_starts) - 1
     counts = np.diff(row_starts)
@@ -74,7 +74,7 @@ def symmetric_plan(
     matrix = scipy.sparse.csc_array((values, columns, row_starts), shape=(size, size))
     factors = _superlu_without_pivoting(matrix)
     lower = factors.L
-    if 2 * lower.nnz - size > most_entries:
+    if np.sum(np.diff(lower.indptr).astype(float) ** 2) > most_work:
         return None
 
     position = factors.perm_c.astype(np.int64)

@@ -7,7 +7,6 @@ from dolfinx import fem, mesh
 from ufl import avg, dS, ds, dx, grad, inner, jump
 
 import pdeflow as pf
-from pdeflow.models.pde.transient import model as transient
 from pdeflow.models.pde.transient.loop import loop as compiled
 from pdeflow.models.pde.transient.stepper import Step
 
@@ -54,7 +53,11 @@ def logger(**options):
     D = pf.Parameter(line, "D", 0.3)
     control = pf.Input(line, [0, 0.3, 0.52, 1], pf.Parameter(line, "control", [0.5, 0.1, 0.9, 0.4]))
     rain = pf.Input(line, [0, 0.17, 0.6, 0.93], [1.0, 0.0, 2.0, 0.5], hold=True)
-    F = (D * u.dx(0) * v.dx(0) - rain * control * x * v) * dx - D * t * v * ufl.dP
+    wells = ufl.dP(
+        subdomain_data=mesh.meshtags(line, 0, np.array([3, 8], np.int32), np.array([1, 2]))
+    )
+    F = (D * u.dx(0) * v.dx(0) - rain * control * x * v) * dx
+    F += ufl.sin(D * t * x) * v * wells(2) + ufl.exp(D * x) * u * v * wells
     bcs = [
         fem.dirichletbc(t, fem.locate_dofs_geometrical(V, left), V),
         pf.Dirichlet(V, control * ufl.sin(D * t + x), right),
@@ -75,6 +78,7 @@ def derivatives(problem):
     objective.refresh()
     point = objective.solve_accurately(objective.variables.start())
     direction = np.random.default_rng(0).normal(size=len(point.theta))
+    assert all(solution.error(1e-9) < 1e-9 for solution in point.solutions.values())
     found = [point.value, point.gradient, point.gauss_newton_action(direction)]
     if objective.variables.is_dense:
         found.append(point.gauss_newton)
@@ -98,7 +102,7 @@ def general_steps(monkeypatch):
 
 def assert_general_loop_agrees(make, found, monkeypatch):
     steps, values = found
-    monkeypatch.setattr(transient, "compiled_loop", lambda _: None)
+    monkeypatch.setattr(pf.Transient, "loop", None)
     monkeypatch.setattr(pf.Transient, "stacked", lambda _, demand: demand)
     general_steps, general_values = derivatives(make())
     assert steps == general_steps
@@ -219,5 +223,5 @@ def test_the_sources_of_the_mesh_error_are_the_same_in_both_loops(monkeypatch):
         return pf.estimate(pf.Problem(term), check_mesh=True).pictures[-1]["values"]
 
     found = shares()
-    monkeypatch.setattr(transient, "compiled_loop", lambda _: None)
+    monkeypatch.setattr(pf.Transient, "loop", None)
     np.testing.assert_allclose(found, shares(), rtol=1e-6)

@@ -47,7 +47,7 @@ from pdeflow.models.pde.transient.family import TransientFamily, transient_famil
 from pdeflow.models.pde.transient.first_grid import first_grid
 from pdeflow.models.pde.transient.functional import IntegratedForm, integrands_of
 from pdeflow.models.pde.transient.initial import InitialState
-from pdeflow.models.pde.transient.loop.loop import CompiledLoop, compiled_loop, prepare_loop
+from pdeflow.models.pde.transient.loop.loop import CompiledLoop, LoopKeeper
 from pdeflow.models.pde.transient.rest.model import TransientRest
 from pdeflow.models.pde.transient.solution import TransientSolution
 from pdeflow.models.pde.transient.stops import in_stacks
@@ -187,7 +187,6 @@ class Transient(Evolution):
         self._lay_out_parameters()
         self._revision = 0
         self._rest: TransientRest | None = None
-        self._loop: tuple[int, CompiledLoop | None] | None = None
 
     def enriched(self, enrichment: Enrichment) -> Self:
         twin = copy.copy(self)
@@ -228,7 +227,7 @@ class Transient(Evolution):
             time=self.time,
             nullspace=self._nullspace,
         )
-        prepare_loop(self.equation)
+        self._loop_keeper = LoopKeeper(self.equation)
         self.space = self.equation.space
         self.holds_functions = self.equation.holds_functions
         self.sources = [*self.equation.sources, self.initial_expression]
@@ -293,10 +292,7 @@ class Transient(Evolution):
     @property
     def loop(self) -> CompiledLoop | None:
         """The compiled time loop, if one serves this model."""
-        if self._loop is None or self._loop[0] != self.equation.revision:
-            self._loop = self.equation.revision, compiled_loop(self.equation)
-        _, loop = self._loop
-        return loop if loop is not None and loop.serves else None
+        return self._loop_keeper.loop
 
     def stacked(self, demand: Demand) -> Demand:
         return in_stacks(demand, self.space, self.vector_budget)

@@ -6,6 +6,7 @@ stage. Nothing here is collective, since the loop serves only a model on one ran
 
 import ctypes
 import math
+from functools import cached_property
 
 import numpy as np
 
@@ -25,9 +26,9 @@ from pdeflow.models.pde.transient.loop.equation import StageEquation
 from pdeflow.models.pde.transient.loop.structs import DirectionsStruct, StepsStruct
 from pdeflow.models.pde.transient.schedule import MAX_STAGES, Schedule
 
-# On a surface or in a volume, PETSc's solvers gain more than Python costs once the factors have
-# about this many entries. On a line the factors never fill, and the loop is faster at any size.
-_MAX_FACTOR_ENTRIES = 80_000
+# On a surface or in a volume, PETSc's factorization gains more than Python costs once it takes
+# about this many multiplications. On a line the factors never fill, and the loop is always faster.
+_MAX_WORK = 1e6
 # But the work space of a call would then grow large beside the model's budget of memory.
 _MAX_ENTRIES = 200_000
 
@@ -56,22 +57,37 @@ _SIGNATURES = {
 }
 
 
-def prepare_loop(equation: DiscreteEquation) -> None:
-    """Begin to compile the loop, if it may serve an equation and there are cores for that."""
-    if _is_plain(equation):
-        prepare_library(_SOURCE)
+class LoopKeeper:
+    """Makes the loop of an equation, and makes it anew whenever the known data have changed."""
 
+    def __init__(self, equation: DiscreteEquation) -> None:
+        self._equation = equation
+        self._loop: CompiledLoop | None = None
+        self._revision: int | None = None
+        if _is_plain(equation):
+            prepare_library(_SOURCE)
 
-def compiled_loop(equation: DiscreteEquation) -> "CompiledLoop | None":
-    """Return the loop for an equation as its known data are now, or None if there can be none."""
-    if not _is_plain(equation):
-        return None
-    most_entries = math.inf if equation.space.mesh.topology.dim == 1 else _MAX_FACTOR_ENTRIES
-    if equation.gram.getInfo()["nz_used"] > most_entries:
-        return None
-    row_starts, columns, _ = equation.gram.getValuesCSR()
-    plan = symmetric_plan(row_starts, columns, most_entries)
-    return None if plan is None else CompiledLoop(equation, plan)
+    @property
+    def loop(self) -> "CompiledLoop | None":
+        """The loop, if one serves the equation."""
+        equation = self._equation
+        if self._revision != equation.revision:
+            plan = self._plan if _is_plain(equation) else None
+            self._loop = None if plan is None else CompiledLoop(equation, plan)
+            self._revision = equation.revision
+        return self._loop if self._loop is not None and self._loop.serves else None
+
+    @cached_property
+    def _plan(self) -> dict[str, np.ndarray] | None:
+        """That of the factorization, unless this is better left to PETSc."""
+        space = self._equation.space
+        pattern = self._equation.gram
+        most_work = math.inf if space.mesh.topology.dim == 1 else _MAX_WORK
+        # The plan costs a factorization itself. With any usual fill, the work is more than this.
+        if pattern.getInfo()["nz_used"] ** 2 / space.size > most_work:
+            return None
+        row_starts, columns, _ = pattern.getValuesCSR()
+        return symmetric_plan(row_starts, columns, most_work)
 
 
 def _is_plain(equation: DiscreteEquation) -> bool:
@@ -89,7 +105,7 @@ def _is_plain(equation: DiscreteEquation) -> bool:
 
 
 class CompiledLoop:
-    """The steps of an equation in C. `compiled_loop` makes it.
+    """The steps of an equation in C. A `LoopKeeper` makes it.
 
     Attributes:
         serves: Whether it is still in use. It gives up if a check fails, or if it takes no step.
