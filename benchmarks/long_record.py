@@ -30,6 +30,8 @@ from memory import peak_mib
 HOURS = {"month": 730, "year": 8760}
 KINDS = ("hourly steps", "irregular times", "a control", "correlated noise", "chosen steps")
 REPEATS = 3
+# A later gradient is so short that one collection of garbage would show in it.
+LATER_GRADIENTS = 20
 
 
 def problem(hours: int, kind: str) -> pf.Problem:
@@ -59,7 +61,7 @@ def problem(hours: int, kind: str) -> pf.Problem:
 def measure(hours: int, kind: str) -> dict[str, float]:
     """Time the building of the problem with its first gradient, and then a later gradient.
 
-    Each is done as often as makes up a year. The memory is that of the first round.
+    Each is done as often as makes up a year, or several. The memory is that of the first round.
     """
     rounds = HOURS["year"] // hours
     problem(24, kind).gradient()
@@ -71,11 +73,11 @@ def measure(hours: int, kind: str) -> dict[str, float]:
         fitted.gradient()
         peaks.append(peak_mib())
     between = time.process_time()
-    for diffusivity in np.linspace(0.051, 0.052, rounds):
+    for diffusivity in np.linspace(0.051, 0.052, LATER_GRADIENTS * rounds):
         fitted.gradient({"D": diffusivity})
     return {
         "first": (between - began) / rounds,
-        "later": (time.process_time() - between) / rounds,
+        "later": (time.process_time() - between) / (LATER_GRADIENTS * rounds),
         "memory": peaks[0] - memory_before,
     }
 
@@ -101,7 +103,7 @@ def print_table(kinds: list[str]) -> None:
         for quantity in ("first", "later", "memory"):
             month, year = (np.array([run[name][quantity] for run in runs]) for name in HOURS)
             ratio = np.median(year / month)
-            cells.append(f"{np.median(month):10.2f}{np.median(year):9.1f}{ratio:7.1f}")
+            cells.append(f"{np.median(month):10.3f}{np.median(year):9.3f}{ratio:7.1f}")
         print(f"{kind:18}{''.join(cells)}", flush=True)
 
 
