@@ -47,6 +47,9 @@ _MIN_STEP = 1e-300
 # The first step, as a part of the whole time. It errs on the short side, since steps grow fast.
 _FIRST_STEP = 1e-6
 
+# NUM_DIFFERENCES of `c/bdf.h`.
+_NUM_DIFFERENCES = 7
+
 _EXPLICIT_OPTIONS = {"ts_type": "rk", "ts_rk_type": "5dp"}
 _IMPLICIT_OPTIONS = {
     "ts_type": "bdf",
@@ -122,32 +125,40 @@ class Integration:
             self._run.events = ctypes.addressof(self._events)
 
         self._solution = PETSc.Vec().createSeq(size, comm=PETSc.COMM_SELF)
-        self._work = self._solution.duplicate()
-        self._absolute_tolerances = self._solution.duplicate()
-        self._ts = PETSc.TS().create(PETSc.COMM_SELF)
-        self._ts.setSolution(self._solution)
-        self._ts.setExactFinalTime(PETSc.TS.ExactFinalTime.MATCHSTEP)
-        self._ts.setErrorIfStepFails(False)
-        self._run.ts = self._ts.handle
         self._run.solution = self._solution.handle
-        self._run.work = self._work.handle
-
         if implicit:
-            self._attach_implicit(function.jacobian)
-        else:
-            _check(self._library.attach_explicit(ctypes.byref(self._run)))
-        scheme_options = _IMPLICIT_OPTIONS if implicit else _EXPLICIT_OPTIONS
-        options.with_defaults(**scheme_options, **_COMMON_OPTIONS).configure(self._ts)
+            self._plan_factors(function.jacobian)
+        self._ts: PETSc.TS | None = None
+        if not implicit or options.defaults or options.given():
+            self._ts = self._make_ts(implicit, options)
 
-    def _attach_implicit(self, jacobian: Jacobian) -> None:
-        run = self._run
+    def _plan_factors(self, jacobian: Jacobian) -> None:
         self._plan = elimination_plan(jacobian)
         if self._plan is not None:
             self._sparse = SparseLUStruct()
             _bind(self._sparse, self._plan)
-            run.sparse = ctypes.addressof(self._sparse)
+            self._run.sparse = ctypes.addressof(self._sparse)
 
-        snes = self._ts.getSNES()
+    def _make_ts(self, implicit: bool, options: SolverOptions) -> PETSc.TS:
+        self._work = self._solution.duplicate()
+        self._absolute_tolerances = self._solution.duplicate()
+        ts = PETSc.TS().create(PETSc.COMM_SELF)
+        ts.setSolution(self._solution)
+        ts.setExactFinalTime(PETSc.TS.ExactFinalTime.MATCHSTEP)
+        ts.setErrorIfStepFails(False)
+        self._run.ts = ts.handle
+        self._run.work = self._work.handle
+
+        if implicit:
+            self._attach_implicit(ts.getSNES())
+        else:
+            _check(self._library.attach_explicit(ctypes.byref(self._run)))
+        scheme_options = _IMPLICIT_OPTIONS if implicit else _EXPLICIT_OPTIONS
+        options.with_defaults(**scheme_options, **_COMMON_OPTIONS).configure(ts)
+        return ts
+
+    def _attach_implicit(self, snes: PETSc.SNES) -> None:
+        run = self._run
         snes.setType("shell")
         # The TS insists on a matrix, and this kind takes no memory.
         self._matrix = PETSc.Mat().createConstantDiagonal(run.size, 1.0, comm=PETSc.COMM_SELF)
@@ -309,11 +320,15 @@ class Integration:
 
     def _reset_stepper(self, first: Array, control: StepControl, span: float) -> None:
         self._solution.setArray(first)
+        self._run.first_step = _FIRST_STEP * span
+        self._run.longest_step = control.longest_step
+        if self._ts is None:
+            return
         self._absolute_tolerances.setArray(control.absolute_tolerances)
         self._ts.setTolerances(control.relative_tolerance, self._absolute_tolerances)
         self._ts.setStepLimits(_MIN_STEP, control.longest_step)
         self._ts.setStepNumber(0)
-        self._ts.setTimeStep(_FIRST_STEP * span)
+        self._ts.setTimeStep(self._run.first_step)
 
 
 def _schedule_members(schedule: Schedule | None) -> dict[str, Array | Indices]:
@@ -338,6 +353,10 @@ def _work_arrays(dimensions: Dimensions, jacobian: Jacobian, size: int) -> _Memb
         "step_start": np.zeros(size),
         "velocity": np.zeros(size),
         "residual": np.zeros(size),
+        "differences": np.zeros(_NUM_DIFFERENCES * size),
+        "prediction": np.zeros(size),
+        "weights": np.zeros(size),
+        "factored": np.zeros(len(jacobian.entries)),
         "factors": np.zeros(num_states * num_states),
         "pivots": np.zeros(num_states, dtype=ctypes.c_long),
     }

@@ -43,10 +43,13 @@ class RunStruct(ctypes.Structure):
         # Step control
         ("relative_tolerance", ctypes.c_double),
         ("absolute_tolerances", ctypes.c_void_p),
+        ("first_step", ctypes.c_double),
+        ("longest_step", ctypes.c_double),
         ("max_steps", ctypes.c_long),
         ("stiff_steps", ctypes.c_long),
         # Results
         ("ending", ctypes.c_long),
+        ("num_factorizations", ctypes.c_long),
         ("num_outputs", ctypes.c_long),
         ("output_times", ctypes.c_void_p),
         ("output", ctypes.c_void_p),
@@ -71,7 +74,13 @@ class RunStruct(ctypes.Structure):
         ("step_start", ctypes.c_void_p),
         ("velocity", ctypes.c_void_p),
         ("residual", ctypes.c_void_p),
+        # The scheme of bdf.h
+        ("bdf", ctypes.c_void_p),
+        ("differences", ctypes.c_void_p),
+        ("prediction", ctypes.c_void_p),
+        ("weights", ctypes.c_void_p),
         # The LU factors of the stage matrix
+        ("factored", ctypes.c_void_p),
         ("sparse", ctypes.c_void_p),
         ("is_dense", ctypes.c_long),
         ("factors", ctypes.c_void_p),

@@ -37,7 +37,8 @@
 #include "rates.h"
 #include "roots.h"
 #include "run.h"
-#include "stages.h"
+#include "stepper.h"
+#include "ts_callbacks.h"
 
 /* A trajectory with a larger entry has escaped. This is far enough below HUGE_NORM that a stage
  * need not fail first. */
@@ -240,22 +241,15 @@ static PetscErrorCode skip_segment(Run *run, Progress *progress, double end) {
   return PETSC_SUCCESS;
 }
 
-/* Makes the TS forget its earlier stages and steps, which belong to another f. */
-static PetscErrorCode restart_stepper(Run *run, const Progress *progress, double start,
-                                      double end) {
+/* Makes the scheme forget its earlier stages and steps, which belong to another f. */
+static PetscErrorCode restart_stepper(Run *run, const Progress *progress, double end) {
   double step;
 
-  /* The step that PETSc proposes may be the round-off by which it missed the last edge. */
-  PetscCall(TSGetTimeStep(run->ts, &step));
+  /* The step that the scheme proposes may be the round-off by which it missed the last edge. */
+  PetscCall(proposed_step(run, &step));
   step = fmax(step, progress->last_step);
-  if (run->events) step = step_after_jump(run, start, step);
-  PetscCall(TSSetTimeStep(run->ts, fmin(step, end - start)));
-
-  /* PETSc reads the times -1, -2 and -3 as codes such as PETSC_DETERMINE. */
-  PetscCall(TSSetMaxTime(run->ts, end < 0 ? nextafter(end, 0) : end));
-  PetscCall(TSSetTime(run->ts, start));
-  PetscCall(TSRestartStep(run->ts));
-  return PETSC_SUCCESS;
+  if (run->events) step = step_after_jump(run, run->time, step);
+  return restart_scheme(run, fmin(step, end - run->time), end);
 }
 
 /* ---- Roots of the guards ---- */
@@ -296,20 +290,13 @@ static PetscErrorCode pass_root(Run *run, Progress *progress, double root) {
 /* Takes one accepted step from `*now` toward `end`, and advances `*now`. */
 static PetscErrorCode take_step(Run *run, Progress *progress, double end, double *now) {
   const double before = *now;
-  int reason;
 
   if (progress->steps == run->max_steps) return stop(run, ENDING_STEP_LIMIT);
   progress->steps++;
 
-  PetscCall(TSSetConvergedReason(run->ts, TS_CONVERGED_ITERATING));
-  PetscCall(copy_vector(run, run->solution, run->step_start));
-  /* PETSc raises an error if the estimate of a step's error is not finite. Like a step that fails,
-   * that is a property of these parameter values, from which a fit must be able to go on. */
-  if (TSStep(run->ts) != PETSC_SUCCESS) return stop(run, ENDING_ESCAPED);
-  PetscCall(TSGetConvergedReason(run->ts, &reason));
-  if (reason < 0) return stop(run, ENDING_ESCAPED);
+  PetscCall(step_scheme(run, end));
+  if (has_stopped(run)) return PETSC_SUCCESS;
 
-  PetscCall(TSGetTime(run->ts, &run->time));
   const bool is_at_end = end - run->time <= EDGE_TOLERANCE * fmax(fabs(end), fabs(before));
   *now = is_at_end ? end : run->time;
 
@@ -350,7 +337,7 @@ static PetscErrorCode advance(Run *run, Progress *progress, double end, double *
     *now = end;
     PetscCall(skip_segment(run, progress, end));
   } else {
-    PetscCall(restart_stepper(run, progress, *now, end));
+    PetscCall(restart_stepper(run, progress, end));
   }
   return monitor_sizes(run);
 }
@@ -366,7 +353,7 @@ static PetscErrorCode integrate_segment(Run *run, Progress *progress) {
   if (has_stopped(run)) return PETSC_SUCCESS;
   if (is_negligible(start, end)) return skip_segment(run, progress, end);
 
-  PetscCall(restart_stepper(run, progress, start, end));
+  PetscCall(restart_stepper(run, progress, end));
   while (now < end && !has_stopped(run)) {
     PetscCall(advance(run, progress, end, &now));
     if (has_stopped(run)) break;
@@ -396,7 +383,7 @@ PetscErrorCode attach_implicit(Run *run, SNES snes) {
   PetscCall(TSSetIFunction(run->ts, NULL, capture_velocity, run));
   PetscCall(TSSetIJacobian(run->ts, run->matrix, run->matrix, capture_shift, run));
   PetscCall(SNESShellSetContext(snes, run));
-  PetscCall(SNESShellSetSolve(snes, solve_stage));
+  PetscCall(SNESShellSetSolve(snes, solve_shell));
   return PETSC_SUCCESS;
 }
 
@@ -404,7 +391,10 @@ PetscErrorCode attach_implicit(Run *run, SNES snes) {
  * run->time on return. run->ending says whether that is the last edge, or why it is not. */
 PetscErrorCode integrate(Run *run) {
   Progress progress = {0};
+  Bdf bdf = {.step = run->first_step};
 
+  run->bdf = &bdf;
+  run->num_factorizations = 0;
   run->ending = ENDING_DONE;
   for (run->segment = 0; run->segment < run->num_segments; run->segment++) {
     PetscCall(integrate_segment(run, &progress));

@@ -241,4 +241,14 @@ static void compute_rates(const Run *run, const double *restrict y, double *rest
   if (run->mode == MODE_FORWARD) add_sensitivity_rates(run, y + n, rates + n);
 }
 
+/* Evaluates the kernel that the mode needs, and computes dy/dt. */
+static inline void rates_at(Run *run, double t, const double *y, double *rates) {
+  if (run->mode == MODE_STATE) {
+    evaluate_function(run, t, y);
+  } else {
+    evaluate_jacobian(run, t, y);
+  }
+  compute_rates(run, y, rates);
+}
+
 #endif

@@ -16,6 +16,7 @@
 #include "events.h"
 #include "rates.h"
 #include "run.h"
+#include "stepper.h"
 
 /* The values of a guard at the nodes are trusted if they miss their chord by at most this part of
  * their least size, or of their change. */
@@ -30,17 +31,6 @@ typedef struct {
   double low;
   double high;
 } Bracket;
-
-/* Computes y at a time in the last step. The run ends as escaped if the TS cannot do that. */
-static PetscErrorCode interpolate_step(Run *run, double t, double *y) {
-  /* The TS may have stopped short of an edge by round-off, and it refuses to extrapolate. */
-  const double reached = fmin(t, run->time);
-
-  if (TSInterpolate(run->ts, reached, run->work) != PETSC_SUCCESS) return stop(run, ENDING_ESCAPED);
-  PetscCall(copy_vector(run, run->work, y));
-  if (run->events) restore_anchored(run->events, y, run->num_states);
-  return PETSC_SUCCESS;
-}
 
 /* Puts the guards at a time in the last step into events->conditions. */
 static PetscErrorCode sample_guards(Run *run, double t) {

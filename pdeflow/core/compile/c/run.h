@@ -10,7 +10,7 @@
 #include "petsc_api.h"
 #include "sparse_lu.h"
 
-/* What the vector y of the TS holds. Mode in run.py has the same values. */
+/* What the vector y holds. Mode in run.py has the same values. */
 enum {
   MODE_STATE,   /* x */
   MODE_FORWARD, /* x, then S = dx/dp with a row for each state */
@@ -48,7 +48,7 @@ typedef struct {
   long size;           /* the length of y */
 
   /* PETSc's objects */
-  TS ts;
+  TS ts;        /* or NULL, if bdf.h takes the steps */
   Vec solution; /* y */
   Vec work;
   Mat matrix; /* an implicit TS needs one, but nothing reads its entries */
@@ -71,11 +71,14 @@ typedef struct {
   /* Step control */
   double relative_tolerance;
   const double *absolute_tolerances; /* [size] */
+  double first_step;                 /* the length that is tried first */
+  double longest_step;
   long max_steps;
   long stiff_steps; /* a run that expects more steps ends as stiff; zero turns off both tests */
 
   /* Results */
   long ending;
+  long num_factorizations;
   long num_outputs;
   const double *output_times; /* [num_outputs], increasing */
   double *output;             /* [num_outputs][size] y at those times */
@@ -92,7 +95,7 @@ typedef struct {
 
   /* Where the run is */
   long segment;
-  double time;       /* of the TS, at the end of the last accepted step */
+  double time;       /* at the end of the last accepted step */
   double stage_time; /* of the implicit stage that is being solved */
   double shift;      /* d velocity/dy in that stage */
 
@@ -104,7 +107,14 @@ typedef struct {
   double *velocity;   /* [size] the implicit scheme's approximation of dy/dt */
   double *residual;   /* [size] the rates, then the residual, then the correction of a stage */
 
+  /* The scheme of bdf.h */
+  struct Bdf *bdf;     /* which lives as long as a call of `integrate` */
+  double *differences; /* [NUM_DIFFERENCES][size] */
+  double *prediction;  /* [size] */
+  double *weights;     /* [size] */
+
   /* The LU factors of the stage matrix */
+  double *factored; /* the entries of the Jacobian in them, if y holds sensitivities */
   SparseLU *sparse; /* or NULL, if they are nearly full */
   long is_dense;    /* whether the last ones are these two instead */
   double *factors;  /* [num_states][num_states] */

@@ -1,6 +1,4 @@
-/* The callbacks through which a TS takes explicit and implicit stages.
- *
- * An explicit stage needs only the rates. An implicit stage solves
+/* Solves an implicit stage, which is the equation
  *
  *     velocity(y) = rates(y),
  *
@@ -12,8 +10,7 @@
  * Given the states, the equations for each column of S are linear and have the same matrix, so one
  * factorization of the size of x and one step solve them all. This is the staggered direct method
  * of Caracotsios and Stewart (1985). The equations of the adjoint are linear too, with the
- * transposed matrix. A shell SNES does all this in place of PETSc's Newton method, which would
- * factor a matrix of the size of y.
+ * transposed matrix.
  */
 #ifndef PDEFLOW_STAGES_H
 #define PDEFLOW_STAGES_H
@@ -27,83 +24,30 @@
 #include "run.h"
 
 /* A stage whose rates or solution have a larger norm has failed. The square of this is still
- * finite, as PETSc's error norm needs. */
+ * finite, as the norm of the error needs. */
 #define HUGE_NORM 1e100
 
 /* A larger derivative, such as that of sqrt(x) at zero, counts as zero in the stage matrix. */
 #define MAX_SLOPE 1e50
 
-/* A stage that needs more Newton iterations fails, and the TS tries a shorter step. */
+/* A stage that needs more Newton iterations fails, and the scheme tries a shorter step. */
 #define MAX_NEWTON_ITERATIONS 7
 
 /* A Newton correction of this size, in units of the error that a step may make, ends the
  * iteration. It is small so that what is left does not disturb the estimate of that error. */
 #define NEWTON_TOLERANCE 0.03
 
+/* The sensitivities share the factors of the states unless an entry of the matrix has changed by
+ * this part since. Their one step then misses about this part of a correction that is itself only a
+ * few times the error allowed. */
+#define MAX_MATRIX_CHANGE 1e-4
+
 /* Whether an array is free of NaN and of huge entries. */
 static inline bool is_bounded(const double *values, long count) {
   return norm_1(values, count) < HUGE_NORM;
 }
 
-/* ---- Explicit stages ---- */
-
-static PetscErrorCode rhs_function(TS ts, double t, Vec Y, Vec F, void *context) {
-  Run *run = context;
-  const double *y;
-  double *rates;
-
-  PetscCall(VecGetArrayRead(Y, &y));
-  PetscCall(VecGetArray(F, &rates));
-  if (run->mode == MODE_STATE) {
-    evaluate_function(run, t, y);
-  } else {
-    evaluate_jacobian(run, t, y);
-  }
-  compute_rates(run, y, rates);
-
-  /* PETSc stops at a NaN, but it rejects a step with a huge error and tries a shorter one. */
-  if (!is_bounded(rates, run->size)) {
-    for (long i = 0; i < run->size; i++) rates[i] = HUGE_NORM;
-  }
-  PetscCall(VecRestoreArrayRead(Y, &y));
-  PetscCall(VecRestoreArray(F, &rates));
-  return PETSC_SUCCESS;
-}
-
-/* Resets y before the first stage of each attempt at a step. PETSc undoes a rejected explicit step
- * by subtracting it, and after a wild step that leaves nothing of y but round-off. */
-static PetscErrorCode restore_step_start(TS ts, double stage_time) {
-  Run *run;
-  double *y;
-
-  PetscCall(TSGetApplicationContext(ts, &run));
-  if (stage_time != run->time) return PETSC_SUCCESS;
-
-  PetscCall(VecGetArray(run->solution, &y));
-  memcpy(y, run->step_start, run->size * sizeof(double));
-  PetscCall(VecRestoreArray(run->solution, &y));
-  return PETSC_SUCCESS;
-}
-
-/* ---- Implicit stages ---- */
-
-/* The IFunction and the IJacobian compute nothing. They are the way to learn a stage's time,
- * velocity and shift from the TS, whatever its scheme is. */
-static PetscErrorCode capture_velocity(TS ts, double t, Vec Y, Vec Ydot, Vec F, void *context) {
-  Run *run = context;
-
-  run->stage_time = t;
-  PetscCall(copy_vector(run, Ydot, run->velocity));
-  return PETSC_SUCCESS;
-}
-
-static PetscErrorCode capture_shift(TS ts, double t, Vec Y, Vec Ydot, double shift, Mat A, Mat B,
-                                    void *context) {
-  Run *run = context;
-
-  run->shift = shift;
-  return PETSC_SUCCESS;
-}
+/* ---- The stage matrix ---- */
 
 static inline double finite_slope(double slope) { return fabs(slope) < MAX_SLOPE ? slope : 0; }
 
@@ -137,11 +81,35 @@ static void factor_dense(Run *run) {
   lu_factor(run->factors, run->pivots, n);
 }
 
-/* Evaluates f and its Jacobian, and factors the stage matrix. */
-static void factor_stage_matrix(Run *run, const double *y) {
-  evaluate_jacobian(run, run->stage_time, y);
+/* Factors the stage matrix, after evaluate_jacobian. */
+static void factor_stage_matrix(Run *run) {
+  const long num_entries = run->row_starts[run->num_states];
+
   run->is_dense = !run->sparse || !factor_sparse(run);
   if (run->is_dense) factor_dense(run);
+  run->num_factorizations++;
+  if (run->mode == MODE_FORWARD) {
+    memcpy(run->factored, jacobian_entries(run), num_entries * sizeof(double));
+  }
+}
+
+/* Whether the factors still belong to the Jacobian that was last evaluated. An entry is compared
+ * with itself and with the shift, in the units that the tolerances give the states. */
+static bool are_factors_current(const Run *run) {
+  const long n = run->num_states;
+  const double *entries = jacobian_entries(run);
+  const double *units = run->absolute_tolerances;
+
+  for (long i = 0; i < n; i++) {
+    for (long e = run->row_starts[i]; e < run->row_starts[i + 1] && run->columns[e] < n; e++) {
+      const double unit = units[run->columns[e]];
+      const double change = fabs(entries[e] - run->factored[e]) * unit;
+      const double size = fabs(entries[e]) * unit + run->shift * units[i];
+
+      if (!(change <= MAX_MATRIX_CHANGE * size)) return false;
+    }
+  }
+  return true;
 }
 
 static inline void solve_stage_matrix(const Run *run, double *x, long columns) {
@@ -153,6 +121,8 @@ static inline void solve_stage_matrix(const Run *run, double *x, long columns) {
     sparse_solve(run->sparse, run->num_states, x, columns);
   }
 }
+
+/* ---- Newton's method ---- */
 
 /* Takes a Newton step for the num_states by `columns` block of y that begins at `offset`, and
  * updates the velocity to match. That block of run->residual holds the rates on entry, and the
@@ -184,7 +154,8 @@ static inline double correction_norm(const Run *run, const double *x) {
 static bool solve_for_states(Run *run, double *y) {
   double last_norm = INFINITY;
 
-  factor_stage_matrix(run, y);
+  evaluate_jacobian(run, run->stage_time, y);
+  factor_stage_matrix(run);
   for (int iteration = 0; iteration < MAX_NEWTON_ITERATIONS; iteration++) {
     /* The first f came with the Jacobian. */
     if (iteration > 0) evaluate_function(run, run->stage_time, y);
@@ -199,15 +170,17 @@ static bool solve_for_states(Run *run, double *y) {
   return false;
 }
 
-/* One step is exact only with the Jacobian at the converged states, so that is factored anew. */
+/* The rates of the sensitivities need the Jacobian at the converged states. */
 static void solve_for_sensitivities(Run *run, double *y) {
-  factor_stage_matrix(run, y);
+  evaluate_jacobian(run, run->stage_time, y);
+  if (!are_factors_current(run)) factor_stage_matrix(run);
   compute_rates(run, y, run->residual);
   newton_step(run, y, run->num_states, run->num_parameters);
 }
 
 static void solve_for_adjoint(Run *run, double *y) {
-  factor_stage_matrix(run, y);
+  evaluate_jacobian(run, run->stage_time, y);
+  factor_stage_matrix(run);
   compute_rates(run, y, run->residual);
   newton_step(run, y, 0, 1);
 
@@ -218,29 +191,16 @@ static void solve_for_adjoint(Run *run, double *y) {
   }
 }
 
-/* The solve of the shell SNES. Y holds the first guess on entry. */
-static PetscErrorCode solve_stage(SNES snes, Vec Y) {
-  Run *run;
-  double *y;
-  bool converged = true;
-
-  PetscCall(SNESShellGetContext(snes, &run));
-  /* These two calls reach capture_velocity and capture_shift. */
-  PetscCall(SNESTSFormFunction(snes, Y, run->work, run->ts));
-  PetscCall(SNESTSFormJacobian(snes, Y, run->matrix, run->matrix, run->ts));
-
-  PetscCall(VecGetArray(Y, &y));
+/* Solves the stage that run->stage_time, run->shift and run->velocity describe. y holds the first
+ * guess on entry, to which that velocity belongs. Returns whether it has succeeded. */
+static bool solve_stage(Run *run, double *y) {
   if (run->mode == MODE_ADJOINT) {
     solve_for_adjoint(run, y);
-  } else {
-    converged = solve_for_states(run, y);
-    if (converged && run->mode == MODE_FORWARD) solve_for_sensitivities(run, y);
+  } else if (!solve_for_states(run, y)) {
+    return false;
   }
-  if (!converged || !is_bounded(y, run->size)) {
-    PetscCall(SNESSetConvergedReason(snes, SNES_DIVERGED_MAX_IT));
-  }
-  PetscCall(VecRestoreArray(Y, &y));
-  return PETSC_SUCCESS;
+  if (run->mode == MODE_FORWARD) solve_for_sensitivities(run, y);
+  return is_bounded(y, run->size);
 }
 
 #endif
