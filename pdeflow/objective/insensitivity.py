@@ -3,8 +3,9 @@
 Size cannot tell: on a plateau, or in small units, a true slope is as tiny. But a true slope is the
 same at two neighbouring points, and round-off is not.
 
-That test takes two solves with sensitivities. It also shows how far above its round-off each true
-slope lies, so the later points of a path need no test until a slope has fallen that far.
+That test takes one solve with sensitivities if all slopes prove true, and otherwise two more. It
+also shows how far above its round-off each true slope lies, so the later points of a path need no
+test until a slope has fallen that far.
 """
 
 from collections.abc import Callable
@@ -64,16 +65,30 @@ def insensitive_variables(
     if not suspect.any():
         return Insensitivity(suspect, floors)
     inward = np.where(box.upper - theta >= theta - box.lower, scale, -scale)
-    neighbours = [np.clip(theta + offset * inward, box.lower, box.upper) for offset in _OFFSETS]
+
+    def curvatures_at(offset: float) -> Array:
+        neighbour = np.clip(theta + offset * inward, box.lower, box.upper)
+        return np.asarray(np.abs(matrix_at(neighbour).diagonal()) * scale**2)
+
+    # A variable that has failed the last test would fail the short one too.
+    has_failed = np.ndim(floors) > 0 and np.any(suspect & np.isinf(floors))
     try:
-        first, second = (matrix_at(neighbour).diagonal() for neighbour in neighbours)
+        if not has_failed:
+            beside = curvatures_at(_OFFSETS[1] - _OFFSETS[0])
+            found = _compared(curvatures, beside, suspect, reference)
+            if not found.mask.any():
+                return found
+        first, second = map(curvatures_at, _OFFSETS)
     except SolveError:
         return Insensitivity(np.zeros_like(suspect), floors)
+    return _compared(first, second, suspect, reference)
 
-    sizes = np.maximum(np.abs(first), np.abs(second))
+
+def _compared(first: Array, second: Array, suspect: Mask, reference: float) -> Insensitivity:
+    """The result of the test, from the scaled curvatures at two points."""
+    sizes = np.maximum(first, second)
     mismatch = np.divide(np.abs(first - second), sizes, out=np.ones_like(sizes), where=sizes > 0)
     is_real = mismatch < _REPRODUCED
     # The mismatch is the share of round-off in the slope, whose square the curvature is.
     headroom = (np.maximum(mismatch, _MIN_MISMATCH) / _REPRODUCED) ** 2
-    found_floors = headroom * sizes * scale**2 / reference
-    return Insensitivity(suspect & ~is_real, np.where(is_real, found_floors, np.inf))
+    return Insensitivity(suspect & ~is_real, np.where(is_real, headroom * sizes / reference, np.inf))

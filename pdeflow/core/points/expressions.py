@@ -186,10 +186,12 @@ class PointExpressions:
         Returns:
             The values, of shape (active + passive, rows), and the slots, of shape (active, rows).
         """
+        slots = self.own_slots[:, None].repeat(len(times), axis=1)
+        if not (self.data or self.inputs):
+            return parameters[slots], slots
         known, control_slots = self.varying(experiments, times)
-        own_slots = np.repeat(self.own_slots[:, None], len(times), axis=1)
-        slots = np.vstack([own_slots, control_slots])
-        return np.vstack([parameters[slots], known]), slots
+        slots = np.concatenate([slots, control_slots])
+        return np.concatenate([parameters[slots], known]), slots
 
     def varying(self, experiments: Indices, times: Array) -> tuple[Array, Indices]:
         """Look up the part of `table` that can differ between rows.
@@ -204,9 +206,9 @@ class PointExpressions:
         slots = [np.zeros((0, num_rows), dtype=np.intp)]
         for term in self.data:
             if isinstance(term, fem.Function):
-                known.append(term.x.array[entries_of(term.function_space)[:, experiments]])
+                known.append(term.x.array[self._entries[term].take(experiments, axis=1)])
             else:
-                known.append(np.repeat(term.value.reshape(-1, 1), num_rows, axis=1))
+                known.append(term.value.reshape(-1, 1).repeat(num_rows, axis=1))
 
         for term in self.inputs:
             # An input has the values of all ranks' experiments.
@@ -220,7 +222,13 @@ class PointExpressions:
             else:
                 slots.append(positions([term.parameter], self.parameters)[[left, right]])
             known.append(np.array([start, inverse_length]))
-        return np.vstack(known), np.vstack(slots)
+        return np.concatenate(known), np.concatenate(slots)
+
+    @cached_property
+    def _entries(self) -> dict[fem.Function, Indices]:
+        """Where the array of each known function has each component of each experiment."""
+        functions = [term for term in self.data if isinstance(term, fem.Function)]
+        return {function: entries_of(function.function_space) for function in functions}
 
     @cached_property
     def _by_row(self) -> Pointwise:
@@ -257,7 +265,8 @@ class PointExpressions:
             times: The time of each row.
         """
         table, slots = self.table(parameters, experiments, times)
-        return Rows(self._by_row, np.vstack([states, table, times]), slots, len(parameters))
+        local = np.concatenate([states, table, times[None]])
+        return Rows(self._by_row, local, slots, len(parameters))
 
 
 def _require_pointwise(leaves: set[Expr], mesh: Mesh) -> None:

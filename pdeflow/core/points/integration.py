@@ -63,6 +63,9 @@ _COMMON_OPTIONS = {
     "ts_adapt_dt_min": _MIN_STEP,
 }
 
+# The members in which a run notes the sizes of the states.
+_SIZE_MEMBERS = ("peak", "least", "trough", "threshold")
+
 # Arrays by the name of their member of `RunStruct`. None stands for a null pointer.
 type _Members = dict[str, Array | Indices | None]
 
@@ -117,6 +120,8 @@ class Integration:
         )
         self._work_arrays = _work_arrays(dimensions, function.jacobian, size)
         _bind(self._run, self._work_arrays)
+        self._sizes = np.zeros((len(_SIZE_MEMBERS), dimensions.states))
+        _bind(self._run, dict(zip(_SIZE_MEMBERS, self._sizes, strict=True)))
         self._events = EventsStruct(trapped_at=np.nan)
         if not equation.is_smooth:
             self._events = EventsStruct(**equation.event_numbers())
@@ -209,7 +214,7 @@ class Integration:
             members["delay_slopes"] = np.ascontiguousarray(past.delay_slopes)
         members |= self._segment_members(segments, segments.edges - epoch)
         due = _schedule_members(segments.schedule)
-        self._events.num_due = len(due["due_events"])
+        self._events.num_due = len(due.get("due_events", ()))
         _bind(self._events, due)
 
         output, peak, trough, threshold = self._integrate(first, control, times - epoch, members)
@@ -297,18 +302,14 @@ class Integration:
         run.num_outputs = len(times)
 
         # If there is no segment, every output is the first value.
-        output = np.tile(first, (len(times), 1))
-        peak = np.abs(first[: run.num_states])
-        trough = np.full(run.num_states, np.inf)
-        threshold = np.full(run.num_states, np.inf)
+        output = first[None].repeat(len(times), axis=0)
+        sizes = self._sizes
+        sizes[0] = np.abs(first[: run.num_states])
+        sizes[1:] = np.inf
         members = members | {
             "absolute_tolerances": np.ascontiguousarray(control.absolute_tolerances),
             "output_times": times,
             "output": output,
-            "peak": peak,
-            "least": np.full(run.num_states, np.inf),
-            "trough": trough,
-            "threshold": threshold,
         }
         _bind(run, members)
 
@@ -316,6 +317,7 @@ class Integration:
         assert edges is not None
         self._reset_stepper(first, control, span=edges[-1] - edges[0])
         _check(self._library.integrate(ctypes.byref(run)))
+        peak, _, trough, threshold = sizes.copy()
         return output, peak, trough, threshold
 
     def _reset_stepper(self, first: Array, control: StepControl, span: float) -> None:
@@ -333,7 +335,7 @@ class Integration:
 
 def _schedule_members(schedule: Schedule | None) -> dict[str, Array | Indices]:
     if schedule is None:
-        return {"due_events": np.zeros(0)}
+        return {}
     return {
         "due_segments": np.ascontiguousarray(schedule.segments, dtype=ctypes.c_long),
         "due_events": np.ascontiguousarray(schedule.events, dtype=ctypes.c_long),

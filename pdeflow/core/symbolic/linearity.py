@@ -32,10 +32,15 @@ _LINEAR_OPERATIONS = (
 
 def is_affine(form: ufl.Form, function: ufl.Coefficient) -> bool:
     """Return whether an expanded form is a linear map of a function, plus a part without it."""
+    return are_affine([integral.integrand() for integral in form.integrals()], function)
+
+
+def are_affine(expressions: Iterable[Expr], terminal: Expr) -> bool:
+    """Return whether each expression is a linear map of a terminal, plus a part without it."""
     degrees: dict[Expr, int] = {}
-    for integral in form.integrals():
-        for node in unique_post_traversal(integral.integrand()):
-            if node == function:
+    for expression in expressions:
+        for node in unique_post_traversal(expression):
+            if node == terminal:
                 degree = _AFFINE
             else:
                 degree = _degree(node, [degrees[operand] for operand in node.ufl_operands])

@@ -22,6 +22,9 @@ from pdeflow.core.points.expressions import PointExpressions
 from pdeflow.core.points.mesh import experiment_names, experiments_of
 from pdeflow.errors import InputError, unknown_name
 
+# So many multiplications take about as long as it takes SciPy to set up a sparse matrix.
+_MAX_DENSE_PRODUCTS = 200_000
+
 
 def checked_experiments(experiment: npt.ArrayLike | None, mesh: Mesh) -> Array:
     """Turn the argument `experiment` of an observation into places, of shape (rows, 1).
@@ -139,12 +142,15 @@ class PointPrediction:
     def jacobian(self, state_changes: Array) -> Array:
         operator = self._operator
         rows = self._rows
-        by_state = self._assemble(rows.state_slopes[0], operator.entries, self._num_entries)
+        is_small = operator.count * state_changes.size <= _MAX_DENSE_PRODUCTS
+        # The zeros of a dense matrix would spread a change that is not finite to all rows.
+        assemble = self._dense if is_small and np.isfinite(state_changes).all() else self._sparse
+        by_state = assemble(rows.state_slopes[0], operator.entries, self._num_entries)
         columns = by_state @ state_changes
         if self._num_parameters:
             slots = operator.slots[rows.slots]
-            by_parameters = self._assemble(rows.active_slopes[0], slots, self._num_parameters)
-            columns = np.hstack((columns, by_parameters.toarray()))
+            by_parameters = self._dense(rows.active_slopes[0], slots, self._num_parameters)
+            columns = np.concatenate((columns, by_parameters), axis=1)
         return total(self._comm, columns)
 
     def push(self, state_change: Array, change: Array) -> Array:
@@ -164,7 +170,7 @@ class PointPrediction:
         )
         return self._scatter(by_row_states, by_own)
 
-    def _assemble(self, slopes: Array, columns: Indices, width: int) -> scipy.sparse.csr_array:
+    def _sparse(self, slopes: Array, columns: Indices, width: int) -> scipy.sparse.csr_array:
         """Sum derivatives of g into a matrix that has a row for each prediction.
 
         Args:
@@ -177,6 +183,15 @@ class PointPrediction:
         values = operator.weights[rows] * slopes[symbols, rows]
         indices = (operator.targets[rows], columns[symbols, rows])
         return scipy.sparse.csr_array((values, indices), shape=(operator.count, width))
+
+    def _dense(self, slopes: Array, columns: Indices, width: int) -> Array:
+        """The same matrix as an array."""
+        operator = self._operator
+        places = operator.targets * width + columns
+        values = operator.weights * slopes
+        sums = np.bincount(places.ravel(), values.ravel(), minlength=operator.count * width)
+        # With nothing to count, bincount returns integers.
+        return sums.astype(float, copy=False).reshape(operator.count, width)
 
     def _row_weights(self, weights: Array) -> Array:
         """The factor of each row's g in weights . y, of shape (1, rows)."""

@@ -9,6 +9,9 @@ Let q be the parabola through a function f at the three quartiles of an interval
 
     max |f - q|          >  _SHAPE_TOLERANCE * (max f - min f)
     integral of |f - q|  >  _NEGLIGIBLE_PART * integral of |f| from switch to switch
+
+An exponential exp(a + b t) needs no search, since it matters only within a few 1 / |b| of the edge
+at which it is largest.
 """
 
 import itertools
@@ -45,6 +48,12 @@ _MAX_MISSED_PART = 0.05
 # Values are clipped to this size, so that their sums and products stay finite.
 _MAX_VALUE = 1e150
 
+# The stops of an exponential, in its time constants from the edge. The first keeps a step from
+# passing a product such as t exp(-t), and beyond the second lies about `_NEGLIGIBLE_PART`.
+_TIME_CONSTANTS = np.array([4.0, 16.0])
+# With a larger exponent, of either sign, an exponential is zero or infinite.
+_MAX_EXPONENT = 746.0
+
 
 def resolving_times(evaluate: Functions, edges: Array, centres: Array) -> Array:
     """The ends of the intervals that must be shorter than `LONGEST_STEP`, without the `edges`.
@@ -66,6 +75,26 @@ def resolving_times(evaluate: Functions, edges: Array, centres: Array) -> Array:
         needed = np.concatenate([needed, lows, (lows + highs) / 2, highs])
         ends = np.union1d(ends, needed)
     return np.setdiff1d(needed, edges)
+
+
+def exponential_times(exponents: Array, edges: Array) -> Array:
+    """Like `resolving_times`, for exponentials and a scheme that controls its error.
+
+    Args:
+        exponents: Each a + b t at the edges, of shape (functions, edges).
+        edges: The start, the switches and the end.
+    """
+    span = edges[-1] - edges[0]
+    times = [np.zeros(0)]
+    for exponent in exponents:
+        rate = (exponent[-1] - exponent[0]) / span
+        if not abs(rate) * LONGEST_STEP * span > _TIME_CONSTANTS[0]:
+            continue
+        largest = slice(1, None) if rate > 0 else slice(-1)
+        offsets = _TIME_CONSTANTS[:, None] / rate
+        is_needed = (np.abs(offsets) < np.diff(edges)) & (np.abs(exponent[largest]) < _MAX_EXPONENT)
+        times.append((edges[largest] - offsets)[is_needed])
+    return np.concatenate(times)
 
 
 def is_missed(evaluate: Functions, times: Array, stops: Array) -> bool:

@@ -25,7 +25,7 @@ from pdeflow.core.points.delayed import Delayed
 from pdeflow.core.points.input import Input
 from pdeflow.core.points.mesh import is_point_mesh
 from pdeflow.core.symbolic.expressions import Expr, Symbolic, is_uniform, nodes, terminals
-from pdeflow.core.symbolic.linearity import comparisons
+from pdeflow.core.symbolic.linearity import are_affine, comparisons
 from pdeflow.core.unknowns.field import has_times
 from pdeflow.core.unknowns.parameter import Parameter
 from pdeflow.models.switches.probes import can_probe
@@ -95,6 +95,16 @@ def holds_unknowns(function: Expr) -> bool:
     """Whether a function holds a parameter, or an input whose values are a parameter."""
     leaves = (getattr(leaf, "parameter", leaf) for leaf in terminals(function))
     return any(isinstance(leaf, Parameter) for leaf in leaves)
+
+
+def affine_exponents(forcing: Sequence[Expr], time: fem.Constant | None) -> list[Expr]:
+    """The exponents a + b t, if each forcing function is exp(a + b t); and otherwise none."""
+    if not all(isinstance(function, classes.Exp) for function in forcing):
+        return []
+    exponents = [function.ufl_operands[0] for function in forcing]
+    leaves = set().union(*map(terminals, exponents))
+    has_input = any(isinstance(leaf, Input) for leaf in leaves)
+    return exponents if not has_input and are_affine(exponents, time) else []
 
 
 def difference(node: Expr) -> Expr:

@@ -19,10 +19,11 @@ from dolfinx.mesh import Mesh
 
 from pdeflow.core.arrays import Array
 from pdeflow.core.points.expressions import PointExpressions, Rows
+from pdeflow.core.points.mesh import is_point_mesh
 from pdeflow.core.symbolic.expressions import Expr, Symbolic
 from pdeflow.core.unknowns.parameter import distinct, positions, values_of
-from pdeflow.models.switches.forcing import is_missed, resolving_times
-from pdeflow.models.switches.functions import holds_unknowns, time_functions
+from pdeflow.models.switches.forcing import exponential_times, is_missed, resolving_times
+from pdeflow.models.switches.functions import affine_exponents, holds_unknowns, time_functions
 from pdeflow.models.switches.probes import PLACES, Probes
 from pdeflow.models.switches.roots import sign_changes
 from pdeflow.models.switches.ties import APART, least_gaps, separating_nudge, tied_switches
@@ -104,6 +105,10 @@ class Switches:
 
         # The functions that give stops are compiled as one, and told apart by these counts.
         scanned = [*functions.forcing, *functions.fronts, *functions.centres]
+        # The steps on other meshes have no error control of their own, and need all the stops.
+        exponents = affine_exponents(functions.forcing, time) if is_point_mesh(mesh) else []
+        self._are_exponents = bool(exponents)
+        scanned = exponents or scanned
         self._forcing_count = len(functions.forcing)
         self._front_count = len(functions.fronts)
         self._probes = Probes(mesh, scanned) if functions.vary_in_space else None
@@ -262,6 +267,8 @@ class Switches:
     def _stops_at(self, values: Array, edges: Array, place: int) -> Array:
         """The stops at one probe or in one experiment, where `edges` bound the smooth pieces."""
         evaluate = _evaluator(self._scanned, values, place)
+        if self._are_exponents:
+            return exponential_times(evaluate(edges).values, edges)
         count = self._forcing_count
         functions, roots = sign_changes(
             lambda t: evaluate(t).values[count:], edges[0], edges[-1], hints=edges

@@ -40,7 +40,7 @@
 #include "stepper.h"
 #include "ts_callbacks.h"
 
-/* A trajectory with a larger entry has escaped. This is far enough below HUGE_NORM that a stage
+/* A trajectory with a larger norm has escaped. This is far enough below HUGE_NORM that a stage
  * need not fail first. */
 #define ESCAPE_SIZE 1e60
 
@@ -67,6 +67,10 @@
 
 /* So many tests must find a state that decays within one step, since one may be a transient. */
 #define MIN_FAST_DECAYS 4
+
+/* A state that decays this many times faster than a segment lasts would hold the explicit scheme to
+ * thousands of steps in each. If the first test finds one, it is not worth waiting for others. */
+#define MAX_DECAYS_PER_SEGMENT 1e4
 
 /* A run that expects no more steps than this is cheap to finish, even if it is stiff. */
 #define FEW_STEPS 500
@@ -130,19 +134,17 @@ static PetscErrorCode store_piece(Run *run, double before, double now) {
  * and ends the run if y has escaped. */
 static PetscErrorCode monitor_sizes(Run *run) {
   const double *y;
-  bool is_in_range = true;
 
   PetscCall(VecGetArrayRead(run->solution, &y));
-  for (long i = 0; i < run->size; i++) is_in_range &= fabs(y[i]) < ESCAPE_SIZE;
+  const bool is_in_range = norm_1(y, run->size) < ESCAPE_SIZE;
   for (long i = 0; i < run->num_states; i++) {
     const double size = fabs(y[i]);
 
-    run->peak[i] = fmax(run->peak[i], size);
-    if (size > 0) run->least[i] = fmin(run->least[i], size);
+    if (size > run->peak[i]) run->peak[i] = size;
+    if (size > 0 && size < run->least[i]) run->least[i] = size;
     /* Growth that stays near the absolute tolerance may be nothing but error. */
-    if (size > REBOUND_FACTOR * fmax(run->least[i], run->absolute_tolerances[i])) {
-      run->trough[i] = run->least[i];
-    }
+    if (size < REBOUND_FACTOR * run->absolute_tolerances[i]) continue;
+    if (size > REBOUND_FACTOR * run->least[i]) run->trough[i] = run->least[i];
   }
   PetscCall(VecRestoreArrayRead(run->solution, &y));
   return is_in_range ? PETSC_SUCCESS : stop(run, ENDING_ESCAPED);
@@ -187,6 +189,10 @@ static PetscErrorCode test_stiffness(Run *run, Progress *progress, double now) {
   PetscCall(fastest_decay_rate(run, now, &decay_rate));
   if (progress->last_step * decay_rate > 1) progress->fast_decays++;
 
+  const bool is_first_test = progress->steps == STIFFNESS_INTERVAL;
+  if (is_first_test && decay_rate * span > MAX_DECAYS_PER_SEGMENT * run->num_segments) {
+    return stop(run, ENDING_STIFF);
+  }
   if (progress->fast_decays >= MIN_FAST_DECAYS && expected_steps > FEW_STEPS) {
     return stop(run, ENDING_STIFF);
   }

@@ -15,7 +15,10 @@ Here `sizes` are the typical sizes of the parameters, and `scale` those of the s
 `experiment.py` chooses.
 
 The automatic scheme begins explicitly, and starts again implicitly if that run ends as stiff or
-runs out of steps.
+runs out of steps. If the scales are in doubt, a *pilot* run of the states alone, at a loose
+accuracy, finds them for the implicit scheme. The accurate run is still checked against its own.
+
+Nothing is carried from one point to the next, so a result never depends on what was solved before.
 """
 
 from collections.abc import Sequence
@@ -45,6 +48,7 @@ from pdeflow.errors import SolveError
 from pdeflow.models.lumped.ode.experiment import (
     ABSOLUTE_FLOOR,
     Experiment,
+    has_doubtful_scales,
     initial_scale,
     with_relaxed_scales,
     with_smaller_scales,
@@ -67,6 +71,18 @@ _STEPS_PER_JUMP = 1000
 # One that needs more is taken to be resolving round-off, and is given up.
 _RERUN_STEPS = 1000
 _RERUN_FACTOR = 20
+
+# The accuracy of a pilot run, which must only show the order of magnitude of each state.
+_PILOT_ACCURACY = 1e-4
+
+# A pilot run is worth its while if the accurate one takes at least this many times its steps.
+_MIN_PILOT_GAIN = 3
+
+# The steps of the implicit scheme grow like the accuracy to this power.
+_STEPS_EXPONENT = -1 / 6
+
+# A pilot run that needs more steps is given up, since it may be trapped where the accurate is not.
+_MAX_PILOT_STEPS = 5000
 
 
 @dataclass(frozen=True)
@@ -191,26 +207,37 @@ class Dynamics:
             raise SolveError(f"the initial state{experiment.label} is not finite")
 
         def run(trial: Experiment, budget: int | None = None) -> Trajectory:
-            control = self._forward_control(trial, mode, budget)
+            control = self._forward_control(trial, mode, budget, self._settings.accuracy)
             integration = self._integration(mode, trial.implicit)
             return integration.forward(
                 first, trial.segments, control, times, record=record, past=trial.past
             )
 
-        def run_with_either_scheme(trial: Experiment) -> tuple[Trajectory, Experiment]:
-            trajectory = run(trial)
-            if not self._needs_implicit(trajectory, trial):
-                return trajectory, trial
-            trial = replace(trial, implicit=True)
+        is_first = experiment.scale is None
+
+        def run_with_either_scheme(
+            trial: Experiment, may_pilot: bool = False
+        ) -> tuple[Trajectory, Experiment]:
+            if not trial.implicit:
+                trajectory = run(trial)
+                if not self._needs_implicit(trajectory, trial):
+                    return trajectory, trial
+                trial = replace(trial, implicit=True)
+            advice = self._pilot(trial, times) if may_pilot else None
+            if advice is not None:
+                piloted, budget = advice
+                trajectory = run(piloted, budget)
+                if trajectory.ending is Ending.DONE:
+                    return trajectory, piloted
             return run(trial), trial
 
-        if experiment.scale is None:
+        if is_first:
             experiment = replace(
                 experiment,
                 scale=initial_scale(experiment.initial_state),
                 implicit=self._settings.scheme == "implicit",
             )
-        trajectory, experiment = run_with_either_scheme(experiment)
+        trajectory, experiment = run_with_either_scheme(experiment, may_pilot=is_first)
         if trajectory.ending in (Ending.ESCAPED, Ending.STEP_LIMIT):
             relaxed = with_relaxed_scales(experiment, self._is_multiplicative)
             if relaxed is not None:
@@ -231,6 +258,23 @@ class Dynamics:
                 return trajectory, experiment
             trajectory = rerun
             experiment = rescaled
+
+    def _pilot(self, experiment: Experiment, times: Array) -> tuple[Experiment, int] | None:
+        """Return the experiment with smaller scales, if a pilot run finds any, and its budget."""
+        accuracy = self._settings.accuracy
+        gain = (accuracy / _PILOT_ACCURACY) ** _STEPS_EXPONENT
+        if gain < _MIN_PILOT_GAIN or not has_doubtful_scales(experiment):
+            return None
+        control = self._forward_control(experiment, Mode.STATE, _MAX_PILOT_STEPS, _PILOT_ACCURACY)
+        trajectory = self._integration(Mode.STATE, implicit=True).forward(
+            experiment.initial_state, experiment.segments, control, times, past=experiment.past
+        )
+        if trajectory.ending is not Ending.DONE:
+            return None
+        rescaled = with_smaller_scales(experiment, trajectory, self._is_multiplicative)
+        if rescaled is None:
+            return None
+        return rescaled, _RERUN_STEPS + int(_RERUN_FACTOR * gain * len(trajectory.step_times))
 
     def adjoint(self, experiment: Experiment, times: Array, seeds: Array) -> tuple[Array, Array]:
         """Differentiate J = sum(seeds * x(times)) by the adjoint.
@@ -292,10 +336,9 @@ class Dynamics:
         return self._integrations[mode, implicit]
 
     def _forward_control(
-        self, experiment: Experiment, mode: Mode, budget: int | None
+        self, experiment: Experiment, mode: Mode, budget: int | None, accuracy: float
     ) -> StepControl:
         """Choose the tolerances and limits of a forward run, with at most `budget` steps."""
-        accuracy = self._settings.accuracy
         units = np.asarray(experiment.scale)
         if mode is Mode.FORWARD:
             units = np.append(units, units[:, None] / experiment.parameter_sizes)

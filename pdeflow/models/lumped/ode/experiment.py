@@ -56,6 +56,11 @@ def initial_scale(first: Array) -> Array:
     return np.where(sizes > 0, sizes, largest if largest > 0 else 1.0)
 
 
+def has_doubtful_scales(experiment: Experiment) -> bool:
+    """Whether a run is likely to show that some of the first scales are too large."""
+    return experiment.relative or bool((np.abs(experiment.initial_state) <= _MIN_SCALE).any())
+
+
 def with_relaxed_scales(experiment: Experiment, is_multiplicative: Mask) -> Experiment | None:
     """Return the experiment without the scales that may have made it fail, or None if it has none.
 
