@@ -56,6 +56,19 @@ def elimination_plan(jacobian: Jacobian) -> dict[str, Indices | Array] | None:
     return plan | {"values": np.zeros(len(entries)), "row": np.zeros(size)}
 
 
+def solves_per_factorization(plan: dict[str, Indices | Array] | None, size: int) -> float:
+    """Return how many solves take as many operations as a factorization, by a plan or densely."""
+    if plan is None:
+        return size / 3
+    starts = plan["row_starts"]
+    diagonal = plan["diagonal"]
+    num_entries = len(plan["columns"])
+    # Each entry of L subtracts the part of its pivot's row that is in U.
+    is_lower = np.arange(num_entries) < np.repeat(diagonal, np.diff(starts).astype(int))
+    upper_counts = starts[1:] - diagonal - 1
+    return float(upper_counts[plan["columns"][is_lower].astype(int)].sum() / num_entries)
+
+
 def _minimum_degree_positions(rows: Indices, columns: Indices, size: int) -> Indices:
     """Return when each unknown is eliminated. SuperLU tells that only after a factorization."""
     pattern = scipy.sparse.csc_array((np.ones(len(rows)), (rows, columns)), shape=(size, size))

@@ -24,7 +24,7 @@ from pdeflow.core.arrays import Array, Indices
 from pdeflow.core.compile.jit import load_library
 from pdeflow.core.compile.pointwise import SPARE_SLOT
 from pdeflow.core.petsc_options import SolverOptions
-from pdeflow.core.points.elimination import elimination_plan
+from pdeflow.core.points.elimination import elimination_plan, solves_per_factorization
 from pdeflow.core.points.guards import GuardedEquation
 from pdeflow.core.points.run import (
     NODES,
@@ -46,6 +46,9 @@ _MIN_STEP = 1e-300
 
 # The first step, as a part of the whole time. It errs on the short side, since steps grow fast.
 _FIRST_STEP = 1e-6
+
+# Kept factors need a few more Newton steps, so they pay if making them takes this many solves.
+_DEAR_FACTORIZATION = 3
 
 # NUM_DIFFERENCES of `c/bdf.h`.
 _NUM_DIFFERENCES = 7
@@ -143,6 +146,9 @@ class Integration:
             self._sparse = SparseLUStruct()
             _bind(self._sparse, self._plan)
             self._run.sparse = ctypes.addressof(self._sparse)
+        # The other modes solve their linear equations in one step, which takes fresh factors.
+        is_dear = solves_per_factorization(self._plan, self._run.num_states) > _DEAR_FACTORIZATION
+        self._run.keeps_factors = is_dear and self._run.mode == Mode.STATE
 
     def _make_ts(self, implicit: bool, options: SolverOptions) -> PETSc.TS:
         self._work = self._solution.duplicate()

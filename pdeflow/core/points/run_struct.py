@@ -80,6 +80,8 @@ class RunStruct(ctypes.Structure):
         ("prediction", ctypes.c_void_p),
         ("weights", ctypes.c_void_p),
         # The LU factors of the stage matrix
+        ("keeps_factors", ctypes.c_long),
+        ("factored_shift", ctypes.c_double),
         ("factored", ctypes.c_void_p),
         ("sparse", ctypes.c_void_p),
         ("is_dense", ctypes.c_long),

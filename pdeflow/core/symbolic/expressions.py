@@ -37,12 +37,12 @@ _MAX_CHAIN = 40
 
 def nodes(symbolic: Symbolic) -> list[Expr]:
     """Return every subexpression of an expression or a form."""
-    return [node for root in _roots(symbolic) for node in unique_pre_traversal(root)]
+    return [node for root in roots_of(symbolic) for node in unique_pre_traversal(root)]
 
 
 def terminals(symbolic: Symbolic) -> set[Expr]:
     """Return the leaves of an expression or a form."""
-    return {leaf for root in _roots(symbolic) for leaf in traverse_unique_terminals(root)}
+    return {leaf for root in roots_of(symbolic) for leaf in traverse_unique_terminals(root)}
 
 
 def holds_slopes(symbolic: Symbolic, function: Expr) -> bool:
@@ -58,7 +58,7 @@ def is_uniform(expression: Expr) -> bool:
     return not any(isinstance(leaf, spatial) for leaf in terminals(expression))
 
 
-def _roots(symbolic: Symbolic) -> list[Expr]:
+def roots_of(symbolic: Symbolic) -> list[Expr]:
     """Return the integrands of a form, or an expression by itself."""
     if isinstance(symbolic, ufl.Form):
         return [integral.integrand() for integral in symbolic.integrals()]

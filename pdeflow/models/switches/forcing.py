@@ -48,6 +48,9 @@ _MAX_MISSED_PART = 0.05
 # Values are clipped to this size, so that their sums and products stay finite.
 _MAX_VALUE = 1e150
 
+# A sample at this part of each interval is in step with no periodic function, as a half may be.
+_UNEVEN_PART = (3 - 5**0.5) / 2
+
 # The stops of an exponential, in its time constants from the edge. The first keeps a step from
 # passing a product such as t exp(-t), and beyond the second lies about `_NEGLIGIBLE_PART`.
 _TIME_CONSTANTS = np.array([4.0, 16.0])
@@ -95,6 +98,22 @@ def exponential_times(exponents: Array, edges: Array) -> Array:
         is_needed = (np.abs(offsets) < np.diff(edges)) & (np.abs(exponent[largest]) < _MAX_EXPONENT)
         times.append((edges[largest] - offsets)[is_needed])
     return np.concatenate(times)
+
+
+def where_varying(evaluate: Functions, stops: Array, edges: Array) -> Array:
+    """The stops between those edges between which some function is not exactly constant.
+
+    Args:
+        evaluate: The functions through which the forcing acts, such as a sine times a pulse.
+        stops: The times that resolve the forcing.
+        edges: The start, the switches and the end.
+    """
+    ends = np.union1d(edges, stops)
+    samples = np.union1d(stops, ends[:-1] + _UNEVEN_PART * np.diff(ends))
+    values = evaluate(samples)
+    pieces = np.searchsorted(edges, samples)
+    changes = (values[:, 1:] != values[:, :-1]).any(axis=0) & (pieces[1:] == pieces[:-1])
+    return stops[np.isin(np.searchsorted(edges, stops), pieces[1:][changes])]
 
 
 def is_missed(evaluate: Functions, times: Array, stops: Array) -> bool:

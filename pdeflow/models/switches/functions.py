@@ -24,7 +24,7 @@ from pdeflow.core.arrays import Array
 from pdeflow.core.points.delayed import Delayed
 from pdeflow.core.points.input import Input
 from pdeflow.core.points.mesh import is_point_mesh
-from pdeflow.core.symbolic.expressions import Expr, Symbolic, is_uniform, nodes, terminals
+from pdeflow.core.symbolic.expressions import Expr, Symbolic, is_uniform, nodes, roots_of, terminals
 from pdeflow.core.symbolic.linearity import are_affine, comparisons
 from pdeflow.core.unknowns.field import has_times
 from pdeflow.core.unknowns.parameter import Parameter
@@ -51,6 +51,8 @@ class TimeFunctions:
         forcing: Smooth functions that may vary on a scale of time of their own.
         centres: Functions at whose roots the forcing may have the middle of a step or a bell.
         drives: The largest expressions of the time alone that hold some forcing.
+        known_drives: The largest such expressions that hold no unknown, through which alone the
+            forcing acts. There are none if some forcing holds an unknown, or varies in space.
         vary_in_space: Whether any front, forcing or centre varies in space.
         knots: The times of the inputs and the fields, in increasing order.
     """
@@ -61,6 +63,7 @@ class TimeFunctions:
     forcing: list[Expr]
     centres: list[Expr]
     drives: list[Expr]
+    known_drives: list[Expr]
     vary_in_space: bool
     knots: Array
 
@@ -70,6 +73,7 @@ def time_functions(
 ) -> TimeFunctions:
     """Collect the functions of the time in the forms and expressions of a model or a term."""
     select = _Selector(mesh, state, time)
+    sources = list(sources)
     all_nodes = [node for source in sources for node in nodes(source)]
 
     jumps = select.of_time(map(difference, comparisons(all_nodes)))
@@ -86,6 +90,7 @@ def time_functions(
         forcing=forcing,
         centres=centres,
         drives=_drives(all_nodes, set(forcing), select),
+        known_drives=_known_drives(sources, set(forcing), select),
         vary_in_space=not all(map(select.is_uniform, [*fronts, *forcing, *centres])),
         knots=np.unique(np.concatenate([np.zeros(0), *input_times])),
     )
@@ -161,6 +166,27 @@ def _drives(all_nodes: list[Expr], forcing: set[Expr], select: _Selector) -> lis
     # The first of an expression's nodes is the expression itself.
     parts = {node for function in forced for node in nodes(function)[1:]}
     return [function for function in forced if function not in parts]
+
+
+def _known_drives(sources: list[Symbolic], forcing: set[Expr], select: _Selector) -> list[Expr]:
+    """Descend from the top of each source to the first known functions that hold some forcing."""
+    if not forcing or not is_point_mesh(select.mesh) or any(map(holds_unknowns, forcing)):
+        return []
+    drives = []
+    pending = [root for source in sources for root in roots_of(source)]
+    seen = set(pending)
+    while pending:
+        node = pending.pop()
+        if forcing.isdisjoint(nodes(node)):
+            continue
+        is_numeric = not isinstance(node, _NON_NUMERIC_NODES)
+        if is_numeric and select.of_time([node]) and not holds_unknowns(node):
+            drives.append(node)
+            continue
+        operands = [operand for operand in dict.fromkeys(node.ufl_operands) if operand not in seen]
+        seen.update(operands)
+        pending += operands
+    return drives
 
 
 def _is_curved(node: Expr) -> bool:

@@ -22,7 +22,7 @@ from pdeflow.core.points.expressions import PointExpressions, Rows
 from pdeflow.core.points.mesh import is_point_mesh
 from pdeflow.core.symbolic.expressions import Expr, Symbolic
 from pdeflow.core.unknowns.parameter import distinct, positions, values_of
-from pdeflow.models.switches.forcing import exponential_times, is_missed, resolving_times
+from pdeflow.models.switches.forcing import exponential_times, is_missed, resolving_times, where_varying
 from pdeflow.models.switches.functions import affine_exponents, holds_unknowns, time_functions
 from pdeflow.models.switches.probes import PLACES, Probes
 from pdeflow.models.switches.roots import sign_changes
@@ -116,6 +116,9 @@ class Switches:
             self._scanned = _compile(self._probes.mesh, map(self._probes.bind, scanned), time)
         else:
             self._scanned = _compile(mesh, scanned, time)
+        # A switch may turn the forcing off, and then it needs no stops.
+        may_pause = bool(functions.switching) and not exponents
+        self._known_drives = _compile(mesh, functions.known_drives if may_pause else [], time)
         # Only `is_missed_by` needs these, so they are not compiled in advance.
         self._drives = PointExpressions(mesh, functions.drives, None, time)
 
@@ -127,7 +130,7 @@ class Switches:
         self.moves = bool(self._moving.outputs)
         self.jump_moves = any(map(holds_unknowns, functions.jumps))
         self._differ_by_experiment = any(
-            map(_differs_by_experiment, (self._known, self._moving, self._scanned))
+            map(_differs_by_experiment, (self._known, self._moving, self._scanned, self._known_drives))
         )
 
         self._known_cache: dict[_Interval, Array] = {}
@@ -278,6 +281,9 @@ class Switches:
         if not count:
             return front_times
         forcing_times = resolving_times(lambda t: evaluate(t).values[:count], edges, centres=roots)
+        if self._known_drives.outputs:
+            drives = _evaluator(self._known_drives, _EMPTY, place)
+            forcing_times = where_varying(lambda t: drives(t).values, forcing_times, edges)
         return np.append(front_times, forcing_times)
 
 

@@ -401,6 +401,7 @@ PetscErrorCode integrate(Run *run) {
 
   run->bdf = &bdf;
   run->num_factorizations = 0;
+  run->factored_shift = NAN;
   run->ending = ENDING_DONE;
   for (run->segment = 0; run->segment < run->num_segments; run->segment++) {
     PetscCall(integrate_segment(run, &progress));

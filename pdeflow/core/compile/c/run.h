@@ -114,7 +114,9 @@ typedef struct {
   double *weights;     /* [size] */
 
   /* The LU factors of the stage matrix */
-  double *factored; /* the entries of the Jacobian in them, if y holds sensitivities */
+  long keeps_factors;    /* whether they may serve later stages */
+  double factored_shift; /* the shift in them, or NaN if this run has made none */
+  double *factored;      /* the entries of the Jacobian in them */
   SparseLU *sparse; /* or NULL, if they are nearly full */
   long is_dense;    /* whether the last ones are these two instead */
   double *factors;  /* [num_states][num_states] */

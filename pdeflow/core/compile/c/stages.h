@@ -11,6 +11,9 @@
  * factorization of the size of x and one step solve them all. This is the staggered direct method
  * of Caracotsios and Stewart (1985). The equations of the adjoint are linear too, with the
  * transposed matrix.
+ *
+ * Where a factorization costs many Newton steps, a run of the states alone keeps it from stage to
+ * stage, for as long as the matrix stays near it and the iteration converges fast.
  */
 #ifndef PDEFLOW_STAGES_H
 #define PDEFLOW_STAGES_H
@@ -40,7 +43,13 @@
 /* The sensitivities share the factors of the states unless an entry of the matrix has changed by
  * this part since. Their one step then misses about this part of a correction that is itself only a
  * few times the error allowed. */
-#define MAX_MATRIX_CHANGE 1e-4
+#define MAX_SHARED_CHANGE 1e-4
+
+/* The states iterate, so they can keep factors until an entry has changed by this part. */
+#define MAX_KEPT_CHANGE 0.2
+
+/* Kept factors are renewed unless each correction is less than this part of the one before. */
+#define MAX_KEPT_CONTRACTION 0.3
 
 /* Whether an array is free of NaN and of huge entries. */
 static inline bool is_bounded(const double *values, long count) {
@@ -88,25 +97,25 @@ static void factor_stage_matrix(Run *run) {
   run->is_dense = !run->sparse || !factor_sparse(run);
   if (run->is_dense) factor_dense(run);
   run->num_factorizations++;
-  if (run->mode == MODE_FORWARD) {
-    memcpy(run->factored, jacobian_entries(run), num_entries * sizeof(double));
-  }
+  run->factored_shift = run->shift;
+  memcpy(run->factored, jacobian_entries(run), num_entries * sizeof(double));
 }
 
-/* Whether the factors still belong to the Jacobian that was last evaluated. An entry is compared
- * with itself and with the shift, in the units that the tolerances give the states. */
-static bool are_factors_current(const Run *run) {
+/* Whether the stage matrix, after evaluate_jacobian, is within some part of the one that was last
+ * factored. An entry counts against itself and the shift, in the units of the tolerances. */
+static bool is_near_factored(const Run *run, double part) {
   const long n = run->num_states;
   const double *entries = jacobian_entries(run);
   const double *units = run->absolute_tolerances;
 
+  if (!(fabs(run->shift - run->factored_shift) <= part * run->shift)) return false;
   for (long i = 0; i < n; i++) {
     for (long e = run->row_starts[i]; e < run->row_starts[i + 1] && run->columns[e] < n; e++) {
       const double unit = units[run->columns[e]];
       const double change = fabs(entries[e] - run->factored[e]) * unit;
       const double size = fabs(entries[e]) * unit + run->shift * units[i];
 
-      if (!(change <= MAX_MATRIX_CHANGE * size)) return false;
+      if (!(change <= part * size)) return false;
     }
   }
   return true;
@@ -150,30 +159,39 @@ static inline double correction_norm(const Run *run, const double *x) {
   return norm;
 }
 
-/* Solves for the states with the Jacobian of the first guess. Returns whether that converged. */
-static bool solve_for_states(Run *run, double *y) {
+/* Iterates with the present factors, from a y at which f has been evaluated. Returns whether that
+ * has converged, with each correction less than `contraction` times the one before. */
+static bool iterate(Run *run, double *y, double contraction) {
   double last_norm = INFINITY;
 
-  evaluate_jacobian(run, run->stage_time, y);
-  factor_stage_matrix(run);
   for (int iteration = 0; iteration < MAX_NEWTON_ITERATIONS; iteration++) {
-    /* The first f came with the Jacobian. */
     if (iteration > 0) evaluate_function(run, run->stage_time, y);
     memcpy(run->residual, run->values, run->num_states * sizeof(double));
     newton_step(run, y, 0, 1);
 
     const double norm = correction_norm(run, y);
     if (norm <= NEWTON_TOLERANCE) return true;
-    if (!(norm < last_norm)) return false; /* it diverges, or is NaN */
+    if (!(norm < contraction * last_norm)) return false; /* also if it is NaN */
     last_norm = norm;
   }
   return false;
 }
 
+/* Returns whether the states have converged. */
+static bool solve_for_states(Run *run, double *y) {
+  evaluate_jacobian(run, run->stage_time, y);
+  if (run->keeps_factors && is_near_factored(run, MAX_KEPT_CHANGE)) {
+    if (iterate(run, y, MAX_KEPT_CONTRACTION)) return true;
+    evaluate_jacobian(run, run->stage_time, y);
+  }
+  factor_stage_matrix(run);
+  return iterate(run, y, 1);
+}
+
 /* The rates of the sensitivities need the Jacobian at the converged states. */
 static void solve_for_sensitivities(Run *run, double *y) {
   evaluate_jacobian(run, run->stage_time, y);
-  if (!are_factors_current(run)) factor_stage_matrix(run);
+  if (!is_near_factored(run, MAX_SHARED_CHANGE)) factor_stage_matrix(run);
   compute_rates(run, y, run->residual);
   newton_step(run, y, run->num_states, run->num_parameters);
 }
