@@ -45,6 +45,8 @@ class Box:
     @property
     def scale(self) -> Array:
         """A typical change of each variable: 1 for a logarithm, else from its start or bounds."""
+        if self.log.all():  # reading the start would take as long as a small solve
+            return np.ones(len(self.log))
         start = np.abs(self._start())
         from_start = np.minimum(start, self._width)
         from_bounds = np.where(np.isfinite(self._width), self._width, 1.0)

@@ -1,15 +1,16 @@
-"""A PETSc TS on a compiled right-hand side, with no Python inside the time loop.
+"""The integration of a compiled right-hand side, with no Python inside the time loop.
 
-For the equation dx/dt = f(x, t; p), the TS integrates one of three vectors y::
+For the equation dx/dt = f(x, t; p), a run integrates one of three vectors y::
 
     Mode.STATE      y = x
     Mode.FORWARD    y = (x, S)               dS/dt = f_x S + f_p
     Mode.ADJOINT    y = (lambda, gradient)   -d lambda/dt = f_x^T lambda
                                              -d gradient/dt = f_p^T lambda
 
-All of y is under error control. The time is divided into segments in which f is smooth, and the TS
+All of y is under error control. The time is divided into segments in which f is smooth, and the run
 restarts at each edge between them, and at each root of a guard. The explicit scheme is the pair of
-orders 5 and 4 of Dormand and Prince (1980), and the implicit one is BDF of order up to 5.
+orders 5 and 4 of Dormand and Prince (1980), and the implicit one is BDF of order up to 5. If
+there are PETSc options for a scheme, a TS takes its steps; see `c/stepper.h`.
 
 This module prepares the arrays. The time loop and the jumps at edges are in `c/integration.c`.
 """
@@ -50,8 +51,8 @@ _FIRST_STEP = 1e-6
 # Kept factors need a few more Newton steps, so they pay if making them takes this many solves.
 _DEAR_FACTORIZATION = 3
 
-# NUM_DIFFERENCES of `c/bdf.h`.
-_NUM_DIFFERENCES = 7
+# NUM_KEPT of `c/run.h`.
+_NUM_KEPT = 7
 
 _EXPLICIT_OPTIONS = {"ts_type": "rk", "ts_rk_type": "5dp"}
 _IMPLICIT_OPTIONS = {
@@ -86,7 +87,7 @@ def _bind(struct: ctypes.Structure, members: Mapping[str, Array | Indices | None
 
 
 class Integration:
-    """One TS for one mode and one scheme, which serves any number of runs.
+    """The work space for one mode and one scheme, which serves any number of runs.
 
     Nothing here is collective, once `equation` is compiled.
 
@@ -95,7 +96,7 @@ class Integration:
         dimensions: Their sizes.
         mode: What is integrated. `Mode.ADJOINT` goes with `adjoint`, and the others with `forward`.
         implicit: Whether the scheme is the implicit one.
-        options: PETSc options, which take precedence over the scheme's own.
+        options: PETSc options. If there are any, they configure a TS that starts as that scheme.
     """
 
     def __init__(
@@ -115,6 +116,7 @@ class Integration:
             derivatives=function.jacobian_kernel.address,
             check_signals=ctypes.cast(ctypes.pythonapi.PyErr_CheckSignals, ctypes.c_void_p),
             mode=mode,
+            is_implicit=implicit,
             num_states=dimensions.states,
             num_active=dimensions.active,
             num_lags=dimensions.lags,
@@ -137,7 +139,7 @@ class Integration:
         if implicit:
             self._plan_factors(function.jacobian)
         self._ts: PETSc.TS | None = None
-        if not implicit or options.defaults or options.given():
+        if options.defaults or options.given():
             self._ts = self._make_ts(implicit, options)
 
     def _plan_factors(self, jacobian: Jacobian) -> None:
@@ -328,7 +330,7 @@ class Integration:
 
     def _reset_stepper(self, first: Array, control: StepControl, span: float) -> None:
         self._solution.setArray(first)
-        self._run.first_step = _FIRST_STEP * span
+        self._run.next_step = _FIRST_STEP * span
         self._run.longest_step = control.longest_step
         if self._ts is None:
             return
@@ -336,7 +338,7 @@ class Integration:
         self._ts.setTolerances(control.relative_tolerance, self._absolute_tolerances)
         self._ts.setStepLimits(_MIN_STEP, control.longest_step)
         self._ts.setStepNumber(0)
-        self._ts.setTimeStep(self._run.first_step)
+        self._ts.setTimeStep(self._run.next_step)
 
 
 def _schedule_members(schedule: Schedule | None) -> dict[str, Array | Indices]:
@@ -361,7 +363,7 @@ def _work_arrays(dimensions: Dimensions, jacobian: Jacobian, size: int) -> _Memb
         "step_start": np.zeros(size),
         "velocity": np.zeros(size),
         "residual": np.zeros(size),
-        "differences": np.zeros(_NUM_DIFFERENCES * size),
+        "kept": np.zeros(_NUM_KEPT * size),
         "prediction": np.zeros(size),
         "weights": np.zeros(size),
         "factored": np.zeros(len(jacobian.entries)),

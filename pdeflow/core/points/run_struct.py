@@ -43,7 +43,6 @@ class RunStruct(ctypes.Structure):
         # Step control
         ("relative_tolerance", ctypes.c_double),
         ("absolute_tolerances", ctypes.c_void_p),
-        ("first_step", ctypes.c_double),
         ("longest_step", ctypes.c_double),
         ("max_steps", ctypes.c_long),
         ("stiff_steps", ctypes.c_long),
@@ -74,9 +73,12 @@ class RunStruct(ctypes.Structure):
         ("step_start", ctypes.c_void_p),
         ("velocity", ctypes.c_void_p),
         ("residual", ctypes.c_void_p),
-        # The scheme of bdf.h
+        # The schemes that need no TS
+        ("is_implicit", ctypes.c_long),
+        ("next_step", ctypes.c_double),
+        ("last_step", ctypes.c_double),
         ("bdf", ctypes.c_void_p),
-        ("differences", ctypes.c_void_p),
+        ("kept", ctypes.c_void_p),
         ("prediction", ctypes.c_void_p),
         ("weights", ctypes.c_void_p),
         # The LU factors of the stage matrix

@@ -27,24 +27,20 @@
 #include "rates.h"
 #include "run.h"
 #include "stages.h"
+#include "step_control.h"
 
 /* Order 6 is stable for too few stiff problems. */
 #define MAX_ORDER 5
 
-/* The differences 0 to MAX_ORDER + 1. integration.py makes room for so many. */
+/* The differences 0 to MAX_ORDER + 1 */
 #define NUM_DIFFERENCES (MAX_ORDER + 2)
+_Static_assert(NUM_DIFFERENCES <= NUM_KEPT, "the differences need more room");
 
-/* The next step is this part of the one that would just meet the tolerance, so that few fail. */
-#define STEP_SAFETY 0.85
+/* The estimate of the error answers a change of the step only over several, so this is cautious. */
+#define BDF_SAFETY 0.85
 
 /* High orders are unstable if their steps grow fast. */
-#define MAX_STEP_GROWTH 1.5
-
-/* After a failure, the estimate of the error says little about a step that is shorter still. */
-#define MIN_STEP_FACTOR 0.1
-
-/* So many attempts at one step may fail. A first step may have to shrink by many decades. */
-#define MAX_REJECTIONS 60
+#define BDF_MAX_GROWTH 1.5
 
 /* From this many failures at one step on, the past is no guide, and each lowers the order. */
 #define REJECTIONS_AT_ORDER 2
@@ -53,7 +49,6 @@ typedef struct Bdf {
   int order;      /* of the next step */
   int last_order; /* of the last step, or zero after a restart */
   int streak;     /* how many of the last steps in a row had `order` */
-  double step;    /* the length proposed for the next step */
   double spans[NUM_DIFFERENCES];
 } Bdf;
 
@@ -63,14 +58,10 @@ typedef struct {
   double scales[NUM_DIFFERENCES]; /* what turns each difference into its term at the new time */
 } Attempt;
 
-static inline double *difference(const Run *run, int index) {
-  return run->differences + index * run->size;
-}
+static inline double *difference(const Run *run, int index) { return kept_vector(run, index); }
 
-/* Forgets the past. The next step is of order 1, and tries this length first. */
-static inline void bdf_restart(Bdf *bdf, double step) {
-  *bdf = (Bdf){.order = 1, .step = step};
-}
+/* Forgets the past. */
+static inline void bdf_restart(Run *run) { *run->bdf = (Bdf){.order = 1}; }
 
 /* Makes up a past for the first step: the tangent at its start, as far back as the step is long. */
 static void begin_along_tangent(Run *run, double step) {
@@ -115,29 +106,6 @@ static void predict(Run *run, double step, Attempt *attempt) {
   run->shift = shift;
 }
 
-/* Sets run->weights to the reciprocals of the errors that the entries of y may have. */
-static inline void set_weights(Run *run, const double *restrict y) {
-  const double *restrict absolute = run->absolute_tolerances;
-  const double relative = run->relative_tolerance;
-  double *restrict weights = run->weights;
-
-  for (long i = 0; i < run->size; i++) weights[i] = 1 / (absolute[i] + relative * fabs(y[i]));
-}
-
-/* The root mean square of a + factor b, in units of the errors allowed. */
-static inline double weighted_norm(const Run *run, const double *a, double factor,
-                                   const double *b) {
-  double sum = 0;
-
-#pragma omp simd reduction(+ : sum)
-  for (long i = 0; i < run->size; i++) {
-    const double entry = (a[i] + factor * b[i]) * run->weights[i];
-
-    sum += entry * entry;
-  }
-  return sqrt(sum / run->size);
-}
-
 /* The error of a step of some order, from the norm of the new difference above that order. For a
  * smooth y it is step / span of that. A step far shorter than those before hints at a kink, where
  * it is not so small, so it counts as at least what equal steps would give. */
@@ -147,11 +115,8 @@ static inline double step_error(const Attempt *attempt, int order, double norm) 
   return norm * fmax(share, 1.0 / (order + 1));
 }
 
-/* The factor by which a step with this error should change. */
-static inline double step_factor(double error, int order) {
-  const double factor = STEP_SAFETY * pow(error, -1.0 / (order + 1));
-
-  return fmin(fmax(factor, MIN_STEP_FACTOR), MAX_STEP_GROWTH);
+static inline double bdf_step_factor(double error, int order) {
+  return step_factor(error, order, BDF_SAFETY, BDF_MAX_GROWTH);
 }
 
 /* Chooses the order and the length of the next step, before the differences are updated. An order
@@ -182,7 +147,9 @@ static void plan_next_step(Run *run, const Attempt *attempt, const double *corre
     }
   }
   if (bdf->order != order) bdf->streak = 0;
-  bdf->step = attempt->spans[1] * step_factor(step_error(attempt, bdf->order, norm), bdf->order);
+
+  const double error = step_error(attempt, bdf->order, norm);
+  run->next_step = attempt->spans[1] * bdf_step_factor(error, bdf->order);
 }
 
 /* Makes y, which is the prediction plus a correction, the newest point of the past. */
@@ -201,16 +168,6 @@ static void update_past(Run *run, const Attempt *attempt, const double *y,
   }
   memcpy(difference(run, 0), y, size * sizeof(double));
   memcpy(run->bdf->spans, attempt->spans, sizeof(attempt->spans));
-}
-
-/* The time at which the next step ends. Two equal steps reach `end` rather than a long and a tiny
- * one, since an output or a lag may need the polynomial of the last. */
-static inline double next_time(const Run *run, double end) {
-  const double step = fmin(run->bdf->step, run->longest_step);
-  const double remaining = end - run->time;
-
-  if (step >= remaining) return end;
-  return run->time + fmin(step, remaining / 2);
 }
 
 /* Takes one accepted step toward `end`, from run->step_start at run->time, and advances that time.
@@ -243,7 +200,7 @@ static bool bdf_step(Run *run, double end, double *y) {
         return true;
       }
     }
-    bdf->step = step * step_factor(error, bdf->order);
+    run->next_step = step * bdf_step_factor(error, bdf->order);
     if (rejections >= REJECTIONS_AT_ORDER && bdf->order > 1) {
       bdf->order--;
       bdf->streak = 0;

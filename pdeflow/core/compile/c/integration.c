@@ -1,12 +1,12 @@
-/* Integrates an ODE, its forward sensitivities or its adjoint with a PETSc TS.
+/* Integrates an ODE, its forward sensitivities or its adjoint.
  *
  * The equation is
  *
  *     dx/dt = f(x, t; c),
  *
  * where f and its derivatives are FFCx kernels, and the first of the constants c are parameters p.
- * The time is divided into segments, in each of which c is fixed and f is smooth. The TS stops at
- * every edge between two segments, and restarts there. It integrates one of three vectors y:
+ * The time is divided into segments, in each of which c is fixed and f is smooth. The scheme
+ * restarts at every edge between two segments. It integrates one of three vectors y:
  *
  *     MODE_STATE      y = x
  *     MODE_FORWARD    y = (x, S),              dS/dt = f_x S + f_p
@@ -23,9 +23,10 @@
  *
  * A step also ends where a guard changes its sign, which events.h explains.
  *
- * This file has the time loop, rates.h the right-hand sides, stages.h the callbacks of the TS,
- * roots.h the search for the roots of guards, sides.h what happens there, and jumps.h the events.
- * Python calls attach_explicit or attach_implicit once, and then integrate for each trajectory.
+ * This file has the time loop, stepper.h the schemes, rates.h the right-hand sides, roots.h the
+ * search for the roots of guards, sides.h what happens there, and jumps.h the events. Python calls
+ * integrate for each trajectory, and before all of them attach_explicit or attach_implicit if the
+ * run has a TS.
  */
 #include <float.h>
 #include <math.h>
@@ -397,7 +398,7 @@ PetscErrorCode attach_implicit(Run *run, SNES snes) {
  * run->time on return. run->ending says whether that is the last edge, or why it is not. */
 PetscErrorCode integrate(Run *run) {
   Progress progress = {0};
-  Bdf bdf = {.step = run->first_step};
+  Bdf bdf = {0};
 
   run->bdf = &bdf;
   run->num_factorizations = 0;

@@ -28,6 +28,9 @@ enum {
   ENDING_ACCUMULATION
 };
 
+/* The vectors that a scheme may keep. integration.py makes room for so many. */
+#define NUM_KEPT 7
+
 /* RunStruct in run_struct.py has the same members in the same order. Python owns the PETSc
  * objects and all the arrays, which are stored by rows.
  *
@@ -48,7 +51,7 @@ typedef struct {
   long size;           /* the length of y */
 
   /* PETSc's objects */
-  TS ts;        /* or NULL, if bdf.h takes the steps */
+  TS ts;        /* or NULL; see stepper.h */
   Vec solution; /* y */
   Vec work;
   Mat matrix; /* an implicit TS needs one, but nothing reads its entries */
@@ -71,7 +74,6 @@ typedef struct {
   /* Step control */
   double relative_tolerance;
   const double *absolute_tolerances; /* [size] */
-  double first_step;                 /* the length that is tried first */
   double longest_step;
   long max_steps;
   long stiff_steps; /* a run that expects more steps ends as stiff; zero turns off both tests */
@@ -107,11 +109,14 @@ typedef struct {
   double *velocity;   /* [size] the implicit scheme's approximation of dy/dt */
   double *residual;   /* [size] the rates, then the residual, then the correction of a stage */
 
-  /* The scheme of bdf.h */
-  struct Bdf *bdf;     /* which lives as long as a call of `integrate` */
-  double *differences; /* [NUM_DIFFERENCES][size] */
-  double *prediction;  /* [size] */
-  double *weights;     /* [size] */
+  /* The schemes that need no TS */
+  long is_implicit;
+  double next_step;   /* the length to try next, which Python sets for the first step */
+  double last_step;   /* that of the last explicit step, or zero after a restart */
+  struct Bdf *bdf;    /* which lives as long as a call of `integrate` */
+  double *kept;       /* [NUM_KEPT][size] the rates of the stages, or the differences of the past */
+  double *prediction; /* [size] */
+  double *weights;    /* [size] */
 
   /* The LU factors of the stage matrix */
   long keeps_factors;    /* whether they may serve later stages */

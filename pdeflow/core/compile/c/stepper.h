@@ -1,4 +1,9 @@
-/* What the time loop asks of a scheme. That is the TS if the run has one, and otherwise bdf.h. */
+/* What the time loop asks of a scheme.
+ *
+ * A step of a PETSc TS costs a few microseconds beside its stages, which is several times the work
+ * of a small model. So a run has one only if the user has options for it, and otherwise takes the
+ * steps of dormand_prince.h or bdf.h.
+ */
 #ifndef PDEFLOW_STEPPER_H
 #define PDEFLOW_STEPPER_H
 
@@ -6,20 +11,23 @@
 #include <stdbool.h>
 
 #include "bdf.h"
+#include "dormand_prince.h"
 #include "events.h"
 #include "run.h"
 
 /* The length that the scheme would give its next step. */
 static PetscErrorCode proposed_step(const Run *run, double *step) {
   if (run->ts) return TSGetTimeStep(run->ts, step);
-  *step = run->bdf->step;
+  *step = run->next_step;
   return PETSC_SUCCESS;
 }
 
 /* Makes the scheme forget its earlier stages and steps, and go on from run->time toward `end`. */
 static PetscErrorCode restart_scheme(Run *run, double step, double end) {
   if (!run->ts) {
-    bdf_restart(run->bdf, step);
+    run->next_step = step;
+    explicit_restart(run);
+    bdf_restart(run);
     return PETSC_SUCCESS;
   }
   PetscCall(TSSetTimeStep(run->ts, step));
@@ -50,7 +58,7 @@ static PetscErrorCode step_scheme(Run *run, double end) {
   if (run->ts) return step_with_ts(run);
 
   PetscCall(VecGetArray(run->solution, &y));
-  const bool has_stepped = bdf_step(run, end, y);
+  const bool has_stepped = run->is_implicit ? bdf_step(run, end, y) : explicit_step(run, end, y);
   PetscCall(VecRestoreArray(run->solution, &y));
   return has_stepped ? PETSC_SUCCESS : stop(run, ENDING_ESCAPED);
 }
@@ -60,12 +68,13 @@ static PetscErrorCode interpolate_step(Run *run, double t, double *y) {
   /* The step may have stopped short of an edge by round-off, and a TS refuses to extrapolate. */
   const double reached = fmin(t, run->time);
 
-  if (!run->ts) {
-    bdf_interpolate(run, reached, y);
-  } else if (TSInterpolate(run->ts, reached, run->work) == PETSC_SUCCESS) {
+  if (run->ts) {
+    if (TSInterpolate(run->ts, reached, run->work)) return stop(run, ENDING_ESCAPED);
     PetscCall(copy_vector(run, run->work, y));
+  } else if (run->is_implicit) {
+    bdf_interpolate(run, reached, y);
   } else {
-    return stop(run, ENDING_ESCAPED);
+    explicit_interpolate(run, reached, y);
   }
   if (run->events) restore_anchored(run->events, y, run->num_states);
   return PETSC_SUCCESS;

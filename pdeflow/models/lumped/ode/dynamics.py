@@ -326,7 +326,7 @@ class Dynamics:
         return adjoint.final[:num_states] + jumps[0], adjoint.final[num_states:]
 
     def _integration(self, mode: Mode, implicit: bool) -> Integration:
-        """Return the TS for a mode and a scheme, which is made when it is first needed."""
+        """Return the integration for a mode and a scheme, made when it is first needed."""
         if (mode, implicit) not in self._integrations:
             prefix = "pdeflow_stiff_" if implicit else "pdeflow_ode_"
             options = SolverOptions(prefix, self._settings.options, self.read_options)
