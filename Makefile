@@ -11,7 +11,7 @@ DEMOS := $(filter-out demos/common.py,$(wildcard demos/*.py))
 DEMO_PAGES := $(DEMOS:demos/%.py=docs/demos/%.md)
 DEMO_OUTPUTS := $(DEMOS:demos/%.py=docs/demos/%/output.txt)
 
-.PHONY: demo test lint docs bench bench-hippylib bench-topology meshes install-check wheel-check clean
+.PHONY: demo test lint docs bench bench-hippylib bench-amici bench-topology meshes install-check wheel-check clean
 .DELETE_ON_ERROR:
 
 demo: $(VENV)/ready
@@ -84,6 +84,13 @@ bench-topology: .venv-bench/optimizers
 bench-hippylib: .venv-bench/ready .venv-hippylib/ready
 	.venv-bench/bin/python benchmarks/laplace_speed.py --cells \
 		--hippylib "$(CONDA_TOOL) run --prefix $(CURDIR)/.venv-hippylib python"
+
+# AMICI is built from its source, with the system's C++ compiler, in an environment of its own.
+bench-amici: .venv-bench/ready
+	test -f .venv-amici/ready || { .venv-bench/bin/python -m venv --clear .venv-amici && \
+		.venv-amici/bin/python -m pip install --quiet \
+			amici==1.2.0 pypesto==0.8.0 fides==0.8.2 petab==0.10.0 && touch .venv-amici/ready; }
+	.venv-bench/bin/python benchmarks/amici_speed.py --amici .venv-amici/bin/python
 
 meshes: $(VENV)/ready
 	$(BIN)/python $(BIN)/gmsh -2 -format msh41 meshes/vessel.geo -o pdeflow/examples/vessel.msh

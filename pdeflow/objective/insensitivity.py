@@ -91,4 +91,6 @@ def _compared(first: Array, second: Array, suspect: Mask, reference: float) -> I
     is_real = mismatch < _REPRODUCED
     # The mismatch is the share of round-off in the slope, whose square the curvature is.
     headroom = (np.maximum(mismatch, _MIN_MISMATCH) / _REPRODUCED) ** 2
-    return Insensitivity(suspect & ~is_real, np.where(is_real, headroom * sizes / reference, np.inf))
+    return Insensitivity(
+        suspect & ~is_real, np.where(is_real, headroom * sizes / reference, np.inf)
+    )

@@ -52,8 +52,8 @@ _MAX_VALUE = 1e150
 _UNEVEN_PART = (3 - 5**0.5) / 2
 
 # The stops of an exponential, in its time constants from the edge. The first keeps a step from
-# passing a product such as t exp(-t), and beyond the second lies about `_NEGLIGIBLE_PART`.
-_TIME_CONSTANTS = np.array([4.0, 16.0])
+# passing a product such as t exp(-t), and beyond the second lies less than `_NEGLIGIBLE_PART`.
+_TIME_CONSTANTS = np.array([4.0, 24.0])
 # With a larger exponent, of either sign, an exponential is zero or infinite.
 _MAX_EXPONENT = 746.0
 

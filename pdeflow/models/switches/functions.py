@@ -52,7 +52,7 @@ class TimeFunctions:
         centres: Functions at whose roots the forcing may have the middle of a step or a bell.
         drives: The largest expressions of the time alone that hold some forcing.
         known_drives: The largest such expressions that hold no unknown, through which alone the
-            forcing acts. There are none if some forcing holds an unknown, or varies in space.
+            forcing acts. There are none if some forcing holds an unknown, or on a mesh of cells.
         vary_in_space: Whether any front, forcing or centre varies in space.
         knots: The times of the inputs and the fields, in increasing order.
     """

@@ -19,10 +19,14 @@ from dolfinx.mesh import Mesh
 
 from pdeflow.core.arrays import Array
 from pdeflow.core.points.expressions import PointExpressions, Rows
-from pdeflow.core.points.mesh import is_point_mesh
 from pdeflow.core.symbolic.expressions import Expr, Symbolic
 from pdeflow.core.unknowns.parameter import distinct, positions, values_of
-from pdeflow.models.switches.forcing import exponential_times, is_missed, resolving_times, where_varying
+from pdeflow.models.switches.forcing import (
+    exponential_times,
+    is_missed,
+    resolving_times,
+    where_varying,
+)
 from pdeflow.models.switches.functions import affine_exponents, holds_unknowns, time_functions
 from pdeflow.models.switches.probes import PLACES, Probes
 from pdeflow.models.switches.roots import sign_changes
@@ -80,6 +84,7 @@ class Switches:
         mesh: Their mesh.
         state: The state in them.
         time: The time in them, if there is one.
+        controls_error: Whether each step finds its own length, so that fewer stops are enough.
 
     Attributes:
         parameters: The parameters whose components make up the `values` that the methods take.
@@ -94,6 +99,7 @@ class Switches:
         mesh: Mesh,
         state: fem.Function,
         time: fem.Constant | None,
+        controls_error: bool = False,
     ) -> None:
         functions = time_functions(sources, mesh, state, time)
         self._knots = functions.knots
@@ -105,8 +111,7 @@ class Switches:
 
         # The functions that give stops are compiled as one, and told apart by these counts.
         scanned = [*functions.forcing, *functions.fronts, *functions.centres]
-        # The steps on other meshes have no error control of their own, and need all the stops.
-        exponents = affine_exponents(functions.forcing, time) if is_point_mesh(mesh) else []
+        exponents = affine_exponents(functions.forcing, time) if controls_error else []
         self._are_exponents = bool(exponents)
         scanned = exponents or scanned
         self._forcing_count = len(functions.forcing)
@@ -117,7 +122,7 @@ class Switches:
         else:
             self._scanned = _compile(mesh, scanned, time)
         # A switch may turn the forcing off, and then it needs no stops.
-        may_pause = bool(functions.switching) and not exponents
+        may_pause = controls_error and bool(functions.switching) and not exponents
         self._known_drives = _compile(mesh, functions.known_drives if may_pause else [], time)
         # Only `is_missed_by` needs these, so they are not compiled in advance.
         self._drives = PointExpressions(mesh, functions.drives, None, time)
@@ -130,7 +135,10 @@ class Switches:
         self.moves = bool(self._moving.outputs)
         self.jump_moves = any(map(holds_unknowns, functions.jumps))
         self._differ_by_experiment = any(
-            map(_differs_by_experiment, (self._known, self._moving, self._scanned, self._known_drives))
+            map(
+                _differs_by_experiment,
+                (self._known, self._moving, self._scanned, self._known_drives),
+            )
         )
 
         self._known_cache: dict[_Interval, Array] = {}

@@ -121,7 +121,8 @@ class ODE(LumpedModel):
         petsc_options: Options for the PETSc TS of this model alone, without a prefix. Options in
             PETSc's own database take precedence, under the prefix `pdeflow_ode_` for the explicit
             scheme and `pdeflow_stiff_` for the implicit one. Tolerances and limits on the steps
-            have no effect here, since `accuracy` and `max_steps` set them.
+            have no effect here, since `accuracy` and `max_steps` set them. Without any option, the
+            same schemes run without a TS, which for a small model is several times faster.
         uses: Steady models on the same mesh, such as a `steady_state()`, whose states stand in
             `rhs`, `initial`, `history` or the terms of this model. They are solved first, and
             derivatives go through them.
@@ -199,7 +200,7 @@ class ODE(LumpedModel):
         self.event_time_slots = positions(self.events.times.parameters, self.parameters)
 
         switching = [self.rate, *self.events.triggers]
-        self.switches = Switches(switching, mesh, x, t)
+        self.switches = Switches(switching, mesh, x, t, controls_error=True)
         self.switch_slots = positions(self.switches.parameters, self.parameters)
         self.is_forced = bool(self.equations.inputs) or any(t in terminals(s) for s in switching)
         is_localized = any(_is_localized(source, x) for source in switching)

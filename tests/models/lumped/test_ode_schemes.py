@@ -1,0 +1,170 @@
+"""The two schemes of an ODE, with and without a PETSc TS: their errors, and the work they do."""
+
+import numpy as np
+import pytest
+import scipy.linalg
+import ufl
+from dolfinx import fem
+
+import pdeflow as pf
+from pdeflow.core.points.integration import Integration
+from pdeflow.objective.problem import objective_of
+
+from cases import point_state, predict
+
+TIMES = np.linspace(0.05, 3.0, 60)
+
+# Any option brings in a TS, and this one leaves it as it is.
+WITH_TS = {"ts_adapt_type": "basic"}
+
+
+@pytest.fixture
+def runs(monkeypatch):
+    """The number of steps, of factorizations and of segments of each forward run."""
+    counts = []
+    forward = Integration.forward
+
+    def counted(self, *arguments, **options):
+        trajectory = forward(self, *arguments, **options)
+        steps = len(trajectory.step_times) - 1
+        counts.append((steps, self._run.num_factorizations, self._run.num_segments))
+        return trajectory
+
+    monkeypatch.setattr(Integration, "forward", counted)
+    return counts
+
+
+def solution_of(model, *values):
+    objective = pf.Problem(pf.Observation(model, model.state, times=TIMES))._objective
+    return objective.solve(np.array(values)).solutions[model]
+
+
+def logistic(**options):
+    point, x = point_state()
+    return pf.ODE(pf.Parameter(point, "r", 2.0) * x * (1 - x), x, 0.1, **options)
+
+
+def logistic_errors(model):
+    """The largest errors of the state and of its sensitivity, between the steps too."""
+    [(batch, slopes)] = solution_of(model, 2.0).sensitivities()
+    exact = 1 / (1 + 9 * np.exp(-2 * TIMES))
+    exact_slopes = TIMES * exact * (1 - exact)
+    return np.abs(batch.state - exact).max(), np.abs(slopes[:, 0] - exact_slopes).max()
+
+
+def stiff_chain():
+    """A slow source feeds a state that decays at once, and so stays tiny."""
+    point, x = point_state(2)
+    k = pf.Parameter(point, "k", 1.0)
+    return pf.ODE([-k * x[0], x[0] ** 2 - 1e7 * x[1]], x, (1.0, 0.0))
+
+
+@pytest.mark.parametrize("options", [None, WITH_TS])
+@pytest.mark.parametrize("scheme", ["explicit", "implicit"])
+@pytest.mark.parametrize("accuracy", [1e-6, 1e-10])
+def test_the_error_follows_the_accuracy(scheme, accuracy, options):
+    model = logistic(scheme=scheme, accuracy=accuracy, petsc_options=options)
+    assert max(logistic_errors(model)) < 100 * accuracy
+    [integration] = model.dynamics._integrations.values()
+    assert (integration._ts is None) == (options is None)
+
+
+@pytest.mark.parametrize(("scheme", "power"), [("explicit", 5), ("implicit", 6)])
+def test_the_steps_grow_as_the_order_says(runs, scheme, power):
+    for accuracy in (1e-8, 1e-12):
+        logistic_errors(logistic(scheme=scheme, accuracy=accuracy))
+    (loose, _, _), (tight, _, _) = runs
+    assert 2 < tight / loose < 1e4 ** (1 / power)
+
+
+@pytest.mark.parametrize("scheme", ["explicit", "implicit"])
+def test_a_ts_has_events_and_adjoints_too(scheme):
+    point, x = point_state()
+    k = pf.Parameter(point, "k", 1.0)
+    settings = {"scheme": scheme, "petsc_options": WITH_TS}
+    refilled = pf.ODE(-k * x, x, 1.0, events=[pf.Event(x < 0.5, {x: 1.0})], **settings)
+    assert predict(refilled, x, None, [1.0]) == pytest.approx(2 / np.e, rel=1e-6)
+    rows = pf.Observation(pf.ODE(-k * x, x, 1.0, **settings), x, times=[1.0], data=[0.0])
+    assert pf.Problem(rows).gradient()["k"] == pytest.approx(-np.exp(-2), rel=1e-6)
+
+
+def test_the_sensitivities_share_the_factors_of_the_states(runs):
+    logistic_errors(logistic(scheme="implicit"))
+    [(steps, factorizations, _)] = runs
+    assert factorizations < 1.1 * steps
+
+
+def test_dear_factors_serve_many_steps(runs):
+    size = 12
+    rng = np.random.default_rng(0)
+    matrix = rng.uniform(0, 1, (size, size)) * np.geomspace(0.1, 1e4, size)
+    matrix -= np.diag(matrix.sum(axis=0))
+    _, x = point_state(size)
+    rates = [sum(a * x[j] for j, a in enumerate(row)) for row in matrix.tolist()]
+    model = pf.ODE(rates, x, np.ones(size), scheme="implicit")
+    expected = scipy.linalg.expm(matrix) @ np.ones(size)
+    assert np.ravel(predict(model, x, None, [1.0])) == pytest.approx(expected, rel=1e-6)
+    steps, factorizations, _ = runs[-1]
+    assert factorizations < steps / 2
+
+
+def test_a_stiff_model_takes_one_accurate_run(runs):
+    [batch] = solution_of(stiff_chain(), 1.0).snapshots()
+    assert batch.state[len(TIMES) :] == pytest.approx(np.exp(-2 * TIMES) / (1e7 - 2), rel=1e-6)
+    *earlier, accurate = (steps for steps, _, _ in runs)
+    assert sum(earlier) < accurate / 2
+
+
+def test_a_stiff_result_is_smooth_in_the_parameters():
+    model = stiff_chain()
+    states = [next(solution_of(model, 1 + 1e-7 * k).snapshots()).state for k in range(8)]
+    assert np.abs(np.diff(np.log(states), n=2, axis=0)).max() < 1e-11
+
+
+def test_a_result_does_not_depend_on_earlier_points():
+    model = stiff_chain()
+    first, _, again = (next(solution_of(model, k).sensitivities())[1] for k in (1.0, 1e6, 1.0))
+    assert np.array_equal(first, again)
+
+
+def test_only_a_slope_that_is_round_off_takes_the_long_test():
+    def evaluations_and_mask(rate):
+        point, x = point_state()
+        k = pf.Parameter(point, "k", 1.0)
+        a = pf.Parameter(point, "a", 0.7)
+        rows = pf.Observation(pf.ODE(-k * rate(x, a), x, 1.0), x, times=TIMES, data=TIMES)
+        objective = objective_of(pf.Problem(rows))
+        mask = objective.solve(objective.variables.start()).insensitive
+        return objective.evaluations, mask.sum()
+
+    assert evaluations_and_mask(lambda x, a: x * (1 + 1e-12 * a)) == (2, 0)
+    assert evaluations_and_mask(lambda x, a: ufl.ln(ufl.exp(a * x)) / a) == (4, 1)
+
+
+@pytest.mark.parametrize("scheme", ["explicit", "implicit"])
+@pytest.mark.parametrize(
+    "age",
+    [lambda t: t, lambda t: 100 - t, lambda t: t - 30],
+    ids=["from the start", "toward the end", "from a switch"],
+)
+def test_a_fast_exponential_is_not_stepped_over(runs, scheme, age):
+    point, x = point_state()
+    t = fem.Constant(point, 0.0)
+    k = pf.Parameter(point, "k", 1e4)
+    pulse = ufl.conditional(age(t) > 0, k**2 * age(t) * ufl.exp(-k * age(t)), 0.0)
+    model = pf.ODE(pulse, x, 1.0, t, scheme=scheme)
+    assert predict(model, x, None, [100.0]) == pytest.approx(2.0, rel=1e-6)
+    assert runs[-1][2] <= 5
+
+
+@pytest.mark.parametrize("acts_elsewhere", [False, True])
+def test_a_sine_that_is_switched_off_costs_no_restarts(runs, acts_elsewhere):
+    point, x = point_state(2)
+    t = fem.Constant(point, 0.0)
+    sine = ufl.sin(20 * np.pi * t)
+    window = ufl.conditional(ufl.And(t > 3, t < 3.05), 1.0, 0.0)
+    model = pf.ODE([window * sine, acts_elsewhere * sine * x[1]], x, (0.0, 1.0), t)
+    area = 1 / (10 * np.pi)
+    expected = [area, np.exp(acts_elsewhere * area)]
+    assert np.ravel(predict(model, x, None, [50.05])) == pytest.approx(expected, rel=1e-5)
+    assert (runs[-1][2] > 100) == acts_elsewhere
