@@ -70,7 +70,9 @@ static void begin_along_tangent(Run *run, double step) {
   memcpy(difference(run, 0), run->step_start, run->size * sizeof(double));
   rates_at(run, run->time, run->step_start, tangent);
   /* A rate may be undefined at the very start, as where a slope of sqrt(x) meets x = 0. */
-  for (long i = 0; i < run->size; i++) tangent[i] = isfinite(tangent[i]) ? step * tangent[i] : 0;
+  for (long i = 0; i < run->size; i++) {
+    tangent[i] = fabs(tangent[i]) < HUGE_NORM ? step * tangent[i] : 0;
+  }
   run->bdf->spans[1] = step;
 }
 
@@ -80,6 +82,9 @@ static void predict(Run *run, double step, Attempt *attempt) {
   const long size = run->size;
   double *restrict prediction = run->prediction;
   double *restrict velocity = run->velocity;
+  const double *restrict past = run->kept;
+  double weights[MAX_ORDER + 1] = {0};
+  double velocity_weights[MAX_ORDER + 1] = {0};
   double shift = 0;
 
   attempt->spans[0] = 0;
@@ -91,19 +96,26 @@ static void predict(Run *run, double step, Attempt *attempt) {
     attempt->scales[j] = attempt->scales[j - 1] * ratio;
   }
 
-  memcpy(prediction, difference(run, 0), size * sizeof(double));
-  memset(velocity, 0, size * sizeof(double));
   for (int j = 1; j <= bdf->order; j++) {
-    const double *restrict past = difference(run, j);
-    const double scale = attempt->scales[j];
-
     shift += 1 / attempt->spans[j];
-    for (long i = 0; i < size; i++) {
-      prediction[i] += scale * past[i];
-      velocity[i] += shift * scale * past[i];
-    }
+    weights[j] = attempt->scales[j];
+    velocity_weights[j] = shift * attempt->scales[j];
   }
   run->shift = shift;
+
+  /* A fixed number of terms is faster, although those above the order have no weight. */
+#pragma omp simd
+  for (long i = 0; i < size; i++) {
+    double change = 0;
+    double rate = 0;
+
+    for (int j = 1; j <= MAX_ORDER; j++) {
+      change += weights[j] * past[j * size + i];
+      rate += velocity_weights[j] * past[j * size + i];
+    }
+    prediction[i] = past[i] + change;
+    velocity[i] = rate;
+  }
 }
 
 /* The error of a step of some order, from the norm of the new difference above that order. For a

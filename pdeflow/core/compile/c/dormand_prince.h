@@ -57,9 +57,16 @@ static const double QUARTIC_WEIGHTS[NUM_STAGES] = {
 
 /* Sets `sum` to step times the weighted sum of the first few rates. */
 static inline void sum_rates(const Run *run, const double *weights, int count, double step,
-                             double *sum) {
-  memset(sum, 0, run->size * sizeof(double));
-  for (int j = 0; j < count; j++) axpy(sum, step * weights[j], kept_vector(run, j), run->size);
+                             double *restrict sum) {
+  const double *restrict rates = run->kept;
+  const long size = run->size;
+
+  for (long i = 0; i < size; i++) {
+    double mean = 0;
+
+    for (int j = 0; j < count; j++) mean += weights[j] * rates[j * size + i];
+    sum[i] = step * mean;
+  }
 }
 
 /* The same, added to y at the start of the step. The small terms are summed first. */
@@ -86,6 +93,7 @@ static bool explicit_step(Run *run, double end, double *y) {
     const double step = next - run->time;
 
     if (!(step > 0)) return false;
+#pragma GCC unroll 7 /* so that each sum has a fixed number of terms, and stays in registers */
     for (int i = 1; i < NUM_STAGES; i++) {
       add_rates(run, STAGE_WEIGHTS[i], i, step, y);
       rates_at(run, run->time + STAGE_TIMES[i] * step, y, kept_vector(run, i));
