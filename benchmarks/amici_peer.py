@@ -61,6 +61,7 @@ class Peer:
         solver.set_relative_tolerance(relative)
         solver.set_absolute_tolerance(absolute)
         solver.set_linear_multistep_method(sundials.LinearMultistepMethod[method])
+        solver.set_stability_limit_flag(method == "BDF")  # with Adams, CVODES refuses it
         solver.set_linear_solver(sundials.LinearSolver[linear_solver])
         solver.set_internal_sensitivity_method(sundials.InternalSensitivityMethod[corrector])
         return {}

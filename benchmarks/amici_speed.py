@@ -28,6 +28,7 @@ import sys
 import time
 from collections.abc import Callable, Iterator
 from dataclasses import asdict, dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -54,6 +55,7 @@ STARTS = 4000  # more than a minute takes
 AGREEMENT = 1e-5
 
 type Answers = dict[str, np.ndarray]  # with a row for each point
+type Fit = Callable[[np.ndarray], tuple[bool, float]]
 
 
 @dataclass(frozen=True)
@@ -93,6 +95,17 @@ FITS = {
     ),
     "Bruno_JExpBot2016": Fitter(Solver(1e-4, 1e-4, linear_solver="dense"), "Fisher", 1e-3, 1000),
 }
+
+HESSIANS = ["Fisher", "hybrid", "hybrid by fraction", "BFGS", "SR1", "FX", "SSM", "TSSM", "GNSBFGS"]
+# What `--tune` tries, one list after another.
+CHANGES = [
+    [{"hessian": each} for each in HESSIANS],
+    [{"relative": each, "absolute": each} for each in (1e-2, 1e-3, 1e-4, 1e-6)],
+    [{"least_gain": each} for each in (1e-1, 1e-2, 1e-3, 1e-6)],
+    [{"max_iterations": each} for each in (20, 30, 50, 100, 1000)],
+    [{"subspace": each} for each in ("2D", "full")],
+    [{}, {"method": "adams"}, {"linear_solver": "KLU"}, {"corrector": "staggered"}],
+]
 
 
 class Contest:
@@ -248,15 +261,23 @@ class Tally:
             self.reached += is_best
 
 
+def race(fits: list[Fit], thetas: np.ndarray, seconds: float) -> list[Tally]:
+    """Let each go through the starts. They take turns, so that a drift of the machine hits all."""
+    tallies = [Tally(seconds) for _ in fits]
+    while True:
+        fit, tally = min(zip(fits, tallies, strict=True), key=lambda pair: pair[1].seconds)
+        if tally.seconds > seconds:
+            return tallies
+        if tally.starts < len(thetas):
+            tally.add(*fit(thetas[tally.starts]))
+        else:
+            tally.seconds = np.inf
+
+
 def compare_starts(contest: Contest, thetas: np.ndarray, seconds: float) -> tuple[bool, str]:
     fitter = FITS[contest.model]
-    ours = Tally(seconds)
-    theirs = Tally(seconds)
-    while min(ours.seconds, theirs.seconds) <= seconds:
-        if ours.seconds <= theirs.seconds:
-            ours.add(*contest.our_fit(thetas[ours.starts]))
-        else:
-            theirs.add(*contest.their_fit(thetas[theirs.starts], fitter))
+    fits = [contest.our_fit, partial(contest.their_fit, fitter=fitter)]
+    ours, theirs = race(fits, thetas, seconds)
     ratio = ours.reached / max(theirs.reached, 1)
     is_met = ratio >= MIN_START_RATIO
     return is_met, (
@@ -266,33 +287,23 @@ def compare_starts(contest: Contest, thetas: np.ndarray, seconds: float) -> tupl
     )
 
 
+def changed(fitter: Fitter, change: dict[str, Any]) -> Fitter:
+    """The settings with some of the fitter's own, or some of its solver's, replaced."""
+    if change.keys() <= asdict(fitter.solver).keys():
+        return replace(fitter, solver=replace(fitter.solver, **change))
+    return replace(fitter, **change)
+
+
 def tune(contest: Contest, thetas: np.ndarray, seconds: float) -> None:
     """Vary the peer's settings for a fit, one after another, and keep the best of each."""
-    counts: dict[Fitter, int] = {}
-
-    def reached(fitter: Fitter) -> int:
-        if fitter not in counts:
-            tally = Tally(seconds)
-            while tally.seconds <= seconds:
-                tally.add(*contest.their_fit(thetas[tally.starts], fitter))
-            print(f"{tally.reached} of {tally.starts}: {fitter}", flush=True)
-            counts[fitter] = tally.reached
-        return counts[fitter]
-
     best = FITS[contest.model]
-    hessians = ["Fisher", "hybrid", "hybrid by fraction", "BFGS", "SR1"]
-    hessians += ["FX", "SSM", "TSSM", "GNSBFGS"]
-    best = max((replace(best, hessian=each) for each in hessians), key=reached)
-    solvers = [
-        replace(best.solver, relative=each, absolute=each) for each in (1e-2, 1e-3, 1e-4, 1e-6)
-    ]
-    best = max((replace(best, solver=each) for each in [best.solver, *solvers]), key=reached)
-    best = max((replace(best, least_gain=each) for each in (1e-3, 1e-4, 1e-6)), key=reached)
-    best = max((replace(best, max_iterations=each) for each in (30, 50, 100, 1000)), key=reached)
-    best = max((replace(best, subspace=each) for each in ("2D", "full")), key=reached)
-    changes = [{}, {"method": "adams"}, {"linear_solver": "KLU"}, {"corrector": "staggered"}]
-    solvers = [replace(best.solver, **change) for change in changes]
-    best = max((replace(best, solver=each) for each in solvers), key=reached)
+    for changes in CHANGES:
+        fitters = [changed(best, change) for change in changes]
+        fits = [partial(contest.their_fit, fitter=each) for each in fitters]
+        tallies = race(fits, thetas, seconds)
+        for fitter, tally in zip(fitters, tallies, strict=True):
+            print(f"{tally.reached} of {tally.starts}: {fitter}", flush=True)
+        best = fitters[int(np.argmax([tally.reached for tally in tallies]))]
     print(f"the best for {contest.model}: {best!r}")
 
 

@@ -126,6 +126,8 @@ class Integration:
         self._work_arrays = _work_arrays(dimensions, function.jacobian, size)
         _bind(self._run, self._work_arrays)
         self._sizes = np.zeros((len(_SIZE_MEMBERS), dimensions.states))
+        self._tolerances = np.zeros(size)
+        _bind(self._run, {"absolute_tolerances": self._tolerances})
         _bind(self._run, dict(zip(_SIZE_MEMBERS, self._sizes, strict=True)))
         self._events = EventsStruct(trapped_at=np.nan)
         if not equation.is_smooth:
@@ -314,12 +316,8 @@ class Integration:
         sizes = self._sizes
         sizes[0] = np.abs(first[: run.num_states])
         sizes[1:] = np.inf
-        members = members | {
-            "absolute_tolerances": np.ascontiguousarray(control.absolute_tolerances),
-            "output_times": times,
-            "output": output,
-        }
-        _bind(run, members)
+        self._tolerances[:] = control.absolute_tolerances
+        _bind(run, members | {"output_times": times, "output": output})
 
         edges = members["edges"]
         assert edges is not None

@@ -117,7 +117,7 @@ def solve_free(free: Mask, matrix: Array, rhs: Array) -> Array:
     scaled_rhs = rhs / sizes
     if free.all():
         return np.asarray(np.linalg.solve(scaled_matrix, scaled_rhs) / sizes)
-    block = scaled_matrix[np.ix_(free, free)]
+    block = scaled_matrix[free][:, free]
     solution = np.zeros(len(rhs))
     solution[free] = np.linalg.solve(block, scaled_rhs[free]) / sizes[free]
     return solution
@@ -180,16 +180,19 @@ class DenseModel(QuadraticModel):
         """
         lower = self.variables.lower
         upper = self.variables.upper
+        target = self.theta + step
+        if ((lower < target) & (target < upper)).all():
+            return target
+
         matrix = self.curvature + damping
         free = self.free.copy()
         position = self.theta
-        target = self.theta + step
         while True:
             if not np.isfinite(target).all():
                 raise SolveError("the step is not finite, as when the objective has no minimum")
-            inside = np.clip(target, lower, upper)
+            inside = target.clip(lower, upper)
             overshoot = np.where(free, target - inside, 0.0)
-            crossing = np.flatnonzero(overshoot)
+            crossing = overshoot.nonzero()[0]
             if not len(crossing):
                 return inside
 
@@ -197,7 +200,7 @@ class DenseModel(QuadraticModel):
             way = target - position
             fractions = (inside - position)[crossing] / way[crossing]
             first = crossing[fractions.argmin()]
-            position = np.clip(position + fractions.min() * way, lower, upper)
+            position = (position + fractions.min() * way).clip(lower, upper)
             free[first] = False
             target = target + solve_free(free, matrix, matrix[:, first] * overshoot[first])
             target[first] = inside[first]
@@ -219,9 +222,9 @@ class DenseModel(QuadraticModel):
         def fits(factor: float) -> bool:
             damping = factor * metric
             step = self.step(damping)
-            if not np.all(np.abs(step) <= _MAX_OVERSHOOT * limits):
+            if not (np.abs(step) <= _MAX_OVERSHOOT * limits).all():
                 return False
-            return bool(np.all(np.abs(self.landing(step, damping) - self.theta) <= limits))
+            return bool((np.abs(self.landing(step, damping) - self.theta) <= limits).all())
 
         return self._least_factor(metric, fits, guess)
 

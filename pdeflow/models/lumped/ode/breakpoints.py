@@ -61,7 +61,7 @@ def breakpoints_of(
     nudged = parameters.copy()
     nudged[model.switch_slots] = moving.values
 
-    times = np.append(moving.times, model.switches.known(start, end, index))
+    times = np.concatenate([moving.times, model.switches.known(start, end, index)])
     slopes = np.zeros((len(times), len(parameters)))
     slopes[: len(moving.times), model.switch_slots] = moving.slopes
     if past is not None:
@@ -69,14 +69,29 @@ def breakpoints_of(
         times = np.append(times, kinks)
         slopes = np.vstack((slopes, kink_slopes))
     # The stops come last: nothing jumps there, so the delays make no kinks of them.
-    times = np.append(times, model.switches.stops(moving.values, start, end, index))
+    times = np.concatenate([times, model.switches.stops(moving.values, start, end, index)])
     return Breakpoints(nudged, times, slopes)
 
 
-def segments_of(
+@dataclass(frozen=True)
+class Cut:
+    """How the time of one experiment is cut into segments.
+
+    Attributes:
+        parameters: The values for which the edges hold.
+        edges, edge_slopes, schedule: See `Segments`.
+    """
+
+    parameters: Array
+    edges: Array
+    edge_slopes: Array | None = None
+    schedule: Schedule | None = None
+
+
+def cut_of(
     model: "ODE", index: int, end: float, breakpoints: Breakpoints, further_times: Sequence[Array]
-) -> Segments:
-    """Cut the time of one experiment into segments, and look up the constants of each.
+) -> Cut:
+    """Cut the time of one experiment at all its breakpoints and events.
 
     Args:
         model: The model.
@@ -86,6 +101,9 @@ def segments_of(
         further_times: The breakpoints of integrands, which do not affect the sensitivities.
     """
     times = np.concatenate([breakpoints.times, *further_times])
+    if not len(times) and not model.events and end > model.start:
+        return Cut(breakpoints.parameters, edges=np.array([model.start, end], dtype=float))
+
     due = None
     if model.events:
         due = model.events.due(breakpoints.parameters[model.event_time_slots], index)
@@ -103,20 +121,34 @@ def segments_of(
         edge_slopes = np.zeros((len(edges), len(breakpoints.parameters)))
         edge_slopes[np.searchsorted(edges, times[moving])] = slopes[moving]
 
+    schedule = None if due is None else _schedule(model, due, edges)
+    return Cut(breakpoints.parameters, edges, edge_slopes, schedule)
+
+
+def segments_of(model: "ODE", cuts: Sequence[Cut]) -> list[Segments]:
+    """Look up the constants in the segments of all this rank's experiments at once."""
+    if not cuts:
+        return []
     # The times of every input are among the edges, so a segment lies in one piece of each.
-    starts = edges[:-1]
-    table, slots = model.equations.table(
-        breakpoints.parameters[model.equation_slots],
-        experiments=np.full(len(starts), index),
-        times=starts,
+    starts = [cut.edges[:-1] for cut in cuts]
+    all_values, all_slots = model.equations.table(
+        cuts[0].parameters[model.equation_slots],
+        experiments=np.arange(len(cuts)).repeat([len(own) for own in starts]),
+        times=np.concatenate(starts),
     )
-    return Segments(
-        edges,
-        table=table.T,
-        slots=model.equation_slots[slots.T],
-        edge_slopes=edge_slopes,
-        schedule=None if due is None else _schedule(model, due, edges),
-    )
+    all_slots = np.ascontiguousarray(model.equation_slots[all_slots.T])
+
+    segments = []
+    first = 0
+    for cut, own_starts in zip(cuts, starts, strict=True):
+        rows = slice(first, first + len(own_starts))
+        first = rows.stop
+        table = all_values.T[rows]
+        slots = all_slots[rows]
+        # Each experiment may have nudged the parameters in its own way.
+        table[:, : slots.shape[1]] = cut.parameters[slots]
+        segments.append(Segments(cut.edges, table, slots, cut.edge_slopes, cut.schedule))
+    return segments
 
 
 def _schedule(model: "ODE", due: DueEvents, edges: Array) -> Schedule:

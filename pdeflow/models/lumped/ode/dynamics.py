@@ -202,7 +202,7 @@ class Dynamics:
         first = experiment.initial_state
         if first_sensitivities is not None:
             mode = Mode.FORWARD
-            first = np.append(first, first_sensitivities)
+            first = np.concatenate([first, first_sensitivities.ravel()])
         if not np.isfinite(first).all():
             raise SolveError(f"the initial state{experiment.label} is not finite")
 
@@ -341,7 +341,7 @@ class Dynamics:
         """Choose the tolerances and limits of a forward run, with at most `budget` steps."""
         units = np.asarray(experiment.scale)
         if mode is Mode.FORWARD:
-            units = np.append(units, units[:, None] / experiment.parameter_sizes)
+            units = np.concatenate([units, (units[:, None] / experiment.parameter_sizes).ravel()])
         max_steps = self._max_steps(experiment)
         return StepControl(
             relative_tolerance=accuracy,

@@ -51,9 +51,10 @@ class Experiment:
 
 def initial_scale(first: Array) -> Array:
     """Guess each state's scale: its initial size, or for a zero the largest size, or else 1."""
-    sizes = np.where(np.abs(first) > _MIN_SCALE, np.abs(first), 0.0)
+    sizes = np.abs(first)
     largest = sizes.max()
-    return np.where(sizes > 0, sizes, largest if largest > 0 else 1.0)
+    sizes[sizes <= _MIN_SCALE] = largest if largest > _MIN_SCALE else 1.0
+    return sizes
 
 
 def has_doubtful_scales(experiment: Experiment) -> bool:
@@ -86,14 +87,15 @@ def with_smaller_scales(
     smallest of them.
     """
     scale = np.asarray(experiment.scale)
-    has_rebounded = is_multiplicative & (trajectory.trough < ABSOLUTE_FLOOR**2 * scale)
+    floor = ABSOLUTE_FLOOR * scale
+    has_rebounded = is_multiplicative & (trajectory.trough < ABSOLUTE_FLOOR * floor)
     needed = np.where(has_rebounded, trajectory.trough, trajectory.peak)
     needed = np.minimum(needed, trajectory.threshold)
     if experiment.relative:
         outputs = np.abs(trajectory.output[:, : len(scale)])
         needed = np.minimum(needed, outputs.min(axis=0, where=outputs > 0, initial=np.inf))
 
-    is_too_large = (needed > _MIN_SCALE) & (needed < ABSOLUTE_FLOOR * scale)
+    is_too_large = (needed > _MIN_SCALE) & (needed < floor)
     if not is_too_large.any():
         return None
     return replace(experiment, scale=np.where(is_too_large, needed, scale))

@@ -6,6 +6,7 @@ holds only its own rows, in a vector that goes through one component after anoth
 
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import accumulate, pairwise
 
 import numpy as np
 
@@ -32,13 +33,13 @@ class StackedRows:
         self.times = np.concatenate([batch.times for batch in batches])
         experiments = np.concatenate([batch.experiments for batch in batches])
         order = np.lexsort((self.times, experiments))
-        boundaries = np.searchsorted(experiments[order], np.arange(1, num_experiments))
-        self.by_experiment = np.split(order, boundaries)
+        boundaries = np.searchsorted(experiments[order], np.arange(num_experiments + 1))
+        self.by_experiment = [order[first:end] for first, end in pairwise(boundaries.tolist())]
+        self._boundaries = list(accumulate((len(batch.times) for batch in batches), initial=0))
 
     def split(self, stacked: Array) -> list[Array]:
         """Cut an array of stacked rows into the rows of each batch."""
-        ends = np.cumsum([len(batch.times) for batch in self._batches])
-        return np.split(stacked, ends[:-1])
+        return [stacked[first:end] for first, end in pairwise(self._boundaries)]
 
     def batches_with(self, states: Array) -> list[Batch]:
         """Fill the batches from an array of shape (stacked rows, states)."""

@@ -33,9 +33,9 @@ import numpy as np
 from pdeflow.core.arrays import Array, Indices, magnitudes
 from pdeflow.core.parallel.collective import together, total
 from pdeflow.core.points.mesh import entries_of
-from pdeflow.core.points.run import Past, Segments
+from pdeflow.core.points.run import Past
 from pdeflow.models.lumped.batch import Batch, Request
-from pdeflow.models.lumped.ode.breakpoints import breakpoints_of, segments_of
+from pdeflow.models.lumped.ode.breakpoints import Cut, breakpoints_of, cut_of, segments_of
 from pdeflow.models.lumped.ode.dynamics import Dynamics
 from pdeflow.models.lumped.ode.experiment import Experiment
 from pdeflow.models.lumped.ode.past import pasts_of
@@ -281,23 +281,28 @@ class ODESolution(LumpedSolution["ODE"]):
         relative = any(request.relative for request in self._requests)
         # These are collective, and a rank may have no experiment to enter the loop with.
         initial_states = self._initial_states
-        pasts = pasts_of(model, self._parameters, initial_states) if model.rates.lags else []
+        pasts: Sequence[Past | None] = [None] * self._num_experiments
+        if model.rates.lags:
+            pasts = pasts_of(model, self._parameters, initial_states)
         model.dynamics.compile()
+        ends = model.ends(self._requests, self.end)
 
-        def experiment(index: int, end: float) -> Experiment:
-            past = pasts[index] if pasts else None
-            return Experiment(
-                label=model.label(index),
-                initial_state=initial_states.states[:, index],
-                segments=self._segments(index, end, past),
-                parameter_sizes=parameter_sizes,
-                longest_step=self._longest_step(end, past),
-                past=past,
-                relative=relative,
-            )
+        def make_all() -> list[Experiment]:
+            cuts = [self._cut(index, end, pasts[index]) for index, end in enumerate(ends)]
+            return [
+                Experiment(
+                    label=model.label(index),
+                    initial_state=initial_states.states[:, index],
+                    segments=segments,
+                    parameter_sizes=parameter_sizes,
+                    longest_step=self._longest_step(ends[index], pasts[index]),
+                    past=pasts[index],
+                    relative=relative,
+                )
+                for index, segments in enumerate(segments_of(model, cuts))
+            ]
 
-        ends = list(enumerate(model.ends(self._requests, self.end)))
-        return together(self._comm, lambda: [experiment(index, end) for index, end in ends])
+        return together(self._comm, make_all)
 
     def _longest_step(self, end: float, past: Past | None) -> float:
         """The limit on the steps of an experiment that runs up to `end`."""
@@ -315,7 +320,7 @@ class ODESolution(LumpedSolution["ODE"]):
                 longest = min(longest, forced_step)
         return longest
 
-    def _segments(self, index: int, end: float, past: Past | None) -> Segments:
+    def _cut(self, index: int, end: float, past: Past | None) -> Cut:
         """The intervals of one experiment in which the model and all integrands are smooth."""
         start = self.model.start
         breakpoints = breakpoints_of(self.model, self._parameters, index, end=end, past=past)
@@ -325,7 +330,7 @@ class ODESolution(LumpedSolution["ODE"]):
             further_times.append(switches.known(start, end, index))
             further_times.append(switches.stops(integrand.switch_values, start, end, index))
             further_times.append(self._moving_switches[integrand.request, index].times)
-        return segments_of(self.model, index, end, breakpoints, further_times=further_times)
+        return cut_of(self.model, index, end, breakpoints, further_times=further_times)
 
     @cached_property
     def _moving_switches(self) -> dict[tuple[Request, int], MovingSwitches]:
