@@ -91,9 +91,9 @@ class Fitter:
 REFERENCE = Solver(1e-13, 1e-16)
 FITS = {
     "Boehm_JProteomeRes2014": Fitter(
-        Solver(1e-4, 1e-4, linear_solver="dense"), "GNSBFGS", 1e-3, 50
+        Solver(1e-4, 1e-4, linear_solver="dense"), "GNSBFGS", 1e-2, 50
     ),
-    "Bruno_JExpBot2016": Fitter(Solver(1e-4, 1e-4, linear_solver="dense"), "Fisher", 1e-3, 1000),
+    "Bruno_JExpBot2016": Fitter(Solver(1e-4, 1e-4, "adams", "dense"), "Fisher", 1e-1, 30),
 }
 
 HESSIANS = ["Fisher", "hybrid", "hybrid by fraction", "BFGS", "SR1", "FX", "SSM", "TSSM", "GNSBFGS"]
@@ -101,7 +101,7 @@ HESSIANS = ["Fisher", "hybrid", "hybrid by fraction", "BFGS", "SR1", "FX", "SSM"
 CHANGES = [
     [{"hessian": each} for each in HESSIANS],
     [{"relative": each, "absolute": each} for each in (1e-2, 1e-3, 1e-4, 1e-6)],
-    [{"least_gain": each} for each in (1e-1, 1e-2, 1e-3, 1e-6)],
+    [{"least_gain": each} for each in (1.0, 1e-1, 1e-2, 1e-3, 1e-6)],
     [{"max_iterations": each} for each in (20, 30, 50, 100, 1000)],
     [{"subspace": each} for each in ("2D", "full")],
     [{}, {"method": "adams"}, {"linear_solver": "KLU"}, {"corrector": "staggered"}],
