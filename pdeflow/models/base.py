@@ -71,6 +71,8 @@ class SolveContext:
         distance: A steady state may stay this far from the solution, relative to its size.
         may_be_infeasible: Whether this is a trial point that need not meet the constraints yet. The
             caller then sees to `Solution.require_validity` where it ends.
+        other_steps: Whether a model that adapts its steps in each solve should take others than
+            usual, at least as accurate, so that a comparison shows what is only their error.
     """
 
     solutions: "Mapping[Model | None, Solution]" = field(default_factory=dict)
@@ -79,6 +81,7 @@ class SolveContext:
     near: Solution | None = None
     distance: float = 0.0
     may_be_infeasible: bool = False
+    other_steps: bool = False
 
 
 class Model(FixedAttributes, ABC):

@@ -256,12 +256,16 @@ class Evaluation:
     @cached_property
     def insensitive(self) -> Mask:
         """The variables whose slopes are only round-off, and count as zero."""
+
+        def curvature_at(theta: Array, other_steps: bool) -> Array:
+            return self.objective.solve(theta, self, other_steps=other_steps)._computed_curvature()
+
         mask, self.slope_floors = insensitive_variables(
             self._variables,
             self.theta,
             self._computed_curvature(),
             self.signal,
-            lambda theta: self.objective.solve(theta, self)._computed_curvature(),
+            curvature_at,
             self.slope_floors,
         )
         return mask

@@ -1,9 +1,10 @@
 """Finds the variables whose sensitivities are round-off alone, as that of a modulus that cancels.
 
 Size cannot tell: on a plateau, or in small units, a true slope is as tiny. But a true slope is the
-same at two neighbouring points, and round-off is not.
+same at two neighbouring points, and round-off is not. Neither is what an ODE's steps leave of a
+sensitivity that has died out, since one of the two points takes other steps.
 
-That test takes one solve with sensitivities if all slopes prove true, and otherwise two more. It
+That test takes one solve with sensitivities, and two more if a slope may lie on a crest. It
 also shows how far above its round-off each true slope lies, so the later points of a path need no
 test until a slope has fallen that far.
 """
@@ -22,6 +23,9 @@ _SUSPECT = 1e-14
 # The scaled distances of the two neighbours. They lie far enough from the point to have a slope
 # where it sits on a crest, and so close together that a true slope hardly differs.
 _OFFSETS = (1e-6, 1.00001e-6)
+# Below this curvature, beside the data's squares, a slope is too small even for a point that is
+# 1e-11 from a crest of any height that matters.
+_BELOW_ANY_CREST = 1e-36
 # A curvature that the neighbours reproduce to this part is real.
 _REPRODUCED = 1e-3
 # Two curvatures may agree better than this by chance.
@@ -45,7 +49,7 @@ def insensitive_variables(
     theta: Array,
     matrix: Array,
     signal: float,
-    matrix_at: Callable[[Array], Array],
+    matrix_at: Callable[[Array, bool], Array],
     floors: Array | float = np.inf,
 ) -> Insensitivity:
     """Which variables have no slope but round-off. Collective.
@@ -55,30 +59,33 @@ def insensitive_variables(
         theta: The point.
         matrix: The Gauss-Newton matrix there.
         signal: The weighted sum of the data's squares.
-        matrix_at: Gives the Gauss-Newton matrix at another point.
+        matrix_at: Gives the Gauss-Newton matrix at another point, with other steps or not.
         floors: Those of a test at a point nearby.
     """
     scale = box.scale
     curvatures = np.abs(matrix.diagonal()) * scale**2
     reference = max(signal, curvatures.max(initial=0.0))
     suspect = (curvatures > 0) & (curvatures < np.minimum(floors, _SUSPECT) * reference)
-    if not suspect.any():
+    has_failed = suspect & np.isinf(floors) & (np.ndim(floors) > 0)
+    is_minute = curvatures < _BELOW_ANY_CREST * reference
+    # What has failed the last test, and is still next to nothing, needs no other.
+    if not (suspect & ~(has_failed & is_minute)).any():
         return Insensitivity(suspect, floors)
     inward = np.where(box.upper - theta >= theta - box.lower, scale, -scale)
 
-    def curvatures_at(offset: float) -> Array:
+    def curvatures_at(offset: float, other_steps: bool) -> Array:
         neighbour = np.clip(theta + offset * inward, box.lower, box.upper)
-        return np.asarray(np.abs(matrix_at(neighbour).diagonal()) * scale**2)
+        return np.asarray(np.abs(matrix_at(neighbour, other_steps).diagonal()) * scale**2)
 
-    # A variable that has failed the last test would fail the short one too.
-    has_failed = np.ndim(floors) > 0 and np.any(suspect & np.isinf(floors))
     try:
-        if not has_failed:
-            beside = curvatures_at(_OFFSETS[1] - _OFFSETS[0])
+        # The point itself can be one of the two, unless it sits on a crest.
+        if not (has_failed & ~is_minute).any():
+            beside = curvatures_at(_OFFSETS[1] - _OFFSETS[0], other_steps=True)
             found = _compared(curvatures, beside, suspect, reference)
-            if not found.mask.any():
+            if (np.maximum(curvatures, beside)[found.mask] < _BELOW_ANY_CREST * reference).all():
                 return found
-        first, second = map(curvatures_at, _OFFSETS)
+        first = curvatures_at(_OFFSETS[0], other_steps=False)
+        second = curvatures_at(_OFFSETS[1], other_steps=True)
     except SolveError:
         return Insensitivity(np.zeros_like(suspect), floors)
     return _compared(first, second, suspect, reference)

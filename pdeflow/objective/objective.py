@@ -367,7 +367,11 @@ class Objective:
         return values
 
     def solve(
-        self, theta: Array, near: Evaluation | None = None, distance: float = 0.0
+        self,
+        theta: Array,
+        near: Evaluation | None = None,
+        distance: float = 0.0,
+        other_steps: bool = False,
     ) -> Evaluation:
         """The point on the manifold at theta.
 
@@ -375,10 +379,12 @@ class Objective:
             theta: The variables.
             near: A point from whose states nonlinear models start.
             distance: How far steady states may stay from their manifolds, relative to their size.
+            other_steps: See `SolveContext`.
         """
 
         def solve(model: Model, parameters: Array, context: SolveContext) -> Solution:
-            return model.solution(parameters, replace(context, distance=distance))
+            context = replace(context, distance=distance, other_steps=other_steps)
+            return model.solution(parameters, context)
 
         return self.evaluate(theta, solve, near)
 

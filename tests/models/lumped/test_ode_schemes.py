@@ -168,3 +168,18 @@ def test_a_sine_that_is_switched_off_costs_no_restarts(runs, acts_elsewhere):
     expected = [area, np.exp(acts_elsewhere * area)]
     assert np.ravel(predict(model, x, None, [50.05])) == pytest.approx(expected, rel=1e-5)
     assert (runs[-1][2] > 100) == acts_elsewhere
+
+
+@pytest.mark.parametrize("rate", [1e2, 1e6], ids=["explicit", "implicit"])
+def test_an_initial_state_that_has_died_out_does_not_stall_a_fit(rate):
+    point, x = point_state(2)
+    k = pf.Parameter(point, "k", 0.7, log=True)
+    first = pf.Parameter(point, "first", 2.0, bounds=(1e-3, 1e3), log=True)
+    model = pf.ODE([-k * x[0], fem.Constant(point, rate) * (x[0] - x[1])], x, (1, first))
+    times = np.linspace(1, 5, 12)
+    for seed in range(6):
+        data = np.exp(-0.5 * times) + np.random.default_rng(seed).normal(0, 0.01, len(times))
+        rows = pf.Observation(model, x[1], times=times, data=data, noise=pf.Normal(0.01))
+        fit = pf.estimate(pf.Problem(rows), pf.GaussNewton())
+        assert fit.converged
+        assert fit.values["k"] == pytest.approx(0.5, abs=0.02)

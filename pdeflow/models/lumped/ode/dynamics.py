@@ -72,6 +72,9 @@ _STEPS_PER_JUMP = 1000
 _RERUN_STEPS = 1000
 _RERUN_FACTOR = 20
 
+# This part of the accuracy moves all steps, and adds few.
+_OTHER_ACCURACY = 0.8
+
 # The accuracy of a pilot run, which must only show the order of magnitude of each state.
 _PILOT_ACCURACY = 1e-4
 
@@ -206,8 +209,10 @@ class Dynamics:
         if not np.isfinite(first).all():
             raise SolveError(f"the initial state{experiment.label} is not finite")
 
+        accuracy = self._settings.accuracy * (_OTHER_ACCURACY if experiment.other_steps else 1)
+
         def run(trial: Experiment, budget: int | None = None) -> Trajectory:
-            control = self._forward_control(trial, mode, budget, self._settings.accuracy)
+            control = self._forward_control(trial, mode, budget, accuracy)
             integration = self._integration(mode, trial.implicit)
             return integration.forward(
                 first, trial.segments, control, times, record=record, past=trial.past

@@ -34,6 +34,7 @@ class Experiment:
         longest_step: The longest step allowed.
         past: The lags and the history, for a delay equation.
         relative: Whether even the smallest outputs need the relative accuracy.
+        other_steps: Whether the steps are to differ from the usual ones.
         scale: The typical size of each state, or None before the first run.
         implicit: Whether the implicit scheme is in use. The first run sets it, with `scale`.
     """
@@ -45,6 +46,7 @@ class Experiment:
     longest_step: float
     past: Past | None = None
     relative: bool = False
+    other_steps: bool = False
     scale: Array | None = None
     implicit: bool = False
 

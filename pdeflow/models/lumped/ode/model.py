@@ -292,6 +292,7 @@ class ODE(LumpedModel):
             requests=requests_of(context.timeline.demands),
             end=context.timeline.end,
             integrands=[_integrand(integral) for integral in context.integrals],
+            other_steps=context.other_steps,
         )
 
     def at_infinity(self) -> ODERest:

@@ -94,6 +94,7 @@ class ODESolution(LumpedSolution["ODE"]):
     Args:
         model, parameters, steady, requests, end: See `LumpedSolution`.
         integrands: The integrand of each request for an integral.
+        other_steps: See `SolveContext`.
     """
 
     def __init__(
@@ -104,9 +105,11 @@ class ODESolution(LumpedSolution["ODE"]):
         requests: Sequence[Request],
         end: float,
         integrands: Sequence[Integrand] = (),
+        other_steps: bool = False,
     ) -> None:
         super().__init__(model, parameters, steady, requests, end)
         self._integrands = integrands
+        self._other_steps = other_steps
         self._has_integral = any(request.when == "integral" for request in requests)
         self.has_second_adjoint = model.has_adjoint and allows_second_adjoint(steady)
         self.accuracy = model.accuracy
@@ -298,6 +301,7 @@ class ODESolution(LumpedSolution["ODE"]):
                     longest_step=self._longest_step(ends[index], pasts[index]),
                     past=pasts[index],
                     relative=relative,
+                    other_steps=self._other_steps,
                 )
                 for index, segments in enumerate(segments_of(model, cuts))
             ]
