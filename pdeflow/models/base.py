@@ -74,6 +74,8 @@ class SolveContext:
             caller then sees to `Solution.require_validity` where it ends.
         family: The models that share their matrix with this one, if there are any.
         batch: Those of them that are solved together with it, at the parameters that it is given.
+        other_steps: Whether a model that adapts its steps in each solve should take others than
+            usual, at least as accurate, so that a comparison shows what is only their error.
     """
 
     solutions: "Mapping[Model | None, Solution]" = field(default_factory=dict)
@@ -84,6 +86,7 @@ class SolveContext:
     may_be_infeasible: bool = False
     family: Family | None = None
     batch: Batch | None = None
+    other_steps: bool = False
 
 
 class Model(FixedAttributes, ABC):

@@ -1,15 +1,16 @@
-"""A PETSc TS on a compiled right-hand side, with no Python inside the time loop.
+"""The integration of a compiled right-hand side, with no Python inside the time loop.
 
-For the equation dx/dt = f(x, t; p), the TS integrates one of three vectors y::
+For the equation dx/dt = f(x, t; p), a run integrates one of three vectors y::
 
     Mode.STATE      y = x
     Mode.FORWARD    y = (x, S)               dS/dt = f_x S + f_p
     Mode.ADJOINT    y = (lambda, gradient)   -d lambda/dt = f_x^T lambda
                                              -d gradient/dt = f_p^T lambda
 
-All of y is under error control. The time is divided into segments in which f is smooth, and the TS
+All of y is under error control. The time is divided into segments in which f is smooth, and the run
 restarts at each edge between them, and at each root of a guard. The explicit scheme is the pair of
-orders 5 and 4 of Dormand and Prince (1980), and the implicit one is BDF of order up to 5.
+orders 5 and 4 of Dormand and Prince (1980), and the implicit one is BDF of order up to 5. If
+there are PETSc options for a scheme, a TS takes its steps; see `c/stepper.h`.
 
 This module prepares the arrays. The time loop and the jumps at edges are in `c/integration.c`.
 """
@@ -24,7 +25,7 @@ from pdeflow.core.arrays import Array, Indices
 from pdeflow.core.compile.jit import load_library
 from pdeflow.core.compile.pointwise import SPARE_SLOT
 from pdeflow.core.petsc_options import SolverOptions
-from pdeflow.core.points.elimination import elimination_plan
+from pdeflow.core.points.elimination import elimination_plan, solves_per_factorization
 from pdeflow.core.points.guards import GuardedEquation
 from pdeflow.core.points.run import (
     NODES,
@@ -47,6 +48,12 @@ _MIN_STEP = 1e-300
 # The first step, as a part of the whole time. It errs on the short side, since steps grow fast.
 _FIRST_STEP = 1e-6
 
+# Kept factors need a few more Newton steps, so they pay if making them takes this many solves.
+_DEAR_FACTORIZATION = 3
+
+# NUM_KEPT of `c/run.h`.
+_NUM_KEPT = 7
+
 _EXPLICIT_OPTIONS = {"ts_type": "rk", "ts_rk_type": "5dp"}
 _IMPLICIT_OPTIONS = {
     "ts_type": "bdf",
@@ -59,6 +66,9 @@ _COMMON_OPTIONS = {
     "ts_max_step_rejections": 60,  # in a row; a step may have to shrink by many decades
     "ts_adapt_dt_min": _MIN_STEP,
 }
+
+# The members in which a run notes the sizes of the states.
+_SIZE_MEMBERS = ("peak", "least", "trough", "threshold")
 
 # Arrays by the name of their member of `RunStruct`. None stands for a null pointer.
 type _Members = dict[str, Array | Indices | None]
@@ -77,7 +87,7 @@ def _bind(struct: ctypes.Structure, members: Mapping[str, Array | Indices | None
 
 
 class Integration:
-    """One TS for one mode and one scheme, which serves any number of runs.
+    """The work space for one mode and one scheme, which serves any number of runs.
 
     Nothing here is collective, once `equation` is compiled.
 
@@ -86,7 +96,7 @@ class Integration:
         dimensions: Their sizes.
         mode: What is integrated. `Mode.ADJOINT` goes with `adjoint`, and the others with `forward`.
         implicit: Whether the scheme is the implicit one.
-        options: PETSc options, which take precedence over the scheme's own.
+        options: PETSc options. If there are any, they configure a TS that starts as that scheme.
     """
 
     def __init__(
@@ -106,6 +116,7 @@ class Integration:
             derivatives=function.jacobian_kernel.address,
             check_signals=ctypes.cast(ctypes.pythonapi.PyErr_CheckSignals, ctypes.c_void_p),
             mode=mode,
+            is_implicit=implicit,
             num_states=dimensions.states,
             num_active=dimensions.active,
             num_lags=dimensions.lags,
@@ -114,6 +125,10 @@ class Integration:
         )
         self._work_arrays = _work_arrays(dimensions, function.jacobian, size)
         _bind(self._run, self._work_arrays)
+        self._sizes = np.zeros((len(_SIZE_MEMBERS), dimensions.states))
+        self._tolerances = np.zeros(size)
+        _bind(self._run, {"absolute_tolerances": self._tolerances})
+        _bind(self._run, dict(zip(_SIZE_MEMBERS, self._sizes, strict=True)))
         self._events = EventsStruct(trapped_at=np.nan)
         if not equation.is_smooth:
             self._events = EventsStruct(**equation.event_numbers())
@@ -122,32 +137,43 @@ class Integration:
             self._run.events = ctypes.addressof(self._events)
 
         self._solution = PETSc.Vec().createSeq(size, comm=PETSc.COMM_SELF)
-        self._work = self._solution.duplicate()
-        self._absolute_tolerances = self._solution.duplicate()
-        self._ts = PETSc.TS().create(PETSc.COMM_SELF)
-        self._ts.setSolution(self._solution)
-        self._ts.setExactFinalTime(PETSc.TS.ExactFinalTime.MATCHSTEP)
-        self._ts.setErrorIfStepFails(False)
-        self._run.ts = self._ts.handle
         self._run.solution = self._solution.handle
-        self._run.work = self._work.handle
-
         if implicit:
-            self._attach_implicit(function.jacobian)
-        else:
-            _check(self._library.attach_explicit(ctypes.byref(self._run)))
-        scheme_options = _IMPLICIT_OPTIONS if implicit else _EXPLICIT_OPTIONS
-        options.with_defaults(**scheme_options, **_COMMON_OPTIONS).configure(self._ts)
+            self._plan_factors(function.jacobian)
+        self._ts: PETSc.TS | None = None
+        if options.defaults or options.given():
+            self._ts = self._make_ts(implicit, options)
 
-    def _attach_implicit(self, jacobian: Jacobian) -> None:
-        run = self._run
+    def _plan_factors(self, jacobian: Jacobian) -> None:
         self._plan = elimination_plan(jacobian)
         if self._plan is not None:
             self._sparse = SparseLUStruct()
             _bind(self._sparse, self._plan)
-            run.sparse = ctypes.addressof(self._sparse)
+            self._run.sparse = ctypes.addressof(self._sparse)
+        # The other modes solve their linear equations in one step, which takes fresh factors.
+        is_dear = solves_per_factorization(self._plan, self._run.num_states) > _DEAR_FACTORIZATION
+        self._run.keeps_factors = is_dear and self._run.mode == Mode.STATE
 
-        snes = self._ts.getSNES()
+    def _make_ts(self, implicit: bool, options: SolverOptions) -> PETSc.TS:
+        self._work = self._solution.duplicate()
+        self._absolute_tolerances = self._solution.duplicate()
+        ts = PETSc.TS().create(PETSc.COMM_SELF)
+        ts.setSolution(self._solution)
+        ts.setExactFinalTime(PETSc.TS.ExactFinalTime.MATCHSTEP)
+        ts.setErrorIfStepFails(False)
+        self._run.ts = ts.handle
+        self._run.work = self._work.handle
+
+        if implicit:
+            self._attach_implicit(ts.getSNES())
+        else:
+            _check(self._library.attach_explicit(ctypes.byref(self._run)))
+        scheme_options = _IMPLICIT_OPTIONS if implicit else _EXPLICIT_OPTIONS
+        options.with_defaults(**scheme_options, **_COMMON_OPTIONS).configure(ts)
+        return ts
+
+    def _attach_implicit(self, snes: PETSc.SNES) -> None:
+        run = self._run
         snes.setType("shell")
         # The TS insists on a matrix, and this kind takes no memory.
         self._matrix = PETSc.Mat().createConstantDiagonal(run.size, 1.0, comm=PETSc.COMM_SELF)
@@ -198,7 +224,7 @@ class Integration:
             members["delay_slopes"] = np.ascontiguousarray(past.delay_slopes)
         members |= self._segment_members(segments, segments.edges - epoch)
         due = _schedule_members(segments.schedule)
-        self._events.num_due = len(due["due_events"])
+        self._events.num_due = len(due.get("due_events", ()))
         _bind(self._events, due)
 
         output, peak, trough, threshold = self._integrate(first, control, times - epoch, members)
@@ -286,39 +312,36 @@ class Integration:
         run.num_outputs = len(times)
 
         # If there is no segment, every output is the first value.
-        output = np.tile(first, (len(times), 1))
-        peak = np.abs(first[: run.num_states])
-        trough = np.full(run.num_states, np.inf)
-        threshold = np.full(run.num_states, np.inf)
-        members = members | {
-            "absolute_tolerances": np.ascontiguousarray(control.absolute_tolerances),
-            "output_times": times,
-            "output": output,
-            "peak": peak,
-            "least": np.full(run.num_states, np.inf),
-            "trough": trough,
-            "threshold": threshold,
-        }
-        _bind(run, members)
+        output = first[None].repeat(len(times), axis=0)
+        sizes = self._sizes
+        sizes[0] = np.abs(first[: run.num_states])
+        sizes[1:] = np.inf
+        self._tolerances[:] = control.absolute_tolerances
+        _bind(run, members | {"output_times": times, "output": output})
 
         edges = members["edges"]
         assert edges is not None
         self._reset_stepper(first, control, span=edges[-1] - edges[0])
         _check(self._library.integrate(ctypes.byref(run)))
+        peak, _, trough, threshold = sizes.copy()
         return output, peak, trough, threshold
 
     def _reset_stepper(self, first: Array, control: StepControl, span: float) -> None:
         self._solution.setArray(first)
+        self._run.next_step = _FIRST_STEP * span
+        self._run.longest_step = control.longest_step
+        if self._ts is None:
+            return
         self._absolute_tolerances.setArray(control.absolute_tolerances)
         self._ts.setTolerances(control.relative_tolerance, self._absolute_tolerances)
         self._ts.setStepLimits(_MIN_STEP, control.longest_step)
         self._ts.setStepNumber(0)
-        self._ts.setTimeStep(_FIRST_STEP * span)
+        self._ts.setTimeStep(self._run.next_step)
 
 
 def _schedule_members(schedule: Schedule | None) -> dict[str, Array | Indices]:
     if schedule is None:
-        return {"due_events": np.zeros(0)}
+        return {}
     return {
         "due_segments": np.ascontiguousarray(schedule.segments, dtype=ctypes.c_long),
         "due_events": np.ascontiguousarray(schedule.events, dtype=ctypes.c_long),
@@ -338,6 +361,10 @@ def _work_arrays(dimensions: Dimensions, jacobian: Jacobian, size: int) -> _Memb
         "step_start": np.zeros(size),
         "velocity": np.zeros(size),
         "residual": np.zeros(size),
+        "kept": np.zeros(_NUM_KEPT * size),
+        "prediction": np.zeros(size),
+        "weights": np.zeros(size),
+        "factored": np.zeros(len(jacobian.entries)),
         "factors": np.zeros(num_states * num_states),
         "pivots": np.zeros(num_states, dtype=ctypes.c_long),
     }

@@ -43,10 +43,12 @@ class RunStruct(ctypes.Structure):
         # Step control
         ("relative_tolerance", ctypes.c_double),
         ("absolute_tolerances", ctypes.c_void_p),
+        ("longest_step", ctypes.c_double),
         ("max_steps", ctypes.c_long),
         ("stiff_steps", ctypes.c_long),
         # Results
         ("ending", ctypes.c_long),
+        ("num_factorizations", ctypes.c_long),
         ("num_outputs", ctypes.c_long),
         ("output_times", ctypes.c_void_p),
         ("output", ctypes.c_void_p),
@@ -71,7 +73,18 @@ class RunStruct(ctypes.Structure):
         ("step_start", ctypes.c_void_p),
         ("velocity", ctypes.c_void_p),
         ("residual", ctypes.c_void_p),
+        # The schemes that need no TS
+        ("is_implicit", ctypes.c_long),
+        ("next_step", ctypes.c_double),
+        ("last_step", ctypes.c_double),
+        ("bdf", ctypes.c_void_p),
+        ("kept", ctypes.c_void_p),
+        ("prediction", ctypes.c_void_p),
+        ("weights", ctypes.c_void_p),
         # The LU factors of the stage matrix
+        ("keeps_factors", ctypes.c_long),
+        ("factored_shift", ctypes.c_double),
+        ("factored", ctypes.c_void_p),
         ("sparse", ctypes.c_void_p),
         ("is_dense", ctypes.c_long),
         ("factors", ctypes.c_void_p),

@@ -9,6 +9,9 @@ Let q be the parabola through a function f at the three quartiles of an interval
 
     max |f - q|          >  _SHAPE_TOLERANCE * (max f - min f)
     integral of |f - q|  >  _NEGLIGIBLE_PART * integral of |f| from switch to switch
+
+An exponential exp(a + b t) needs no search, since it matters only within a few 1 / |b| of the edge
+at which it is largest.
 """
 
 import itertools
@@ -45,6 +48,15 @@ _MAX_MISSED_PART = 0.05
 # Values are clipped to this size, so that their sums and products stay finite.
 _MAX_VALUE = 1e150
 
+# A sample at this part of each interval is in step with no periodic function, as a half may be.
+_UNEVEN_PART = (3 - 5**0.5) / 2
+
+# The stops of an exponential, in its time constants from the edge. The first keeps a step from
+# passing a product such as t exp(-t), and beyond the second lies less than `_NEGLIGIBLE_PART`.
+_TIME_CONSTANTS = np.array([4.0, 24.0])
+# With a larger exponent, of either sign, an exponential is zero or infinite.
+_MAX_EXPONENT = 746.0
+
 
 def resolving_times(evaluate: Functions, edges: Array, centres: Array) -> Array:
     """The ends of the intervals that must be shorter than `LONGEST_STEP`, without the `edges`.
@@ -66,6 +78,42 @@ def resolving_times(evaluate: Functions, edges: Array, centres: Array) -> Array:
         needed = np.concatenate([needed, lows, (lows + highs) / 2, highs])
         ends = np.union1d(ends, needed)
     return np.setdiff1d(needed, edges)
+
+
+def exponential_times(exponents: Array, edges: Array) -> Array:
+    """Like `resolving_times`, for exponentials and a scheme that controls its error.
+
+    Args:
+        exponents: Each a + b t at the edges, of shape (functions, edges).
+        edges: The start, the switches and the end.
+    """
+    span = edges[-1] - edges[0]
+    times = [np.zeros(0)]
+    for exponent in exponents:
+        rate = (exponent[-1] - exponent[0]) / span
+        if not abs(rate) * LONGEST_STEP * span > _TIME_CONSTANTS[0]:
+            continue
+        largest = slice(1, None) if rate > 0 else slice(-1)
+        offsets = _TIME_CONSTANTS[:, None] / rate
+        is_needed = (np.abs(offsets) < np.diff(edges)) & (np.abs(exponent[largest]) < _MAX_EXPONENT)
+        times.append((edges[largest] - offsets)[is_needed])
+    return np.concatenate(times)
+
+
+def where_varying(evaluate: Functions, stops: Array, edges: Array) -> Array:
+    """The stops between those edges between which some function is not exactly constant.
+
+    Args:
+        evaluate: The functions through which the forcing acts, such as a sine times a pulse.
+        stops: The times that resolve the forcing.
+        edges: The start, the switches and the end.
+    """
+    ends = np.union1d(edges, stops)
+    samples = np.union1d(stops, ends[:-1] + _UNEVEN_PART * np.diff(ends))
+    values = evaluate(samples)
+    pieces = np.searchsorted(edges, samples)
+    changes = (values[:, 1:] != values[:, :-1]).any(axis=0) & (pieces[1:] == pieces[:-1])
+    return stops[np.isin(np.searchsorted(edges, stops), pieces[1:][changes])]
 
 
 def is_missed(evaluate: Functions, times: Array, stops: Array) -> bool:

@@ -21,8 +21,13 @@ from pdeflow.core.arrays import Array
 from pdeflow.core.points.expressions import PointExpressions, Rows
 from pdeflow.core.symbolic.expressions import Expr, Symbolic
 from pdeflow.core.unknowns.parameter import distinct, positions, values_of
-from pdeflow.models.switches.forcing import is_missed, resolving_times
-from pdeflow.models.switches.functions import holds_unknowns, time_functions
+from pdeflow.models.switches.forcing import (
+    exponential_times,
+    is_missed,
+    resolving_times,
+    where_varying,
+)
+from pdeflow.models.switches.functions import affine_exponents, holds_unknowns, time_functions
 from pdeflow.models.switches.probes import PLACES, Probes
 from pdeflow.models.switches.roots import sign_changes
 from pdeflow.models.switches.ties import APART, least_gaps, separating_nudge, tied_switches
@@ -79,6 +84,7 @@ class Switches:
         mesh: Their mesh.
         state: The state in them.
         time: The time in them, if there is one.
+        controls_error: Whether each step finds its own length, so that fewer stops are enough.
 
     Attributes:
         parameters: The parameters whose components make up the `values` that the methods take.
@@ -93,6 +99,7 @@ class Switches:
         mesh: Mesh,
         state: fem.Function,
         time: fem.Constant | None,
+        controls_error: bool = False,
     ) -> None:
         functions = time_functions(sources, mesh, state, time)
         self._knots = functions.knots
@@ -104,6 +111,9 @@ class Switches:
 
         # The functions that give stops are compiled as one, and told apart by these counts.
         scanned = [*functions.forcing, *functions.fronts, *functions.centres]
+        exponents = affine_exponents(functions.forcing, time) if controls_error else []
+        self._are_exponents = bool(exponents)
+        scanned = exponents or scanned
         self._forcing_count = len(functions.forcing)
         self._front_count = len(functions.fronts)
         self._probes = Probes(mesh, scanned) if functions.vary_in_space else None
@@ -111,6 +121,9 @@ class Switches:
             self._scanned = _compile(self._probes.mesh, map(self._probes.bind, scanned), time)
         else:
             self._scanned = _compile(mesh, scanned, time)
+        # A switch may turn the forcing off, and then it needs no stops.
+        may_pause = controls_error and bool(functions.switching) and not exponents
+        self._known_drives = _compile(mesh, functions.known_drives if may_pause else [], time)
         # Only `is_missed_by` needs these, so they are not compiled in advance.
         self._drives = PointExpressions(mesh, functions.drives, None, time)
 
@@ -122,7 +135,10 @@ class Switches:
         self.moves = bool(self._moving.outputs)
         self.jump_moves = any(map(holds_unknowns, functions.jumps))
         self._differ_by_experiment = any(
-            map(_differs_by_experiment, (self._known, self._moving, self._scanned))
+            map(
+                _differs_by_experiment,
+                (self._known, self._moving, self._scanned, self._known_drives),
+            )
         )
 
         self._known_cache: dict[_Interval, Array] = {}
@@ -262,6 +278,8 @@ class Switches:
     def _stops_at(self, values: Array, edges: Array, place: int) -> Array:
         """The stops at one probe or in one experiment, where `edges` bound the smooth pieces."""
         evaluate = _evaluator(self._scanned, values, place)
+        if self._are_exponents:
+            return exponential_times(evaluate(edges).values, edges)
         count = self._forcing_count
         functions, roots = sign_changes(
             lambda t: evaluate(t).values[count:], edges[0], edges[-1], hints=edges
@@ -271,6 +289,9 @@ class Switches:
         if not count:
             return front_times
         forcing_times = resolving_times(lambda t: evaluate(t).values[:count], edges, centres=roots)
+        if self._known_drives.outputs:
+            drives = _evaluator(self._known_drives, _EMPTY, place)
+            forcing_times = where_varying(lambda t: drives(t).values, forcing_times, edges)
         return np.append(front_times, forcing_times)
 
 

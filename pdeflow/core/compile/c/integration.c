@@ -1,12 +1,12 @@
-/* Integrates an ODE, its forward sensitivities or its adjoint with a PETSc TS.
+/* Integrates an ODE, its forward sensitivities or its adjoint.
  *
  * The equation is
  *
  *     dx/dt = f(x, t; c),
  *
  * where f and its derivatives are FFCx kernels, and the first of the constants c are parameters p.
- * The time is divided into segments, in each of which c is fixed and f is smooth. The TS stops at
- * every edge between two segments, and restarts there. It integrates one of three vectors y:
+ * The time is divided into segments, in each of which c is fixed and f is smooth. The scheme
+ * restarts at every edge between two segments. It integrates one of three vectors y:
  *
  *     MODE_STATE      y = x
  *     MODE_FORWARD    y = (x, S),              dS/dt = f_x S + f_p
@@ -23,9 +23,10 @@
  *
  * A step also ends where a guard changes its sign, which events.h explains.
  *
- * This file has the time loop, rates.h the right-hand sides, stages.h the callbacks of the TS,
- * roots.h the search for the roots of guards, sides.h what happens there, and jumps.h the events.
- * Python calls attach_explicit or attach_implicit once, and then integrate for each trajectory.
+ * This file has the time loop, stepper.h the schemes, rates.h the right-hand sides, roots.h the
+ * search for the roots of guards, sides.h what happens there, and jumps.h the events. Python calls
+ * integrate for each trajectory, and before all of them attach_explicit or attach_implicit if the
+ * run has a TS.
  */
 #include <float.h>
 #include <math.h>
@@ -37,9 +38,10 @@
 #include "rates.h"
 #include "roots.h"
 #include "run.h"
-#include "stages.h"
+#include "stepper.h"
+#include "ts_callbacks.h"
 
-/* A trajectory with a larger entry has escaped. This is far enough below HUGE_NORM that a stage
+/* A trajectory with a larger norm has escaped. This is far enough below HUGE_NORM that a stage
  * need not fail first. */
 #define ESCAPE_SIZE 1e60
 
@@ -66,6 +68,10 @@
 
 /* So many tests must find a state that decays within one step, since one may be a transient. */
 #define MIN_FAST_DECAYS 4
+
+/* A state that decays this many times faster than a segment lasts would hold the explicit scheme to
+ * thousands of steps in each. If the first test finds one, it is not worth waiting for others. */
+#define MAX_DECAYS_PER_SEGMENT 1e4
 
 /* A run that expects no more steps than this is cheap to finish, even if it is stiff. */
 #define FEW_STEPS 500
@@ -129,19 +135,17 @@ static PetscErrorCode store_piece(Run *run, double before, double now) {
  * and ends the run if y has escaped. */
 static PetscErrorCode monitor_sizes(Run *run) {
   const double *y;
-  bool is_in_range = true;
 
   PetscCall(VecGetArrayRead(run->solution, &y));
-  for (long i = 0; i < run->size; i++) is_in_range &= fabs(y[i]) < ESCAPE_SIZE;
+  const bool is_in_range = norm_1(y, run->size) < ESCAPE_SIZE;
   for (long i = 0; i < run->num_states; i++) {
     const double size = fabs(y[i]);
 
-    run->peak[i] = fmax(run->peak[i], size);
-    if (size > 0) run->least[i] = fmin(run->least[i], size);
+    if (size > run->peak[i]) run->peak[i] = size;
+    if (size > 0 && size < run->least[i]) run->least[i] = size;
     /* Growth that stays near the absolute tolerance may be nothing but error. */
-    if (size > REBOUND_FACTOR * fmax(run->least[i], run->absolute_tolerances[i])) {
-      run->trough[i] = run->least[i];
-    }
+    if (size < REBOUND_FACTOR * run->absolute_tolerances[i]) continue;
+    if (size > REBOUND_FACTOR * run->least[i]) run->trough[i] = run->least[i];
   }
   PetscCall(VecRestoreArrayRead(run->solution, &y));
   return is_in_range ? PETSC_SUCCESS : stop(run, ENDING_ESCAPED);
@@ -186,6 +190,10 @@ static PetscErrorCode test_stiffness(Run *run, Progress *progress, double now) {
   PetscCall(fastest_decay_rate(run, now, &decay_rate));
   if (progress->last_step * decay_rate > 1) progress->fast_decays++;
 
+  const bool is_first_test = progress->steps == STIFFNESS_INTERVAL;
+  if (is_first_test && decay_rate * span > MAX_DECAYS_PER_SEGMENT * run->num_segments) {
+    return stop(run, ENDING_STIFF);
+  }
   if (progress->fast_decays >= MIN_FAST_DECAYS && expected_steps > FEW_STEPS) {
     return stop(run, ENDING_STIFF);
   }
@@ -240,22 +248,15 @@ static PetscErrorCode skip_segment(Run *run, Progress *progress, double end) {
   return PETSC_SUCCESS;
 }
 
-/* Makes the TS forget its earlier stages and steps, which belong to another f. */
-static PetscErrorCode restart_stepper(Run *run, const Progress *progress, double start,
-                                      double end) {
+/* Makes the scheme forget its earlier stages and steps, which belong to another f. */
+static PetscErrorCode restart_stepper(Run *run, const Progress *progress, double end) {
   double step;
 
-  /* The step that PETSc proposes may be the round-off by which it missed the last edge. */
-  PetscCall(TSGetTimeStep(run->ts, &step));
+  /* The step that the scheme proposes may be the round-off by which it missed the last edge. */
+  PetscCall(proposed_step(run, &step));
   step = fmax(step, progress->last_step);
-  if (run->events) step = step_after_jump(run, start, step);
-  PetscCall(TSSetTimeStep(run->ts, fmin(step, end - start)));
-
-  /* PETSc reads the times -1, -2 and -3 as codes such as PETSC_DETERMINE. */
-  PetscCall(TSSetMaxTime(run->ts, end < 0 ? nextafter(end, 0) : end));
-  PetscCall(TSSetTime(run->ts, start));
-  PetscCall(TSRestartStep(run->ts));
-  return PETSC_SUCCESS;
+  if (run->events) step = step_after_jump(run, run->time, step);
+  return restart_scheme(run, fmin(step, end - run->time), end);
 }
 
 /* ---- Roots of the guards ---- */
@@ -296,20 +297,13 @@ static PetscErrorCode pass_root(Run *run, Progress *progress, double root) {
 /* Takes one accepted step from `*now` toward `end`, and advances `*now`. */
 static PetscErrorCode take_step(Run *run, Progress *progress, double end, double *now) {
   const double before = *now;
-  int reason;
 
   if (progress->steps == run->max_steps) return stop(run, ENDING_STEP_LIMIT);
   progress->steps++;
 
-  PetscCall(TSSetConvergedReason(run->ts, TS_CONVERGED_ITERATING));
-  PetscCall(copy_vector(run, run->solution, run->step_start));
-  /* PETSc raises an error if the estimate of a step's error is not finite. Like a step that fails,
-   * that is a property of these parameter values, from which a fit must be able to go on. */
-  if (TSStep(run->ts) != PETSC_SUCCESS) return stop(run, ENDING_ESCAPED);
-  PetscCall(TSGetConvergedReason(run->ts, &reason));
-  if (reason < 0) return stop(run, ENDING_ESCAPED);
+  PetscCall(step_scheme(run, end));
+  if (has_stopped(run)) return PETSC_SUCCESS;
 
-  PetscCall(TSGetTime(run->ts, &run->time));
   const bool is_at_end = end - run->time <= EDGE_TOLERANCE * fmax(fabs(end), fabs(before));
   *now = is_at_end ? end : run->time;
 
@@ -350,7 +344,7 @@ static PetscErrorCode advance(Run *run, Progress *progress, double end, double *
     *now = end;
     PetscCall(skip_segment(run, progress, end));
   } else {
-    PetscCall(restart_stepper(run, progress, *now, end));
+    PetscCall(restart_stepper(run, progress, end));
   }
   return monitor_sizes(run);
 }
@@ -366,7 +360,7 @@ static PetscErrorCode integrate_segment(Run *run, Progress *progress) {
   if (has_stopped(run)) return PETSC_SUCCESS;
   if (is_negligible(start, end)) return skip_segment(run, progress, end);
 
-  PetscCall(restart_stepper(run, progress, start, end));
+  PetscCall(restart_stepper(run, progress, end));
   while (now < end && !has_stopped(run)) {
     PetscCall(advance(run, progress, end, &now));
     if (has_stopped(run)) break;
@@ -396,7 +390,7 @@ PetscErrorCode attach_implicit(Run *run, SNES snes) {
   PetscCall(TSSetIFunction(run->ts, NULL, capture_velocity, run));
   PetscCall(TSSetIJacobian(run->ts, run->matrix, run->matrix, capture_shift, run));
   PetscCall(SNESShellSetContext(snes, run));
-  PetscCall(SNESShellSetSolve(snes, solve_stage));
+  PetscCall(SNESShellSetSolve(snes, solve_shell));
   return PETSC_SUCCESS;
 }
 
@@ -404,7 +398,11 @@ PetscErrorCode attach_implicit(Run *run, SNES snes) {
  * run->time on return. run->ending says whether that is the last edge, or why it is not. */
 PetscErrorCode integrate(Run *run) {
   Progress progress = {0};
+  Bdf bdf = {0};
 
+  run->bdf = &bdf;
+  run->num_factorizations = 0;
+  run->factored_shift = NAN;
   run->ending = ENDING_DONE;
   for (run->segment = 0; run->segment < run->num_segments; run->segment++) {
     PetscCall(integrate_segment(run, &progress));

@@ -10,7 +10,7 @@
 #include "petsc_api.h"
 #include "sparse_lu.h"
 
-/* What the vector y of the TS holds. Mode in run.py has the same values. */
+/* What the vector y holds. Mode in run.py has the same values. */
 enum {
   MODE_STATE,   /* x */
   MODE_FORWARD, /* x, then S = dx/dp with a row for each state */
@@ -27,6 +27,9 @@ enum {
   ENDING_SLIDING,
   ENDING_ACCUMULATION
 };
+
+/* The vectors that a scheme may keep. integration.py makes room for so many. */
+#define NUM_KEPT 7
 
 /* RunStruct in run_struct.py has the same members in the same order. Python owns the PETSc
  * objects and all the arrays, which are stored by rows.
@@ -48,7 +51,7 @@ typedef struct {
   long size;           /* the length of y */
 
   /* PETSc's objects */
-  TS ts;
+  TS ts;        /* or NULL; see stepper.h */
   Vec solution; /* y */
   Vec work;
   Mat matrix; /* an implicit TS needs one, but nothing reads its entries */
@@ -71,11 +74,13 @@ typedef struct {
   /* Step control */
   double relative_tolerance;
   const double *absolute_tolerances; /* [size] */
+  double longest_step;
   long max_steps;
   long stiff_steps; /* a run that expects more steps ends as stiff; zero turns off both tests */
 
   /* Results */
   long ending;
+  long num_factorizations;
   long num_outputs;
   const double *output_times; /* [num_outputs], increasing */
   double *output;             /* [num_outputs][size] y at those times */
@@ -92,7 +97,7 @@ typedef struct {
 
   /* Where the run is */
   long segment;
-  double time;       /* of the TS, at the end of the last accepted step */
+  double time;       /* at the end of the last accepted step */
   double stage_time; /* of the implicit stage that is being solved */
   double shift;      /* d velocity/dy in that stage */
 
@@ -104,7 +109,19 @@ typedef struct {
   double *velocity;   /* [size] the implicit scheme's approximation of dy/dt */
   double *residual;   /* [size] the rates, then the residual, then the correction of a stage */
 
+  /* The schemes that need no TS */
+  long is_implicit;
+  double next_step;   /* the length to try next, which Python sets for the first step */
+  double last_step;   /* that of the last explicit step, or zero after a restart */
+  struct Bdf *bdf;    /* which lives as long as a call of `integrate` */
+  double *kept;       /* [NUM_KEPT][size] the rates of the stages, or the differences of the past */
+  double *prediction; /* [size] */
+  double *weights;    /* [size] */
+
   /* The LU factors of the stage matrix */
+  long keeps_factors;    /* whether they may serve later stages */
+  double factored_shift; /* the shift in them, or NaN if this run has made none */
+  double *factored;      /* the entries of the Jacobian in them */
   SparseLU *sparse; /* or NULL, if they are nearly full */
   long is_dense;    /* whether the last ones are these two instead */
   double *factors;  /* [num_states][num_states] */

@@ -34,6 +34,7 @@ class Experiment:
         longest_step: The longest step allowed.
         past: The lags and the history, for a delay equation.
         relative: Whether even the smallest outputs need the relative accuracy.
+        other_steps: Whether the steps are to differ from the usual ones.
         scale: The typical size of each state, or None before the first run.
         implicit: Whether the implicit scheme is in use. The first run sets it, with `scale`.
     """
@@ -45,15 +46,22 @@ class Experiment:
     longest_step: float
     past: Past | None = None
     relative: bool = False
+    other_steps: bool = False
     scale: Array | None = None
     implicit: bool = False
 
 
 def initial_scale(first: Array) -> Array:
     """Guess each state's scale: its initial size, or for a zero the largest size, or else 1."""
-    sizes = np.where(np.abs(first) > _MIN_SCALE, np.abs(first), 0.0)
+    sizes = np.abs(first)
     largest = sizes.max()
-    return np.where(sizes > 0, sizes, largest if largest > 0 else 1.0)
+    sizes[sizes <= _MIN_SCALE] = largest if largest > _MIN_SCALE else 1.0
+    return sizes
+
+
+def has_doubtful_scales(experiment: Experiment) -> bool:
+    """Whether a run is likely to show that some of the first scales are too large."""
+    return experiment.relative or bool((np.abs(experiment.initial_state) <= _MIN_SCALE).any())
 
 
 def with_relaxed_scales(experiment: Experiment, is_multiplicative: Mask) -> Experiment | None:
@@ -81,14 +89,15 @@ def with_smaller_scales(
     smallest of them.
     """
     scale = np.asarray(experiment.scale)
-    has_rebounded = is_multiplicative & (trajectory.trough < ABSOLUTE_FLOOR**2 * scale)
+    floor = ABSOLUTE_FLOOR * scale
+    has_rebounded = is_multiplicative & (trajectory.trough < ABSOLUTE_FLOOR * floor)
     needed = np.where(has_rebounded, trajectory.trough, trajectory.peak)
     needed = np.minimum(needed, trajectory.threshold)
     if experiment.relative:
         outputs = np.abs(trajectory.output[:, : len(scale)])
         needed = np.minimum(needed, outputs.min(axis=0, where=outputs > 0, initial=np.inf))
 
-    is_too_large = (needed > _MIN_SCALE) & (needed < ABSOLUTE_FLOOR * scale)
+    is_too_large = (needed > _MIN_SCALE) & (needed < floor)
     if not is_too_large.any():
         return None
     return replace(experiment, scale=np.where(is_too_large, needed, scale))

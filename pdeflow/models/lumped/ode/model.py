@@ -19,6 +19,7 @@ from dolfinx import fem
 from ufl import classes
 
 from pdeflow.core.arrays import Array
+from pdeflow.core.compile.jit import prepare_library
 from pdeflow.core.petsc_options import SolverOptions, ineffective, option_table
 from pdeflow.core.points.expressions import PointExpressions
 from pdeflow.core.points.guards import Symbols
@@ -121,7 +122,8 @@ class ODE(LumpedModel):
         petsc_options: Options for the PETSc TS of this model alone, without a prefix. Options in
             PETSc's own database take precedence, under the prefix `pdeflow_ode_` for the explicit
             scheme and `pdeflow_stiff_` for the implicit one. Tolerances and limits on the steps
-            have no effect here, since `accuracy` and `max_steps` set them.
+            have no effect here, since `accuracy` and `max_steps` set them. Without any option, the
+            same schemes run without a TS, which for a small model is several times faster.
         uses: Steady models on the same mesh, such as a `steady_state()`, whose states stand in
             `rhs`, `initial`, `history` or the terms of this model. They are solved first, and
             derivatives go through them.
@@ -182,6 +184,7 @@ class ODE(LumpedModel):
         self.settings = _checked_settings(scheme, accuracy, max_steps, petsc_options)
         self.accuracy = self.settings.accuracy
         self.resolution = self.accuracy
+        prepare_library("integration.c", with_petsc=True)
 
         self.rates = PointExpressions(mesh, components(self.rate), state=x, time=t, may_lag=True)
         self.delays = self._compile_delays()
@@ -199,7 +202,7 @@ class ODE(LumpedModel):
         self.event_time_slots = positions(self.events.times.parameters, self.parameters)
 
         switching = [self.rate, *self.events.triggers]
-        self.switches = Switches(switching, mesh, x, t)
+        self.switches = Switches(switching, mesh, x, t, controls_error=True)
         self.switch_slots = positions(self.switches.parameters, self.parameters)
         self.is_forced = bool(self.equations.inputs) or any(t in terminals(s) for s in switching)
         is_localized = any(_is_localized(source, x) for source in switching)
@@ -291,6 +294,7 @@ class ODE(LumpedModel):
             requests=requests_of(context.timeline.demands),
             end=context.timeline.end,
             integrands=[_integrand(integral) for integral in context.integrals],
+            other_steps=context.other_steps,
         )
 
     def at_infinity(self) -> ODERest:
