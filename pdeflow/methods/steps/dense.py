@@ -36,9 +36,11 @@ _EQUILIBRATION_SWEEPS = 20
 # A Hessian counts as convex if `convexified` changes no scaled entry by more than this.
 _CONVEXITY_TOLERANCE = 1e-6
 
-# However well the steps have been predicted, none changes a parameter on a log scale by more than
-# a factor of 20. Longer ones leap onto plateaus, and shorter ones take long to cross many decades.
-_MAX_LOG_STEP = 3.0
+# However well the steps have been predicted, none changes a logarithm by more than 1, since longer
+# ones leap onto plateaus and into bent valleys. But a start between very wide bounds may have many
+# decades to cross. So the limit rises to the second number as the bounds come to span more decades.
+_MAX_LOG_STEPS = (1.0, 3.0)
+_DECADES_OF_BOUNDS = (4.0, 8.0)
 # A step may be this many times too long before the bounds cut it. What is left of a longer one
 # would be a difference of large numbers.
 _MAX_OVERSHOOT = 1e4
@@ -108,6 +110,12 @@ def _bracket_near(guess: float, least: float, fits: Callable[[float], bool]) -> 
             high = low
         growth = min(growth**2, _MAX_DAMPING_GROWTH)
     return low, high
+
+
+def _longest_log_steps(variables: Box) -> Array:
+    """Return how far one step may change each variable, if that is a logarithm."""
+    decades = (variables.upper - variables.lower) / math.log(10)
+    return np.interp(np.where(np.isfinite(decades), decades, 0), _DECADES_OF_BOUNDS, _MAX_LOG_STEPS)
 
 
 def solve_free(free: Mask, matrix: Array, rhs: Array) -> Array:
@@ -214,10 +222,11 @@ class DenseModel(QuadraticModel):
         Args:
             metric: A positive definite matrix.
             radius: The largest `length` of the step. However large it is, no logarithm changes
-                by more than 3.
+                by more than 1, or 3 between very wide bounds.
             guess: A factor that is probably near the result, which shortens the search.
         """
-        limits = np.where(self.variables.log, min(radius, _MAX_LOG_STEP), radius * self.scale)
+        log_limits = np.minimum(radius, _longest_log_steps(self.variables))
+        limits = np.where(self.variables.log, log_limits, radius * self.scale)
 
         def fits(factor: float) -> bool:
             damping = factor * metric
