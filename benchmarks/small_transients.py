@@ -9,9 +9,10 @@ new values, so it includes the solve. A fit is `estimate` on a new problem, with
 
 SciPy has the method of lines of `contests/lines.py`. For each integrator and degree it gets the
 fastest number of cells and tolerance whose predictions at the estimate are as close to converged
-ones as pdeflow's are. The search for those settings is not timed, whereas pdeflow's choice of steps
-is. The peer only minimizes, so the last column compares it with the search within `estimate`, which
-leaves out the checks, the statistics, the curves and the mesh error.
+ones as pdeflow's are, and whose fit ends within a fifth of a standard error of pdeflow's. The
+search for those settings is not timed, whereas pdeflow's choice of steps is. The peer only
+minimizes, so the last column compares it with the search within `estimate`, which leaves out the
+checks, the statistics, the curves and the mesh error.
 """
 
 import argparse
@@ -142,6 +143,7 @@ def beside_scipy(case: str) -> None:
     [observation] = problem._objective.observations
     variables = problem._objective.variables
     estimates = np.array(list(fit.values.values()))
+    stderr = np.array(list(fit.stderr.values()))
     peer_with = functools.partial(
         lines.Peer, getattr(lines, case), observation.coordinates[:, 0], observation.times
     )
@@ -149,7 +151,9 @@ def beside_scipy(case: str) -> None:
     own_error = np.abs(problem.predict(fit.values)[0] - converged).max()
 
     def is_accurate(peer: lines.Peer) -> bool:
-        return bool(np.abs(peer.predictions(estimates) - converged).max() <= own_error)
+        if not np.abs(peer.predictions(estimates) - converged).max() <= own_error:
+            return False
+        return bool(np.all(np.abs(fit_with(peer) - estimates) <= 2 * SAME_ESTIMATE * stderr))
 
     def fit_with(peer: lines.Peer) -> np.ndarray:
         bounds = np.exp([variables.lower, variables.upper])
@@ -157,7 +161,6 @@ def beside_scipy(case: str) -> None:
 
     for integrator, degree in itertools.product(("BDF", "odeint"), (1, 2)):
         peer_fit, setting = best_peer(peer_with, integrator, degree, is_accurate, fit_with)
-        require_same_estimates(peer_fit(), estimates, list(fit.stderr.values()))
         own = time_fits(case)
         [peer] = medians([peer_fit], REPEATS)
         whole, search = (statistics.median(own[key]) for key in ("seconds", "searches"))
@@ -168,9 +171,9 @@ def beside_scipy(case: str) -> None:
         )
 
 
-def require_same_estimates(first, second, stderr, allowed: float = 2 * SAME_ESTIMATE) -> str:
+def require_same_estimates(first, second, stderr) -> str:
     difference = np.max(np.abs(np.subtract(first, second)) / stderr)
-    if not difference <= allowed:
+    if not difference <= SAME_ESTIMATE:
         sys.exit(f"the estimates differ: {first} and {second}")
     return f"agree to {difference:.1g} standard errors"
 
@@ -197,7 +200,7 @@ def main() -> None:
             now, then, own, other = side_by_side(case, earlier, passed_on)
             if case in FITS:
                 answers = own["answer"], other["answer"]
-                words = require_same_estimates(*answers, own["stderr"], SAME_ESTIMATE)
+                words = require_same_estimates(*answers, own["stderr"])
             else:
                 words = agreement(own["answer"], other["answer"], 1e-9)
             print(f"| {case} | {1e3 * now:.1f} | {1e3 * then:.0f} | {then / now:.1f} | {words} |")

@@ -5,6 +5,7 @@
 #ifndef PDEFLOW_SPLIT_FORM_H
 #define PDEFLOW_SPLIT_FORM_H
 
+#include <stdbool.h>
 #include <string.h>
 
 #include "integral.h"
@@ -54,41 +55,37 @@ static inline const double *factor_gradient(const SplitForm *form, long k) {
   return form->factors + form->num_factors + k * form->num_symbols;
 }
 
-/* result += scale (A_k u + b_k). A state of NULL stands for zero. */
-static inline void add_term(const SplitForm *form, long k, double scale, const double *state,
-                            double *result) {
-  const Pattern *pattern = form->pattern;
-
-  axpy(result, scale, form->vectors + k * pattern->size, pattern->size);
-  if (state && k < form->num_matrices) {
-    add_product(pattern, form->matrices + k * pattern->num_entries, scale, state, result);
-  }
-}
-
-/* result += r(u), for the state that is among the variables. NULL says that this is zero. */
-static inline void add_residual(const SplitForm *form, const double *variables,
-                                const double *state, double *result) {
-  for (long k = 0; k < form->num_factors; k++) add_term(form, k, form->factors[k], state, result);
-  assemble(form->remainder, variables, 1, result);
-}
-
-/* matrix += r_u, at the state that is among the variables. */
-static inline void add_jacobian(const SplitForm *form, const double *variables, double *matrix) {
+/* matrix += sum over k of f_k A_k */
+static inline void add_matrices(const SplitForm *form, double *matrix) {
   const long num_entries = form->pattern->num_entries;
 
   for (long k = 0; k < form->num_matrices; k++) {
     axpy(matrix, form->factors[k], form->matrices + k * num_entries, num_entries);
   }
-  assemble(form->jacobian, variables, 1, matrix);
+}
+
+/* result += all that the matrices leave of r(u), for the state that is among the variables. */
+static inline void add_vectors_and_remainder(const SplitForm *form, const double *variables,
+                                             double *result) {
+  const long size = form->pattern->size;
+
+  for (long k = 0; k < form->num_factors; k++) {
+    axpy(result, form->factors[k], form->vectors + k * size, size);
+  }
+  assemble(form->remainder, variables, 1, result);
 }
 
 /* Writes A_k u + b_k into `term`, unless the factor holds no unknown. Returns whether it did. */
-static inline int term_with_unknowns(const SplitForm *form, long k, const double *state,
-                                     double *term) {
-  if (norm_1(factor_gradient(form, k), form->num_symbols) == 0) return 0;
-  set_zero(term, form->pattern->size);
-  add_term(form, k, 1, state, term);
-  return 1;
+static inline bool term_with_unknowns(const SplitForm *form, long k, const double *state,
+                                      double *term) {
+  const Pattern *pattern = form->pattern;
+
+  if (norm_1(factor_gradient(form, k), form->num_symbols) == 0) return false;
+  copy(term, form->vectors + k * pattern->size, pattern->size);
+  if (k < form->num_matrices) {
+    add_product(pattern, form->matrices + k * pattern->num_entries, 1, state, term);
+  }
+  return true;
 }
 
 #endif

@@ -53,13 +53,13 @@ typedef struct {
   double *direction;      /* [symbols + field entries] */
   double *state;          /* [size] */
   double *weights;        /* [size] */
-  /* The Jacobians that are kept. Each has a key, M, R_u and the factors of R_u. */
+  /* The Jacobians that are kept. Each has a key, the three matrices below, and the factors. */
   long holds_state;          /* whether R_u does, so that none can be kept */
   const double *in_jacobian; /* [numbers] 1 for those that R_u holds, and else 0 */
   long capacity;
   long num_factored; /* so far; a new one overwrites the oldest */
   double *keys;      /* [capacity][1 + numbers] the shift, or NaN if empty, and the numbers */
-  double *kept;      /* [capacity][2 entries + entries of the factors] */
+  double *kept;      /* [capacity][3 entries + entries of the factors] */
   long *outgrows;    /* [capacity] the result of outgrows_shift, or -1 until that is asked */
   /* The present stage */
   double shift;
@@ -67,6 +67,7 @@ typedef struct {
   long place;             /* of its Jacobian among those kept */
   long tries_chords;      /* whether it may begin with the factors of the stage before */
   double *mass_matrix;
+  double *stiffness; /* the sum of the matrices of F, each times its factor */
   double *jacobian;
   double *anchor; /* [size] */
   double *work;   /* [3][size] */
@@ -93,11 +94,12 @@ static inline void solve(const StageEquation *eq, double *x) {
 
 static inline void select_jacobian(StageEquation *eq, long place) {
   const long num_entries = eq->pattern->num_entries;
-  const long length = 2 * num_entries + eq->lu->row_starts[eq->pattern->size];
+  const long length = 3 * num_entries + eq->lu->row_starts[eq->pattern->size];
 
   eq->place = place;
   eq->mass_matrix = eq->kept + place * length;
-  eq->jacobian = eq->mass_matrix + num_entries;
+  eq->stiffness = eq->mass_matrix + num_entries;
+  eq->jacobian = eq->stiffness + num_entries;
   eq->lu->values = eq->jacobian + num_entries;
 }
 
@@ -132,8 +134,11 @@ static inline void assemble_jacobian(StageEquation *eq, const double *state) {
 
   copy(eq->state, state, pattern->size);
   set_zero(eq->mass_matrix, 2 * pattern->num_entries);
-  add_jacobian(eq->mass, eq->variables, eq->mass_matrix);
-  add_jacobian(eq->form, eq->variables, eq->jacobian);
+  add_matrices(eq->mass, eq->mass_matrix);
+  assemble(eq->mass->jacobian, eq->variables, 1, eq->mass_matrix);
+  add_matrices(eq->form, eq->stiffness);
+  copy(eq->jacobian, eq->stiffness, pattern->num_entries);
+  assemble(eq->form->jacobian, eq->variables, 1, eq->jacobian);
   axpy(eq->jacobian, eq->shift, eq->mass_matrix, pattern->num_entries);
   for (long d = 0; d < eq->num_dirichlet; d++) {
     const long i = eq->dirichlet[d];
@@ -232,7 +237,8 @@ static inline void stage_residual(StageEquation *eq, const double *state, const 
   load_rate(eq, state, anchor);
   add_product(eq->pattern, eq->mass_matrix, 1, eq->state, residual);
   copy(eq->state, state, size);
-  add_residual(eq->form, eq->variables, state, residual);
+  add_product(eq->pattern, eq->stiffness, 1, state, residual);
+  add_vectors_and_remainder(eq->form, eq->variables, residual);
   set_dirichlet_residual(eq, state, residual);
 }
 
@@ -339,7 +345,7 @@ static inline bool solve_linear(StageEquation *eq, const double *anchor, double 
   if (!linearize(eq, anchor)) return false;
   set_zero(eq->state, size);
   set_zero(state, size);
-  add_residual(eq->form, eq->variables, NULL, state);
+  add_vectors_and_remainder(eq->form, eq->variables, state);
   for (long i = 0; i < size; i++) state[i] = -state[i];
   add_product(eq->pattern, eq->mass_matrix, eq->shift, anchor, state);
   for (long d = 0; d < eq->num_dirichlet; d++) state[eq->dirichlet[d]] = eq->boundary[d];

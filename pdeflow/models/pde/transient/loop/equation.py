@@ -158,7 +158,7 @@ class StageEquation:
         self._forms = form, mass
 
         holds_state = form.parts.jacobian_holds_state
-        length = 2 * pattern.entry_count + len(plan["values"])
+        length = 3 * pattern.entry_count + len(plan["values"])
         affordable = min(_KEPT_ENTRIES // length, _MAX_KEPT)
         capacity = 1 if holds_state else max(equation.systems.capacity, affordable)
         self._keys = np.full((capacity, 1 + len(inputs.varying)), np.nan)

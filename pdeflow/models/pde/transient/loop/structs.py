@@ -70,6 +70,7 @@ class StageEquationStruct(ctypes.Structure):
         ("place", ctypes.c_long),
         ("tries_chords", ctypes.c_long),
         ("mass_matrix", ctypes.c_void_p),
+        ("stiffness", ctypes.c_void_p),
         ("jacobian", ctypes.c_void_p),
         ("anchor", ctypes.c_void_p),
         ("work", ctypes.c_void_p),
