@@ -50,6 +50,14 @@ def test_a_variable_that_its_bound_stops_does_not_use_up_the_radius():
     assert model.landing(model.step(damping), damping) == pytest.approx([0, 1.5], abs=1e-4)
 
 
+@pytest.mark.parametrize(("upper", "longest"), [(1e2, 1), (1e4, 2), (1e9, 3), (np.inf, 1)])
+def test_a_logarithm_takes_long_steps_only_between_very_wide_bounds(upper, longest):
+    box = Box(np.array([[1e-2], [upper]]), log=np.ones(1, dtype=bool), start=lambda: np.ones(1))
+    model = DenseModel(box, np.zeros(1), np.array([-4.0]), np.eye(1))
+    damping = np.eye(1) * model.damping_factor(np.eye(1), radius=100.0)
+    assert 0.9 * longest < model.step(damping)[0] <= longest
+
+
 @pytest.mark.parametrize("method", METHODS)
 def test_many_decades_take_few_steps_and_few_tests_for_round_off(method):
     def formula(t, size, drift):
