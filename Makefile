@@ -44,6 +44,9 @@ $(DEMO_OUTPUTS): docs/demos/%/output.txt: demos/%.py demos/common.py \
 	mkdir -p $(@D)
 	MPLBACKEND=Agg $(BIN)/python $< --small --out $(@D) >$@
 
+# dolfinx-adjoint lists FFCx's cache for each form of each step, so a full one would slow it unfairly.
+bench bench-topology: export XDG_CACHE_HOME = $(CURDIR)/build/bench-cache
+
 bench: .venv-bench/ready
 	.venv-bench/bin/python benchmarks/speed.py
 	.venv-bench/bin/python benchmarks/checkpoint_memory.py
