@@ -18,6 +18,7 @@ import ufl
 
 from pdeflow.core.arrays import Array, Indices
 from pdeflow.core.compile.jit import load_kernel, load_library, prepare_kernel, prepare_library
+from pdeflow.core.compile.structs import address_of
 from pdeflow.core.symbolic.expressions import Expr, replaced
 from pdeflow.core.symbolic.jacobian import Jacobian, jacobian_of
 
@@ -141,10 +142,10 @@ class Kernel:
             group_size,
             num_local,
             self._num_outputs,
-            local_values.ctypes.data,
-            shared_values.ctypes.data,
-            weight_values.ctypes.data,
-            outputs.ctypes.data,
+            address_of(local_values),
+            address_of(shared_values),
+            address_of(weight_values),
+            address_of(outputs),
         )
         return outputs[:-SPARE_SLOT]
 

@@ -16,14 +16,14 @@ This module prepares the arrays. The time loop and the jumps at edges are in `c/
 """
 
 import ctypes
-from collections.abc import Mapping
 
 import numpy as np
 from petsc4py import PETSc
 
-from pdeflow.core.arrays import Array, Indices
+from pdeflow.core.arrays import Array
 from pdeflow.core.compile.jit import load_library
 from pdeflow.core.compile.pointwise import SPARE_SLOT
+from pdeflow.core.compile.structs import Struct
 from pdeflow.core.petsc_options import SolverOptions
 from pdeflow.core.points.elimination import elimination_plan, solves_per_factorization
 from pdeflow.core.points.guards import GuardedEquation
@@ -68,22 +68,13 @@ _COMMON_OPTIONS = {
 }
 
 # The members in which a run notes the sizes of the states.
-_SIZE_MEMBERS = ("peak", "least", "trough", "threshold")
-
-# Arrays by the name of their member of `RunStruct`. None stands for a null pointer.
-type _Members = dict[str, Array | Indices | None]
+_SIZE_MEMBERS = ("peak", "trough", "threshold", "least")
 
 
 def _check(error_code: int) -> None:
     """Raise the error of PETSc's that a C function has passed on, if there is one."""
     if error_code:
         raise PETSc.Error(error_code)
-
-
-def _bind(struct: ctypes.Structure, members: Mapping[str, Array | Indices | None]) -> None:
-    """Point a struct at contiguous arrays, which the caller keeps alive while C uses them."""
-    for name, array in members.items():
-        setattr(struct, name, None if array is None else array.ctypes.data)
 
 
 class Integration:
@@ -110,10 +101,15 @@ class Integration:
         self._library = load_library("integration.c", with_petsc=True)
         size = dimensions.vector_size(mode)
         function = equation.rates
-        self._equation = equation  # whose kernels must outlive the struct
-        self._run = RunStruct(
-            value=function.value_kernel.address,
-            derivatives=function.jacobian_kernel.address,
+        self._y = np.zeros(size)
+        self._solution = PETSc.Vec().createWithArray(self._y, comm=PETSc.COMM_SELF)
+        self._tolerances = np.zeros(size)
+        self._sizes = np.zeros((len(_SIZE_MEMBERS), dimensions.states))
+        self._step_times = np.zeros(0)
+        self._struct = Struct(
+            RunStruct(),
+            value=function.value_kernel,
+            derivatives=function.jacobian_kernel,
             check_signals=ctypes.cast(ctypes.pythonapi.PyErr_CheckSignals, ctypes.c_void_p),
             mode=mode,
             is_implicit=implicit,
@@ -122,22 +118,20 @@ class Integration:
             num_lags=dimensions.lags,
             num_parameters=dimensions.parameters,
             size=size,
+            solution=self._solution.handle,
+            whole_tolerances=self._tolerances,
+            **dict(zip(_SIZE_MEMBERS, self._sizes, strict=True)),
+            **_work_arrays(dimensions, function.jacobian, size),
         )
-        self._work_arrays = _work_arrays(dimensions, function.jacobian, size)
-        _bind(self._run, self._work_arrays)
-        self._sizes = np.zeros((len(_SIZE_MEMBERS), dimensions.states))
-        self._tolerances = np.zeros(size)
-        _bind(self._run, {"absolute_tolerances": self._tolerances})
-        _bind(self._run, dict(zip(_SIZE_MEMBERS, self._sizes, strict=True)))
-        self._events = EventsStruct(trapped_at=np.nan)
+        self._run = self._struct.instance
+        self._equation = equation  # whose kernels for the events must outlive their struct
+        self._events = Struct(EventsStruct(), trapped_at=np.nan)
         if not equation.is_smooth:
-            self._events = EventsStruct(**equation.event_numbers())
-            self._event_arrays = equation.event_arrays(dimensions.parameters, size)
-            _bind(self._events, self._event_arrays)
-            self._run.events = ctypes.addressof(self._events)
+            arrays = equation.event_arrays(dimensions.parameters, size)
+            self._events = Struct(EventsStruct(), **equation.event_numbers(), **arrays)
+            self._struct.set(events=self._events)
+        self._room_in_table = self._events.instance.num_guards + dimensions.lags + SPARE_SLOT
 
-        self._solution = PETSc.Vec().createSeq(size, comm=PETSc.COMM_SELF)
-        self._run.solution = self._solution.handle
         if implicit:
             self._plan_factors(function.jacobian)
         self._ts: PETSc.TS | None = None
@@ -145,13 +139,11 @@ class Integration:
             self._ts = self._make_ts(implicit, options)
 
     def _plan_factors(self, jacobian: Jacobian) -> None:
-        self._plan = elimination_plan(jacobian)
-        if self._plan is not None:
-            self._sparse = SparseLUStruct()
-            _bind(self._sparse, self._plan)
-            self._run.sparse = ctypes.addressof(self._sparse)
+        plan = elimination_plan(jacobian)
+        if plan is not None:
+            self._struct.set(sparse=Struct(SparseLUStruct(), **plan))
         # The other modes solve their linear equations in one step, which takes fresh factors.
-        is_dear = solves_per_factorization(self._plan, self._run.num_states) > _DEAR_FACTORIZATION
+        is_dear = solves_per_factorization(plan, self._run.num_states) > _DEAR_FACTORIZATION
         self._run.keeps_factors = is_dear and self._run.mode == Mode.STATE
 
     def _make_ts(self, implicit: bool, options: SolverOptions) -> PETSc.TS:
@@ -176,7 +168,7 @@ class Integration:
         run = self._run
         snes.setType("shell")
         # The TS insists on a matrix, and this kind takes no memory.
-        self._matrix = PETSc.Mat().createConstantDiagonal(run.size, 1.0, comm=PETSc.COMM_SELF)
+        self._matrix = PETSc.Mat().createConstantDiagonal(len(self._y), 1.0, comm=PETSc.COMM_SELF)
         run.matrix = self._matrix.handle
         _check(self._library.attach_implicit(ctypes.byref(run), ctypes.c_void_p(snes.handle)))
 
@@ -207,44 +199,45 @@ class Integration:
         num_history = 0 if past is None else len(past.history)
         run.num_history = num_history
         run.num_pieces = num_history
-
-        # There is room for the most steps. Memory that no step writes to is never touched.
-        step_times = np.empty(num_history + control.max_steps + 1)
+        step_times = self._room_for_times(num_history + control.max_steps + 1)
         step_times[0] = 0.0
         dense = None
         if record or past is not None:
-            dense = np.empty((len(step_times), len(NODES), run.size))
-        members: _Members = {"step_times": step_times, "dense": dense, "jumps": None}
-        if past is not None:
-            assert dense is not None
-            step_times[: num_history + 1] = past.times
-            dense[:num_history] = past.history[..., : run.size]
-            members["lagged"] = np.ascontiguousarray(past.lagged, dtype=ctypes.c_long)
-            members["delays"] = np.ascontiguousarray(past.delays)
-            members["delay_slopes"] = np.ascontiguousarray(past.delay_slopes)
-        members |= self._segment_members(segments, segments.edges - epoch)
-        due = _schedule_members(segments.schedule)
-        self._events.num_due = len(due.get("due_events", ()))
-        _bind(self._events, due)
+            # Memory that no step writes to is never touched.
+            dense = np.empty((num_history + control.max_steps, len(NODES), len(first)))
+            self._struct.set(dense=dense)
+            if past is not None:
+                self._set_past(past, dense)
+        self._set_segments(segments, segments.edges - epoch)
 
-        output, peak, trough, threshold = self._integrate(first, control, times - epoch, members)
+        try:
+            output = self._integrate(first, control, times - epoch)
+        finally:
+            if dense is not None:
+                self._struct.set(dense=None)
 
         # Copies, so that a trajectory does not keep the unused room alive.
         recorded = None
         if record and dense is not None:
             recorded = dense[num_history : run.num_pieces].copy()
-        return Trajectory(
-            ending=Ending(run.ending),
-            time=epoch + run.time,
-            final=np.array(self._solution.array_r),
-            output=output,
-            peak=peak,
-            trough=trough,
-            threshold=threshold,
-            step_times=step_times[num_history : run.num_pieces + 1].copy(),
-            dense=recorded,
-            culprit=self._events.culprit,
-            trapped_at=epoch + self._events.trapped_at,
+        own_times = step_times[num_history : run.num_pieces + 1].copy()
+        return self._trajectory(epoch + run.time, output, own_times, recorded)
+
+    def _room_for_times(self, count: int) -> Array:
+        """Return the array for the ends of the steps, with at least so many entries."""
+        if len(self._step_times) < count:
+            self._step_times = np.empty(count)
+            self._struct.set(step_times=self._step_times)
+        return self._step_times
+
+    def _set_past(self, past: Past, dense: Array) -> None:
+        """Point the struct to the lags, and begin the dense output with the history."""
+        self._step_times[: len(past.times)] = past.times
+        dense[: len(past.history)] = past.history[..., : dense.shape[-1]]
+        self._struct.set(
+            lagged=np.ascontiguousarray(past.lagged, dtype=ctypes.c_long),
+            delays=np.ascontiguousarray(past.delays),
+            delay_slopes=np.ascontiguousarray(past.delay_slopes),
         )
 
     def adjoint(
@@ -263,98 +256,98 @@ class Integration:
         epoch = -float(segments.edges[-1])
         run.epoch = epoch
         run.num_pieces = len(along.step_times) - 1
-        members: _Members = {
-            "step_times": along.step_times,
-            "dense": along.dense,
-            "jumps": np.ascontiguousarray(jumps),
-        }
-        members |= self._segment_members(segments, segments.edges + epoch)
+        self._struct.set(
+            step_times=along.step_times, dense=along.dense, jumps=np.ascontiguousarray(jumps)
+        )
+        self._set_segments(segments, segments.edges + epoch)
 
         no_times = np.zeros(0)
-        output, peak, trough, threshold = self._integrate(
-            np.zeros(run.size), control, no_times, members
-        )
-        return Trajectory(
-            ending=Ending(run.ending),
-            time=epoch - run.time,
-            final=np.array(self._solution.array_r),
-            output=output,
-            peak=peak,
-            trough=trough,
-            threshold=threshold,
-            step_times=no_times,
-            dense=None,
-        )
+        try:
+            output = self._integrate(np.zeros(run.size), control, no_times)
+        finally:
+            self._struct.set(dense=None)
+        return self._trajectory(epoch - run.time, output, no_times, dense=None)
 
-    def _segment_members(self, segments: Segments, edges: Array) -> _Members:
-        """Size the struct for the segments, and return their arrays with these shifted edges."""
+    def _set_segments(self, segments: Segments, edges: Array) -> None:
+        """Point the struct to the segments, with these shifted edges."""
         run = self._run
         num_segments, num_constants = segments.table.shape
         run.num_segments = num_segments
-        run.table_width = num_constants + self._events.num_guards + run.num_lags + SPARE_SLOT
+        run.table_width = num_constants + self._room_in_table
+        run.next_step = _FIRST_STEP * (edges[-1] - edges[0])
         table = np.zeros((num_segments, run.table_width))
         table[:, :num_constants] = segments.table
-        return {
-            "edges": edges,
-            "edge_slopes": segments.edge_slopes,
-            "table": table,
-            "slots": np.ascontiguousarray(segments.slots, dtype=ctypes.c_long),
-        }
+        self._struct.set(
+            edges=edges,
+            edge_slopes=segments.edge_slopes,
+            table=table,
+            slots=np.ascontiguousarray(segments.slots, dtype=ctypes.c_long),
+        )
+        self._events.instance.num_due = 0
+        if segments.schedule is not None:
+            self._set_schedule(segments.schedule)
 
-    def _integrate(
-        self, first: Array, control: StepControl, times: Array, members: _Members
-    ) -> tuple[Array, Array, Array, Array]:
-        """Run the loop. Returns y at the times, and each state's peak, trough and threshold."""
+    def _set_schedule(self, schedule: Schedule) -> None:
+        self._events.set(
+            num_due=len(schedule.events),
+            due_segments=np.ascontiguousarray(schedule.segments, dtype=ctypes.c_long),
+            due_events=np.ascontiguousarray(schedule.events, dtype=ctypes.c_long),
+            due_slopes=np.ascontiguousarray(schedule.slopes),
+        )
+
+    def _integrate(self, first: Array, control: StepControl, times: Array) -> Array:
+        """Run the loop, and return y at the times."""
         run = self._run
         run.relative_tolerance = control.relative_tolerance
+        run.longest_step = control.longest_step
         run.max_steps = control.max_steps
         run.stiff_steps = control.stiff_steps
         run.num_outputs = len(times)
-
-        # If there is no segment, every output is the first value.
-        output = first[None].repeat(len(times), axis=0)
-        sizes = self._sizes
-        sizes[0] = np.abs(first[: run.num_states])
-        sizes[1:] = np.inf
+        self._y[:] = first
         self._tolerances[:] = control.absolute_tolerances
-        _bind(run, members | {"output_times": times, "output": output})
-
-        edges = members["edges"]
-        assert edges is not None
-        self._reset_stepper(first, control, span=edges[-1] - edges[0])
+        output = np.empty((len(times), len(first)))
+        self._struct.set(output_times=times, output=output)
+        if self._ts is not None:
+            self._reset(self._ts, control)
         _check(self._library.integrate(ctypes.byref(run)))
-        peak, _, trough, threshold = sizes.copy()
-        return output, peak, trough, threshold
+        return output
 
-    def _reset_stepper(self, first: Array, control: StepControl, span: float) -> None:
-        self._solution.setArray(first)
-        self._run.next_step = _FIRST_STEP * span
-        self._run.longest_step = control.longest_step
-        if self._ts is None:
-            return
+    def _reset(self, ts: PETSc.TS, control: StepControl) -> None:
         self._absolute_tolerances.setArray(control.absolute_tolerances)
-        self._ts.setTolerances(control.relative_tolerance, self._absolute_tolerances)
-        self._ts.setStepLimits(_MIN_STEP, control.longest_step)
-        self._ts.setStepNumber(0)
-        self._ts.setTimeStep(self._run.next_step)
+        ts.setTolerances(control.relative_tolerance, self._absolute_tolerances)
+        ts.setStepLimits(_MIN_STEP, control.longest_step)
+        ts.setStepNumber(0)
+        ts.setTimeStep(self._run.next_step)
+
+    def _trajectory(
+        self, time: float, output: Array, step_times: Array, dense: Array | None
+    ) -> Trajectory:
+        """Return the result of the last run, which has ended at a time of the model."""
+        sizes = self._sizes.copy()
+        events = self._events.instance
+        return Trajectory(
+            ending=Ending(self._run.ending),
+            time=time,
+            final=self._y.copy(),
+            output=output,
+            peak=sizes[0],
+            trough=sizes[1],
+            threshold=sizes[2],
+            step_times=step_times,
+            dense=dense,
+            culprit=events.culprit,
+            trapped_at=self._run.epoch + events.trapped_at,
+        )
 
 
-def _schedule_members(schedule: Schedule | None) -> dict[str, Array | Indices]:
-    if schedule is None:
-        return {}
-    return {
-        "due_segments": np.ascontiguousarray(schedule.segments, dtype=ctypes.c_long),
-        "due_events": np.ascontiguousarray(schedule.events, dtype=ctypes.c_long),
-        "due_slopes": np.ascontiguousarray(schedule.slopes),
-    }
-
-
-def _work_arrays(dimensions: Dimensions, jacobian: Jacobian, size: int) -> _Members:
+def _work_arrays(dimensions: Dimensions, jacobian: Jacobian, size: int) -> dict[str, np.ndarray]:
     """Allocate the arrays of the struct that serve every run, for a vector y of this size."""
     num_states = dimensions.states
     return {
         "row_starts": np.array(jacobian.row_starts, dtype=ctypes.c_long),
         "columns": np.array(jacobian.columns, dtype=ctypes.c_long),
+        "column_of": np.zeros(dimensions.parameters, dtype=ctypes.c_long),
+        "absolute_tolerances": np.zeros(size),
         "values": np.zeros(num_states + len(jacobian.entries) + SPARE_SLOT),
         "lag_rates": np.zeros(dimensions.lags),
         "lag_slopes": np.zeros(dimensions.lags * dimensions.parameters),

@@ -20,6 +20,7 @@ import numpy as np
 from pdeflow.core.arrays import Array, Indices
 from pdeflow.core.compile.jit import load_library
 from pdeflow.core.compile.pointwise import SPARE_SLOT, Pointwise
+from pdeflow.core.compile.structs import Struct, address_of
 from pdeflow.core.points.expressions import PointExpressions
 
 
@@ -47,10 +48,7 @@ class _SegmentStruct(ctypes.Structure):
 
 
 def _pointer(array: Array | None) -> ctypes.c_void_p:
-    if array is None:
-        return ctypes.c_void_p()
-    assert array.flags.c_contiguous
-    return ctypes.c_void_p(array.ctypes.data)
+    return ctypes.c_void_p(None if array is None else address_of(array))
 
 
 class TrajectorySegment:
@@ -92,30 +90,27 @@ class TrajectorySegment:
 
         self.states = np.empty((num_steps + 1, num_states))
         self.states[0] = first
-        # The struct holds only addresses, so this attribute keeps the arrays alive.
-        self._arrays = {
-            "own_slots": own_slots.astype(ctypes.c_long),
-            "control_slots": np.ascontiguousarray(control_slots.T, dtype=ctypes.c_long),
-            "times": np.ascontiguousarray(times),
-            "table": np.ascontiguousarray(np.vstack((parameters[control_slots], known)).T),
-            "constants": np.append(parameters[own_slots], np.zeros(table_width + SPARE_SLOT)),
-            "values": np.empty(num_states * (1 + jacobian_width) + SPARE_SLOT),
-            "states": self.states,
-        }
-        self._function = function  # whose kernels must outlive the struct
-        self._struct = _SegmentStruct(
-            value=function.value_kernel.address,
-            derivatives=function.jacobian_kernel.address,
+        self._struct = Struct(
+            _SegmentStruct(),
+            value=function.value_kernel,
+            derivatives=function.jacobian_kernel,
             num_states=num_states,
             num_own=len(own_slots),
             num_controls=len(control_slots),
             num_parameters=len(parameters),
             num_steps=num_steps,
             table_width=table_width,
-            **{name: array.ctypes.data for name, array in self._arrays.items()},
+            own_slots=own_slots.astype(ctypes.c_long),
+            control_slots=np.ascontiguousarray(control_slots.T, dtype=ctypes.c_long),
+            times=np.ascontiguousarray(times),
+            table=np.ascontiguousarray(np.vstack((parameters[control_slots], known)).T),
+            constants=np.append(parameters[own_slots], np.zeros(table_width + SPARE_SLOT)),
+            values=np.empty(num_states * (1 + jacobian_width) + SPARE_SLOT),
+            states=self.states,
         )
+        self._segment = ctypes.byref(self._struct.instance)
         self._library = load_library("recurrence.c")
-        self.finite_steps = int(self._library.sweep_states(ctypes.byref(self._struct)))
+        self.finite_steps = int(self._library.sweep_states(self._segment))
 
     def _sweep_sensitivities(
         self,
@@ -127,7 +122,7 @@ class TrajectorySegment:
         """Return the last S. The earlier ones go into `stored`, or with `seeds` into `gradient`."""
         current_and_next = np.array([first, first])
         self._library.sweep_sensitivities(
-            ctypes.byref(self._struct),
+            self._segment,
             _pointer(current_and_next),
             _pointer(stored),
             _pointer(seeds),
@@ -173,6 +168,6 @@ class TrajectorySegment:
         """
         adjoint = last + seeds[-1]
         self._library.sweep_adjoint(
-            ctypes.byref(self._struct), _pointer(adjoint), _pointer(seeds), _pointer(gradient)
+            self._segment, _pointer(adjoint), _pointer(seeds), _pointer(gradient)
         )
         return np.asarray(adjoint)

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from enum import IntEnum
+from typing import NamedTuple
 
 import numpy as np
 
@@ -67,8 +68,7 @@ class Dimensions:
         return self.states + self.parameters
 
 
-@dataclass(frozen=True)
-class StepControl:
+class StepControl(NamedTuple):
     """The tolerances and limits of one run.
 
     Attributes:
@@ -141,8 +141,7 @@ class Past:
     history: Array
 
 
-@dataclass(frozen=True)
-class Trajectory:
+class Trajectory(NamedTuple):
     """The result of a run.
 
     Attributes:
@@ -169,5 +168,5 @@ class Trajectory:
     threshold: Array
     step_times: Array
     dense: Array | None
-    culprit: int = 0
-    trapped_at: float = np.nan
+    culprit: int
+    trapped_at: float

@@ -21,7 +21,11 @@ class RunStruct(ctypes.Structure):
         ("num_active", ctypes.c_long),
         ("num_lags", ctypes.c_long),
         ("num_parameters", ctypes.c_long),
+        # The layout of y
         ("size", ctypes.c_long),
+        ("num_columns", ctypes.c_long),
+        ("column_of", ctypes.c_void_p),
+        ("has_woken", ctypes.c_long),
         # PETSc's objects
         ("ts", ctypes.c_void_p),
         ("solution", ctypes.c_void_p),
@@ -42,6 +46,7 @@ class RunStruct(ctypes.Structure):
         ("delay_slopes", ctypes.c_void_p),
         # Step control
         ("relative_tolerance", ctypes.c_double),
+        ("whole_tolerances", ctypes.c_void_p),
         ("absolute_tolerances", ctypes.c_void_p),
         ("longest_step", ctypes.c_double),
         ("max_steps", ctypes.c_long),

@@ -15,6 +15,7 @@ import math
 from collections.abc import Callable
 
 import numpy as np
+from scipy.linalg import lapack
 
 from pdeflow.core.arrays import Array, Mask
 from pdeflow.errors import SolveError
@@ -120,15 +121,23 @@ def _longest_log_steps(variables: Box) -> Array:
 
 def solve_free(free: Mask, matrix: Array, rhs: Array) -> Array:
     """Solve a positive definite system in the free variables. The other entries are zero."""
-    sizes = np.sqrt(matrix.diagonal())
-    scaled_matrix = matrix / sizes / sizes[:, None]
-    scaled_rhs = rhs / sizes
-    if free.all():
-        return np.asarray(np.linalg.solve(scaled_matrix, scaled_rhs) / sizes)
-    block = scaled_matrix[free][:, free]
+    [indices] = free.nonzero()
+    if len(indices) == len(rhs):
+        return _solve_scaled(matrix, rhs)
     solution = np.zeros(len(rhs))
-    solution[free] = np.linalg.solve(block, scaled_rhs[free]) / sizes[free]
+    if len(indices):
+        block = matrix.take(indices, axis=0).take(indices, axis=1)
+        solution[indices] = _solve_scaled(block, rhs[indices])
     return solution
+
+
+def _solve_scaled(matrix: Array, rhs: Array) -> Array:
+    sizes = np.sqrt(matrix.diagonal())
+    # A step takes a dozen of these small solves, and NumPy's checks would take longer than LAPACK.
+    _, _, solution, zero_pivot = lapack.dgesv(matrix / sizes / sizes[:, None], rhs / sizes)
+    if zero_pivot:
+        raise np.linalg.LinAlgError("the matrix of a step is singular")
+    return np.asarray(solution / sizes)
 
 
 class DenseModel(QuadraticModel):

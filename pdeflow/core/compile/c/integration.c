@@ -23,15 +23,16 @@
  *
  * A step also ends where a guard changes its sign, which events.h explains.
  *
- * This file has the time loop, stepper.h the schemes, rates.h the right-hand sides, roots.h the
- * search for the roots of guards, sides.h what happens there, and jumps.h the events. Python calls
- * integrate for each trajectory, and before all of them attach_explicit or attach_implicit if the
- * run has a TS.
+ * This file has the time loop, stepper.h the schemes, rates.h the right-hand sides, columns.h the
+ * layout of S, roots.h the search for the roots of guards, sides.h what happens there, and jumps.h
+ * the events. Python calls integrate for each trajectory, and before all of them attach_explicit or
+ * attach_implicit if the run has a TS.
  */
 #include <float.h>
 #include <math.h>
 #include <stdbool.h>
 
+#include "columns.h"
 #include "dense_output.h"
 #include "jumps.h"
 #include "linear_algebra.h"
@@ -109,9 +110,10 @@ static inline bool is_output_due(const Run *run, const Progress *progress, doubl
 static PetscErrorCode store_outputs(Run *run, Progress *progress, double before, double now) {
   while (is_output_due(run, progress, now) && !has_stopped(run)) {
     const long index = progress->next_output++;
-    const double t = fmax(run->output_times[index], before);
+    double *output = run->output + index * whole_size(run);
 
-    PetscCall(interpolate_step(run, t, run->output + index * run->size));
+    PetscCall(interpolate_step(run, fmax(run->output_times[index], before), output));
+    unpack(run, output);
   }
   return PETSC_SUCCESS;
 }
@@ -242,8 +244,10 @@ static PetscErrorCode apply_jumps(Run *run) {
 static PetscErrorCode skip_segment(Run *run, Progress *progress, double end) {
   while (is_output_due(run, progress, end)) {
     const long index = progress->next_output++;
+    double *output = run->output + index * whole_size(run);
 
-    PetscCall(copy_vector(run, run->solution, run->output + index * run->size));
+    PetscCall(copy_vector(run, run->solution, output));
+    unpack(run, output);
   }
   return PETSC_SUCCESS;
 }
@@ -294,6 +298,30 @@ static PetscErrorCode pass_root(Run *run, Progress *progress, double root) {
 
 /* ---- The time loop ---- */
 
+/* Takes one accepted step toward `end`, with all the columns that it needs. */
+static PetscErrorCode step_with_columns(Run *run, double end) {
+  const double start = run->time;
+  const double step = run->next_step;
+  double *y;
+
+  PetscCall(step_scheme(run, end));
+  while (run->has_woken) {
+    /* A restart costs steps, except at an edge. So elsewhere, this one is made the last. */
+    const bool is_at_edge = start == run->edges[run->segment];
+
+    PetscCall(VecGetArray(run->solution, &y));
+    memcpy(y, run->step_start, run->size * sizeof(double));
+    add_columns(run, y, !is_at_edge);
+    PetscCall(VecRestoreArray(run->solution, &y));
+
+    run->time = start;
+    run->ending = ENDING_DONE;
+    PetscCall(restart_scheme(run, step, end));
+    PetscCall(step_scheme(run, end));
+  }
+  return PETSC_SUCCESS;
+}
+
 /* Takes one accepted step from `*now` toward `end`, and advances `*now`. */
 static PetscErrorCode take_step(Run *run, Progress *progress, double end, double *now) {
   const double before = *now;
@@ -301,7 +329,7 @@ static PetscErrorCode take_step(Run *run, Progress *progress, double end, double
   if (progress->steps == run->max_steps) return stop(run, ENDING_STEP_LIMIT);
   progress->steps++;
 
-  PetscCall(step_scheme(run, end));
+  PetscCall(step_with_columns(run, end));
   if (has_stopped(run)) return PETSC_SUCCESS;
 
   const bool is_at_end = end - run->time <= EDGE_TOLERANCE * fmax(fabs(end), fabs(before));
@@ -375,6 +403,25 @@ static PetscErrorCode integrate_segment(Run *run, Progress *progress) {
   return PETSC_SUCCESS;
 }
 
+/* Gives the results their first values, and lays out the whole vector y. */
+static void begin_run(Run *run, double *y) {
+  const long size = whole_size(run);
+
+  run->ending = ENDING_DONE;
+  run->num_factorizations = 0;
+  run->factored_shift = NAN;
+  /* These stand if there is no segment. */
+  for (long k = 0; k < run->num_outputs; k++) {
+    memcpy(run->output + k * size, y, size * sizeof(double));
+  }
+  for (long i = 0; i < run->num_states; i++) {
+    run->peak[i] = fabs(y[i]);
+    run->least[i] = run->trough[i] = run->threshold[i] = INFINITY;
+  }
+  memcpy(run->absolute_tolerances, run->whole_tolerances, size * sizeof(double));
+  if (run->mode == MODE_FORWARD) choose_columns(run, y);
+}
+
 /* ---- What Python calls ---- */
 
 /* Gives run->ts the callbacks of an explicit scheme. The run must outlive its use of the TS. */
@@ -394,19 +441,24 @@ PetscErrorCode attach_implicit(Run *run, SNES snes) {
   return PETSC_SUCCESS;
 }
 
-/* Integrates over all segments. run->solution holds y at the first edge on entry, and y at
+/* Integrates over all segments. run->solution holds the whole y at the first edge on entry, and at
  * run->time on return. run->ending says whether that is the last edge, or why it is not. */
 PetscErrorCode integrate(Run *run) {
   Progress progress = {0};
   Bdf bdf = {0};
+  double *y;
 
   run->bdf = &bdf;
-  run->num_factorizations = 0;
-  run->factored_shift = NAN;
-  run->ending = ENDING_DONE;
+  PetscCall(VecGetArray(run->solution, &y));
+  begin_run(run, y);
+  PetscCall(VecRestoreArray(run->solution, &y));
+
   for (run->segment = 0; run->segment < run->num_segments; run->segment++) {
     PetscCall(integrate_segment(run, &progress));
     if (has_stopped(run)) break;
   }
-  return PETSC_SUCCESS;
+
+  PetscCall(VecGetArray(run->solution, &y));
+  unpack(run, y);
+  return VecRestoreArray(run->solution, &y);
 }

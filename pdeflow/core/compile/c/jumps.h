@@ -29,7 +29,7 @@
 /* Applies the assignments of an event, all of which see the state before it. */
 static void fire(Run *run, long event, double t, const double *slopes, double *y) {
   Events *events = run->events;
-  const long columns = sensitivity_columns(run);
+  const long columns = run->num_columns;
   const long first = events->first_assignments[event];
   const long end = events->first_assignments[event + 1];
   double *S = y + run->num_states;
@@ -89,7 +89,7 @@ static void settle(Run *run, double t, double *y, bool is_located) {
     }
     events->last_fired[event] = t;
     events->is_pending[event] = false;
-    fire(run, event, t, events->event_slopes + event * sensitivity_columns(run), y);
+    fire(run, event, t, events->event_slopes + event * run->num_columns, y);
     catch_up(run, t, y, false);
     has_jumped = true;
   }
@@ -120,7 +120,7 @@ static void begin_events(Run *run, const double *y) {
     events->is_pending[v] = events->is_true[v] && events->fires_initially[v];
     events->last_fired[v] = -INFINITY;
   }
-  memset(events->event_slopes, 0, events->num_events * sensitivity_columns(run) * sizeof(double));
+  memset(events->event_slopes, 0, events->num_events * run->num_columns * sizeof(double));
   events->next_due = 0;
   events->last_jump = -INFINITY;
   events->trapped_at = NAN;

@@ -18,6 +18,7 @@
 #include <stdbool.h>
 #include <string.h>
 
+#include "columns.h"
 #include "dense_output.h"
 #include "linear_algebra.h"
 #include "run.h"
@@ -28,7 +29,7 @@
 
 /* Computes the lags at a time from the dense output, and for sensitivities run->lag_slopes too. */
 static void interpolate_lags(Run *run, double t, double *lags) {
-  const long columns = sensitivity_columns(run);
+  const long columns = run->num_columns;
   const double middle = (run->edges[run->segment] + run->edges[run->segment + 1]) / 2;
   const bool has_steps = run->num_pieces > run->num_history;
 
@@ -184,9 +185,9 @@ static inline const double *jacobian_entries(const Run *run) {
 }
 
 /* Adds slope * d(argument)/dp to `row`, for the argument of a kernel that a column stands for. */
-static inline void add_chain_term(const Run *run, long column, double slope,
-                                  const double *restrict S, double *restrict row) {
-  const long columns = run->num_parameters;
+static inline void add_chain_term(Run *run, long column, double slope, const double *restrict S,
+                                  double *restrict row) {
+  const long columns = run->num_columns;
   const long active = column - run->num_states;
   const long lag = active - run->num_active;
 
@@ -194,20 +195,20 @@ static inline void add_chain_term(const Run *run, long column, double slope,
   if (active < 0) {
     axpy(row, slope, S + column * columns, columns);
   } else if (lag < 0) {
-    row[run->slots[run->segment * run->num_active + active]] += slope;
+    add_to_column(run, run->slots[run->segment * run->num_active + active], slope, row);
   } else {
     axpy(row, slope, run->lag_slopes + lag * columns, columns);
   }
 }
 
-/* Adds dS/dt to `rates`. S has a row for each state, so the inner loops run over all parameters. */
-static inline void add_sensitivity_rates(const Run *run, const double *restrict S,
+/* Adds dS/dt to `rates`. S has a row for each state, so the inner loops run over all columns. */
+static inline void add_sensitivity_rates(Run *run, const double *restrict S,
                                          double *restrict rates) {
   const double *entries = jacobian_entries(run);
 
   for (long i = 0; i < run->num_states; i++) {
     for (long e = run->row_starts[i]; e < run->row_starts[i + 1]; e++) {
-      add_chain_term(run, run->columns[e], entries[e], S, rates + i * run->num_parameters);
+      add_chain_term(run, run->columns[e], entries[e], S, rates + i * run->num_columns);
     }
   }
 }
@@ -229,7 +230,7 @@ static inline void add_adjoint_rates(const Run *run, const double *restrict lamb
 }
 
 /* Computes dy/dt, after evaluate_jacobian. For the states alone, evaluate_function is enough. */
-static void compute_rates(const Run *run, const double *restrict y, double *restrict rates) {
+static void compute_rates(Run *run, const double *restrict y, double *restrict rates) {
   const long n = run->num_states;
 
   memset(rates, 0, run->size * sizeof(double));

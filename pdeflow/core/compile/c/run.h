@@ -48,7 +48,12 @@ typedef struct {
   long num_active;     /* how many of the constants c, the first ones, are parameters */
   long num_lags;       /* the number of delayed values in f */
   long num_parameters; /* the length of p */
-  long size;           /* the length of y */
+
+  /* The layout of y; see columns.h */
+  long size;        /* its length */
+  long num_columns; /* of S, which is zero unless y holds it */
+  long *column_of;  /* [num_parameters] the column of each parameter, if it has one */
+  long has_woken;   /* whether the rates have met a parameter that needs a column, and has none */
 
   /* PETSc's objects */
   TS ts;        /* or NULL; see stepper.h */
@@ -73,7 +78,8 @@ typedef struct {
 
   /* Step control */
   double relative_tolerance;
-  const double *absolute_tolerances; /* [size] */
+  const double *whole_tolerances; /* the absolute ones, for each entry of the whole y */
+  double *absolute_tolerances;    /* [size] those for y as it is laid out */
   double longest_step;
   long max_steps;
   long stiff_steps; /* a run that expects more steps ends as stiff; zero turns off both tests */
@@ -83,7 +89,7 @@ typedef struct {
   long num_factorizations;
   long num_outputs;
   const double *output_times; /* [num_outputs], increasing */
-  double *output;             /* [num_outputs][size] y at those times */
+  double *output;             /* [num_outputs] rows, with the whole y at those times */
   double *peak;               /* [num_states] the largest |x| so far */
   double *least;              /* [num_states] the least nonzero |x| so far */
   double *trough;             /* [num_states] the last `least` from which x has rebounded */
@@ -134,11 +140,6 @@ static inline bool has_stopped(const Run *run) { return run->ending != ENDING_DO
 static inline PetscErrorCode stop(Run *run, long ending) {
   run->ending = ending;
   return PETSC_SUCCESS;
-}
-
-/* The number of columns of S, which is zero unless y holds it. */
-static inline long sensitivity_columns(const Run *run) {
-  return run->mode == MODE_FORWARD ? run->num_parameters : 0;
 }
 
 /* Copies a vector of the length of y into an array. */

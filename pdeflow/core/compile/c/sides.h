@@ -34,7 +34,7 @@
 #define MIN_THRESHOLD 1e-6
 
 static inline void copy_slopes(const Run *run, double *target, const double *source) {
-  memcpy(target, source, sensitivity_columns(run) * sizeof(double));
+  memcpy(target, source, run->num_columns * sizeof(double));
 }
 
 /* Keeps f in events->flow. */
@@ -46,7 +46,7 @@ static void keep_flow(Run *run, double t, const double *y) {
 /* Adds (flow - f) ds/dp to the sensitivities. The difference comes first, since ds/dp is huge where
  * a guard crosses slowly, and f may not change there at all. */
 static void add_saltation(Run *run, double t, const double *slopes, double *y) {
-  const long columns = sensitivity_columns(run);
+  const long columns = run->num_columns;
   double *S = y + run->num_states;
 
   /* f may be undefined where nothing moves, as just before an event that prevents that. */
@@ -102,7 +102,7 @@ static double row_rate(const Run *run, long row) {
 static void differentiate_row(const Run *run, long row, const double *y, double *derivative) {
   const Events *events = run->events;
   const double *entries = events->jumps + num_jump_rows(events);
-  const long columns = sensitivity_columns(run);
+  const long columns = run->num_columns;
 
   if (!columns) return;
   memset(derivative, 0, columns * sizeof(double));
@@ -143,7 +143,7 @@ static void note_thresholds(Run *run, long guard, const double *y) {
  * through its root, which is certain if `is_located`. */
 static bool find_guard_slopes(Run *run, long guard, const double *y, bool is_located) {
   Events *events = run->events;
-  const long columns = sensitivity_columns(run);
+  const long columns = run->num_columns;
   const double rate = row_rate(run, guard);
   const double reach = ROOT_MARGINS * edge_margin(run) * fabs(rate);
   double *slopes = events->guard_slopes + guard * columns;
@@ -163,7 +163,7 @@ static bool find_guard_slopes(Run *run, long guard, const double *y, bool is_loc
 static void change_sides(Run *run, double t, const bool *is_changed, const double *sides,
                          double *y) {
   Events *events = run->events;
-  const long columns = sensitivity_columns(run);
+  const long columns = run->num_columns;
   const double *triggers = events->conditions + events->num_guards;
 
   for (long k = 0; k < events->num_guards; k++) {
@@ -245,7 +245,7 @@ static bool update_sides(Run *run, double t, double *y, bool is_located) {
 /* Changes sides until all are right, and reads the triggers. */
 static void catch_up(Run *run, double t, double *y, bool is_located) {
   Events *events = run->events;
-  const long columns = sensitivity_columns(run);
+  const long columns = run->num_columns;
 
   for (long v = 0; v < events->num_events; v++) {
     if (events->is_pending[v]) continue;
@@ -261,7 +261,7 @@ static void catch_up(Run *run, double t, double *y, bool is_located) {
 static bool turn_back(Run *run, double t, double *y) {
   Events *events = run->events;
   const long count = events->num_guards;
-  const long columns = sensitivity_columns(run);
+  const long columns = run->num_columns;
   bool is_turned[count + 1]; /* an array must have an entry */
   double sides[count + 1];
   bool any_is_turned = false;

@@ -193,7 +193,7 @@ static void solve_for_sensitivities(Run *run, double *y) {
   evaluate_jacobian(run, run->stage_time, y);
   if (!is_near_factored(run, MAX_SHARED_CHANGE)) factor_stage_matrix(run);
   compute_rates(run, y, run->residual);
-  newton_step(run, y, run->num_states, run->num_parameters);
+  newton_step(run, y, run->num_states, run->num_columns);
 }
 
 static void solve_for_adjoint(Run *run, double *y) {
