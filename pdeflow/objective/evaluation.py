@@ -267,8 +267,17 @@ class Evaluation:
             self.signal,
             curvature_at,
             self.slope_floors,
+            gains=self._single_gains(),
         )
         return mask
+
+    def _single_gains(self) -> Array:
+        """What a Gauss-Newton step in each free variable alone would gain."""
+        diagonal = np.sum([each.diagonal() for each in self._raw_term_matrices.values()], axis=0)
+        can_gain = self._variables.free(self.theta, self.gradient) & (diagonal > 0)
+        gains = np.zeros(len(self.theta))
+        gains[can_gain] = (self.gradient[can_gain] / np.sqrt(diagonal[can_gain])) ** 2 / 2
+        return gains
 
     @cached_property
     def term_matrices(self) -> dict[Term, Array]:

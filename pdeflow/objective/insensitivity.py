@@ -6,7 +6,8 @@ sensitivity that has died out, since one of the two points takes other steps.
 
 That test takes one solve with sensitivities, and two more if a slope may lie on a crest. It
 also shows how far above its round-off each true slope lies, so the later points of a path need no
-test until a slope has fallen that far.
+test until a slope has fallen that far. Nor do they while the other variables have much to gain. No
+fit ends at such a point, so it keeps the verdicts of the last test.
 """
 
 from collections.abc import Callable
@@ -30,6 +31,8 @@ _BELOW_ANY_CREST = 1e-36
 _REPRODUCED = 1e-3
 # Two curvatures may agree better than this by chance.
 _MIN_MISMATCH = 1e-9
+# A gain of this part of the data's squares is that of changing every prediction by 0.1%.
+_LARGE_GAIN = 5e-7
 
 
 class Insensitivity(NamedTuple):
@@ -50,7 +53,8 @@ def insensitive_variables(
     matrix: Array,
     signal: float,
     matrix_at: Callable[[Array, bool], Array],
-    floors: Array | float = np.inf,
+    floors: Array | float,
+    gains: Array,
 ) -> Insensitivity:
     """Which variables have no slope but round-off. Collective.
 
@@ -60,17 +64,22 @@ def insensitive_variables(
         matrix: The Gauss-Newton matrix there.
         signal: The weighted sum of the data's squares.
         matrix_at: Gives the Gauss-Newton matrix at another point, with other steps or not.
-        floors: Those of a test at a point nearby.
+        floors: Those of a test at a point nearby, or infinity if there is none.
+        gains: What a Gauss-Newton step in each variable alone would gain.
     """
     scale = box.scale
     curvatures = np.abs(matrix.diagonal()) * scale**2
     reference = max(signal, curvatures.max(initial=0.0))
     suspect = (curvatures > 0) & (curvatures < np.minimum(floors, _SUSPECT) * reference)
-    has_failed = suspect & np.isinf(floors) & (np.ndim(floors) > 0)
+    has_verdicts = np.ndim(floors) > 0
+    has_failed = suspect & np.isinf(floors) & has_verdicts
     is_minute = curvatures < _BELOW_ANY_CREST * reference
     # What has failed the last test, and is still next to nothing, needs no other.
     if not (suspect & ~(has_failed & is_minute)).any():
         return Insensitivity(suspect, floors)
+    is_plain = curvatures >= _SUSPECT * reference
+    if has_verdicts and (gains[is_plain] > _LARGE_GAIN * reference).any():
+        return Insensitivity(has_failed, floors)
     inward = np.where(box.upper - theta >= theta - box.lower, scale, -scale)
 
     def curvatures_at(offset: float, other_steps: bool) -> Array:

@@ -342,8 +342,8 @@ class Rows:
     def by_parameters(self) -> Array:
         """Return the derivatives at fixed states, of shape (outputs, rows, parameters)."""
         derivatives = np.zeros((*self.values.shape, self._num_parameters))
-        rows = np.arange(self.values.shape[1])
-        np.add.at(derivatives, (slice(None), rows, self.slots), self.active_slopes)
+        outputs, _, rows = np.indices(self.active_slopes.shape, sparse=True)
+        np.add.at(derivatives, (outputs, rows, self.slots), self.active_slopes)
         return derivatives
 
     def pull(self, weights: Array) -> tuple[Array, Array]:

@@ -1,5 +1,7 @@
 """The two schemes of an ODE, with and without a PETSc TS: their errors, and the work they do."""
 
+from mpi4py import MPI
+
 import numpy as np
 import pytest
 import scipy.linalg
@@ -8,6 +10,7 @@ from dolfinx import fem
 
 import pdeflow as pf
 from pdeflow.core.points.integration import Integration
+from pdeflow.core.points.run import Mode
 from pdeflow.objective.problem import objective_of
 
 from cases import point_state, predict
@@ -139,6 +142,78 @@ def test_only_a_slope_that_is_round_off_takes_the_long_test():
 
     assert evaluations_and_mask(lambda x, a: x * (1 + 1e-12 * a)) == (2, 0)
     assert evaluations_and_mask(lambda x, a: ufl.ln(ufl.exp(a * x)) / a) == (4, 1)
+
+
+def test_the_test_for_round_off_is_repeated_only_where_a_fit_may_end():
+    point, x = point_state()
+    k = pf.Parameter(point, "k", 1.0)
+    a = pf.Parameter(point, "a", 0.7)
+    model = pf.ODE(-k * ufl.ln(ufl.exp(a * x)) / a, x, 1.0)
+    objective = objective_of(pf.Problem(pf.Observation(model, x, times=TIMES, data=np.exp(-TIMES))))
+    index = objective.variables.labels.index("k")
+
+    def at(rate, near):
+        theta = objective.variables.start()
+        theta[index] = rate
+        before = objective.evaluations
+        there = objective.solve(theta, near)
+        assert there.insensitive.tolist() == [index != 0, index != 1]
+        return there, objective.evaluations - before
+
+    first, first_solves = at(3.0, None)
+    far, far_solves = at(2.0, first)
+    _, last_solves = at(1.0, far)
+    assert first_solves > 1
+    assert far_solves == 1
+    assert last_solves > 1
+
+
+@pytest.mark.parametrize("scheme", ["explicit", "implicit"])
+def test_an_experiment_carries_only_the_sensitivities_that_it_has(scheme):
+    """Each decays from its own amount, and a second reaction acts in the last one alone."""
+    count = 5
+    point, x = point_state(points=count, comm=MPI.COMM_SELF)
+    k = pf.Parameter(point, "k", 1.0)
+    extra = pf.Parameter(point, "extra", 0.5)
+    amounts = [pf.Parameter(point, f"amount{i}", 1.0 + i) for i in range(count)]
+    is_in = [pf.per_experiment(point, row) for row in np.eye(count)]
+    initial = sum(amount * mask for amount, mask in zip(amounts, is_in, strict=True))
+    model = pf.ODE(-(k + extra * is_in[-1]) * x, x, initial, scheme=scheme)
+    experiments = np.repeat(np.arange(count), len(TIMES))
+    times = np.tile(TIMES, count)
+    rows = pf.Observation(model, x, times=times, experiment=experiments)
+    objective = pf.Problem(rows)._objective
+    solution = objective.solve(objective.variables.start()).solutions[model]
+    [(_, slopes)] = solution.sensitivities()
+
+    is_last = experiments == count - 1
+    decay = np.exp(-(1 + 0.5 * is_last) * times)
+    exact = {f"amount{i}": decay * (experiments == i) for i in range(count)}
+    exact["k"] = -times * (1.0 + experiments) * decay
+    exact["extra"] = exact["k"] * is_last
+    expected = np.transpose([exact[each.name] for each in model.parameters])
+    assert slopes == pytest.approx(expected, abs=1e-6)
+    assert np.array_equal(slopes == 0, expected == 0)
+    assert model.dynamics._integration(Mode.FORWARD, scheme == "implicit")._run.num_columns == 3
+
+
+@pytest.mark.parametrize("scheme", ["explicit", "implicit"])
+@pytest.mark.parametrize("onset", ["at an edge", "within a segment"])
+def test_a_parameter_that_acts_only_later_gets_its_sensitivity(scheme, onset):
+    point, x = point_state(2)
+    t = fem.Constant(point, 0.0)
+    k = pf.Parameter(point, "k", 1.0)
+    late = pf.Parameter(point, "late", 2.0)
+    if onset == "at an edge":
+        source = ufl.conditional(t > 1, 1.0, 0.0)
+        exact = np.maximum(TIMES - 1, 0)
+    else:  # this underflows up to the time 0.27
+        source = 200 * (1 - t) * ufl.exp(-1400 * (1 - t) ** 2)
+        exact = np.exp(-1400 * (1 - TIMES) ** 2) / 14
+    model = pf.ODE([-k * x[0], late * source], x, (1.0, 1.0), t, scheme=scheme)
+    [(_, slopes)] = solution_of(model, 1.0, 2.0).sensitivities()
+    expected = scipy.linalg.block_diag([-TIMES * np.exp(-TIMES)], [exact]).T
+    assert slopes == pytest.approx(expected, abs=1e-6)
 
 
 @pytest.mark.parametrize("scheme", ["explicit", "implicit"])
