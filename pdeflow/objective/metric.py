@@ -26,7 +26,7 @@ from petsc4py import PETSc
 
 from pdeflow.core.arrays import Array, Mask, Operator
 from pdeflow.core.assembly.forms import volume_of
-from pdeflow.core.assembly.residual import SAME_PATTERN, mass_matrix
+from pdeflow.core.assembly.mass import SAME_PATTERN, mass_matrix
 from pdeflow.core.compile.jit import compile_form
 from pdeflow.core.parallel.collective import anywhere
 from pdeflow.core.petsc_options import SolverOptions

@@ -5,13 +5,17 @@ import re
 import shutil
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 from pdeflow.core.assembly.kernels import _IntegralStruct
 from pdeflow.core.compile import jit
 from pdeflow.core.compile.pointwise import _PartStruct
+from pdeflow.core.compile.structs import address_of
 from pdeflow.core.points.recurrence import _SegmentStruct
 from pdeflow.core.points.run_struct import EventsStruct, RunStruct, SparseLUStruct
+from pdeflow.core.solvers import ksp, newton
+from pdeflow.models.pde.transient import growth
 from pdeflow.models.pde.transient.loop import structs
 
 SOURCES = Path(jit.__file__).with_name("c")
@@ -82,3 +86,30 @@ def test_another_version_or_build_of_petsc_names_another_library(tmp_path, monke
 
     monkeypatch.setattr(jit.PETSc, "Sys", Upgraded)
     assert len({first, rebuilt, digest()}) == 3
+
+
+@pytest.mark.parametrize(
+    ("name", "value"),
+    [
+        ("MAX_PROBE_ERROR", ksp._ILL_CONDITIONED_PROBE_ERROR),
+        ("MAX_BACKWARD_ERROR", ksp._BACKWARD_ERROR),
+        ("FIELD_TOLERANCE", newton._FIELD_TOLERANCE),
+        ("STAGNATION_TOLERANCE", newton._STAGNATION_TOLERANCE),
+        ("SLOW_CONTRACTION", newton._SLOW_CONTRACTION),
+        ("FAST_CONTRACTION", newton._FAST_CONTRACTION),
+        ("MIN_RELATIVE_MASS", growth._MIN_RELATIVE_MASS),
+    ],
+)
+def test_the_compiled_loop_has_the_thresholds_of_the_general_one(name, value):
+    header = (SOURCES / "stage_equation.h").read_text()
+    assert float(re.search(rf"#define {name} (\S+)", header)[1]) == value
+
+
+def test_the_address_of_any_array_without_gaps():
+    entries = np.arange(6.0)
+    frozen = entries[2:]
+    frozen.flags.writeable = False
+    for array in (entries.reshape(2, 3), entries[1:], frozen, entries[:0]):
+        assert address_of(array) == array.ctypes.data
+    with pytest.raises(AssertionError):
+        address_of(entries[::2])

@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse
 import scipy.sparse.linalg
 
-from pdeflow.core.arrays import Array, Indices
+from pdeflow.core.arrays import Indices
 from pdeflow.core.symbolic.jacobian import Jacobian
 
 # Factors that fill more than this part of the matrix are computed faster without indices.
@@ -20,9 +20,12 @@ _FEW_ENTRIES = 400
 # By this much the diagonal outweighs the rest of its row, in the matrix that shows the fill.
 _SLIGHT_DOMINANCE = 1e-6
 
+type Plan = dict[str, np.ndarray]
+"""The members of the struct `SparseLU`."""
 
-def elimination_plan(jacobian: Jacobian) -> dict[str, Indices | Array] | None:
-    """Return the members of the struct `SparseLU`, or None if dense factors are better.
+
+def elimination_plan(jacobian: Jacobian) -> Plan | None:
+    """Return the plan for the stages of an ODE, or None if dense factors are better.
 
     Args:
         jacobian: The derivatives of n rates, whose first n columns are those by the states.
@@ -40,29 +43,16 @@ def elimination_plan(jacobian: Jacobian) -> dict[str, Indices | Array] | None:
     if sum(map(len, filled)) > most_entries:
         return None
 
-    order = np.argsort(position)
-    entries = [(row, column) for row in range(size) for column in order[filled[position[row]]]]
-    place_of = {entry: place for place, entry in enumerate(entries)}
-    factor_rows, factor_columns = np.array(entries).T
-    places = np.full(len(jacobian.rows), -1)
-    places[is_by_state] = [place_of[entry] for entry in zip(rows, columns, strict=True)]
-    indices = {
-        "order": order,
-        "row_starts": np.searchsorted(factor_rows, np.arange(size + 1)),
-        "columns": factor_columns,
-        "diagonal": np.flatnonzero(factor_rows == factor_columns),
-        "places": places,
-    }
-    plan: dict[str, Indices | Array] = {
-        name: np.ascontiguousarray(array, dtype=ctypes.c_long) for name, array in indices.items()
-    }
-    return plan | {"values": np.zeros(len(entries)), "row": np.zeros(size)}
+    filled_rows = np.repeat(np.arange(size), [len(row) for row in filled])
+    plan = _plan(position, (filled_rows, np.concatenate(filled)), rows, columns)
+    # C reads no place of an entry by anything but a state.
+    places = np.full(len(jacobian.rows), -1, ctypes.c_long)
+    places[is_by_state] = plan["places"]
+    return plan | {"places": places}
 
 
-def symmetric_plan(
-    row_starts: Indices, columns: Indices, most_work: float
-) -> dict[str, np.ndarray] | None:
-    """Return the members of `SparseLU` for a symmetric pattern in compressed rows.
+def symmetric_plan(row_starts: Indices, columns: Indices, most_work: float) -> Plan | None:
+    """Return the plan for a symmetric pattern in compressed rows.
 
     The result is None if a factorization would take more than `most_work` multiplications.
     """
@@ -77,21 +67,35 @@ def symmetric_plan(
     if np.sum(np.diff(lower.indptr).astype(float) ** 2) > most_work:
         return None
 
-    position = factors.perm_c.astype(np.int64)
-    order = np.argsort(position)
-    later = lower.indices.astype(np.int64)
+    later = lower.indices
     earlier = np.repeat(np.arange(size), np.diff(lower.indptr))
-    # An entry's key sorts it by its row, and then by when its column is eliminated.
     is_below = later != earlier
-    of_lower = order[later] * size + earlier
-    of_upper = order[earlier[is_below]] * size + later[is_below]
-    keys = np.sort(np.concatenate((of_lower, of_upper)))
+    filled = np.append(later, earlier[is_below]), np.append(earlier, later[is_below])
+    return _plan(factors.perm_c, filled, rows, columns)
+
+
+def _plan(
+    position: Indices, filled: tuple[Indices, Indices], rows: Indices, columns: Indices
+) -> Plan:
+    """Lay out the factors.
+
+    Args:
+        position: When each unknown is eliminated.
+        filled: The positions of the row and of the column of each entry of L + U.
+        rows: The row of each entry of the matrix.
+        columns: Its column.
+    """
+    size = len(position)
+    order = np.argsort(position)
+    first_keys = np.arange(size + 1, dtype=np.int64) * size
+    # An entry's key sorts it by its row, and then by when its column is eliminated.
+    keys = np.sort(first_keys[order[filled[0]]] + filled[1])
     indices = {
         "order": order,
-        "row_starts": np.searchsorted(keys, np.arange(size + 1) * size),
+        "row_starts": np.searchsorted(keys, first_keys),
         "columns": order[keys % size],
-        "diagonal": np.searchsorted(keys, np.arange(size) * size + position),
-        "places": np.searchsorted(keys, rows * size + position[columns]),
+        "diagonal": np.searchsorted(keys, first_keys[:-1] + position),
+        "places": np.searchsorted(keys, first_keys[rows] + position[columns]),
     }
     plan = {name: np.ascontiguousarray(array, ctypes.c_long) for name, array in indices.items()}
     return plan | {"values": np.zeros(len(keys)), "row": np.zeros(size)}
@@ -103,7 +107,7 @@ def _superlu_without_pivoting(matrix: scipy.sparse.csc_array) -> scipy.sparse.li
     )
 
 
-def solves_per_factorization(plan: dict[str, Indices | Array] | None, size: int) -> float:
+def solves_per_factorization(plan: Plan | None, size: int) -> float:
     """Return how many solves take as many operations as a factorization, by a plan or densely."""
     if plan is None:
         return size / 3

@@ -22,7 +22,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from pdeflow.core.arrays import Array, Indices, Mask
-from pdeflow.core.assembly.residual import SAME_PATTERN
+from pdeflow.core.assembly.mass import SAME_PATTERN
 from pdeflow.core.parallel.collective import anywhere
 from pdeflow.core.petsc_options import SolverOptions
 from pdeflow.core.solvers.ksp import Solver

@@ -34,7 +34,8 @@ from petsc4py import PETSc
 
 from pdeflow.core.arrays import Array, Mask
 from pdeflow.core.assembly.inputs import Inputs, constants_at
-from pdeflow.core.assembly.residual import Residual, mass_matrix, renew_mass_matrix
+from pdeflow.core.assembly.mass import mass_matrix, renew_mass_matrix
+from pdeflow.core.assembly.residual import Residual
 from pdeflow.core.parallel.cautions import announce
 from pdeflow.core.petsc_options import SolverOptions, ineffective
 from pdeflow.core.solvers.bordered import BorderedSystem

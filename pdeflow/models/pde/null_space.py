@@ -17,7 +17,7 @@ from petsc4py import PETSc
 
 from pdeflow.core.arrays import Array, Indices
 from pdeflow.core.assembly.forms import assemble_vector
-from pdeflow.core.assembly.residual import SAME_PATTERN
+from pdeflow.core.assembly.mass import SAME_PATTERN
 from pdeflow.core.compile.jit import compile_form, numbers_as_data
 from pdeflow.core.parallel.cautions import announce
 from pdeflow.core.parallel.collective import total

@@ -9,7 +9,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from pdeflow.core.arrays import Array
-from pdeflow.core.assembly.residual import SAME_PATTERN
+from pdeflow.core.assembly.mass import SAME_PATTERN
 from pdeflow.core.solvers.linear_system import LinearSystem
 from pdeflow.errors import SolveError
 from pdeflow.models.pde.continuation import Approach, Dynamics, follow, generic_state, own_blocks

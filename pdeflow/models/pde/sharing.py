@@ -82,7 +82,7 @@ def sharing_views(equations: Sequence[DiscreteEquation]) -> list[dict[int, "Shar
 
 
 def _matrix_of(equation: DiscreteEquation, signatures: Signatures) -> _Matrix:
-    parts = [residual.jacobian_signatures(signatures) for residual in equation.residuals]
+    parts = [residual.parts.jacobian_signatures(signatures) for residual in equation.residuals]
     border = equation.null_space.border if equation.null_space else None
     options = equation.options
     rest = (
@@ -151,11 +151,6 @@ class SharingEquation(DiscreteEquation):
         self.systems = shared.systems_for(equation)
         self.shifted = shared.shifted
 
-    @property
-    def shares(self) -> bool:
-        """Whether it still uses the shared matrix, which it does unless a check has failed."""
-        return self._is_split
-
     def load(self, at: Point) -> Array:
         """The right-hand side of the equation, which is -R at the state zero."""
         load = -self.form.value_at_zero(at.constants)
@@ -174,19 +169,29 @@ class SharingEquation(DiscreteEquation):
         if self._original.observer:
             self._original.observer.add(at, adjoint, reaction)
 
-    def gradient(
-        self, at: Point, adjoint: Array, reaction: Array, deferred: list[Pair] | None = None
-    ) -> Array:
-        """The derivative by the parameters that a steady adjoint gives; see `Residual.pull`."""
+    def gradient(self, at: Point, adjoint: Array, reaction: Array) -> Array:
+        """The derivative by the parameters that a steady adjoint gives."""
         self._show(at, adjoint, reaction)
-        of_form = self.form.pull(at.state, at.constants, adjoint, deferred)
-        return self.boundary.pull(at.constants, reaction) - of_form
+        return self._pullback(at, adjoint, reaction).parameters
 
-    def deferred_gradient(self, at: Point, deferred: list[Pair]) -> Array:
-        """The sum of what `gradient` has left out, for any views of this matrix at this point."""
+    def sums_remainder(self, at: Point) -> bool:
+        """Whether the remainder's part of `gradient` takes an assembly, which views can share."""
+        parts = self.form.parts
+        if not self._is_split or not parts.remainder_holds_unknowns or parts.remainder_holds_load:
+            return False
+        return not parts.field_jacobian.serves(at.state, at.constants)
+
+    def gradient_of_terms(self, at: Point, adjoint: Array, reaction: Array) -> Array:
+        """`gradient` without the part of the remainder."""
+        self._show(at, adjoint, reaction)
+        of_terms = self.form.pull_terms(at.state, at.constants, adjoint)
+        return self.boundary.pull(at.constants, reaction) - of_terms
+
+    def gradient_of_remainders(self, at: Point, pairs: list[Pair]) -> Array:
+        """The sum of that part, for the states and adjoints of any views of this matrix."""
         if self._summed_pull is None:
-            self._summed_pull = self.form.summed_pull(len(deferred))
-        return -self._summed_pull(at.constants, deferred)
+            self._summed_pull = self.form.parts.summed_pull(len(pairs))
+        return -self._summed_pull(at.constants, pairs)
 
     def _review_solver(self) -> None:
         super()._review_solver()

@@ -29,7 +29,7 @@ from petsc4py import PETSc
 
 from pdeflow.core.arrays import Array
 from pdeflow.core.assembly.inputs import constants_at
-from pdeflow.core.assembly.residual import SAME_PATTERN
+from pdeflow.core.assembly.mass import SAME_PATTERN
 from pdeflow.core.petsc_options import SolverOptions, option_table
 from pdeflow.core.points.input import refuse_functions_of_time
 from pdeflow.core.solvers.linear_system import LinearSystem

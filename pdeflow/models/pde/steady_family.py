@@ -153,14 +153,20 @@ def _pulls(solutions: "Sequence[SteadySolution]", duals: Sequence[Array]) -> lis
     """S' times a dual vector for each solution, but with what acts through A added to one."""
     adjoints = _solve_transposed(solutions, duals)
     views = [cast(SharingEquation, solution.equation) for solution in solutions]
-    deferred: list[Pair] = []
-    gradients = [
-        view.gradient(solution.point, *adjoint, deferred if view.shares else None)
-        for view, solution, adjoint in zip(views, solutions, adjoints, strict=True)
-    ]
-    if deferred:
-        first = next(index for index, view in enumerate(views) if view.shares)
-        gradients[first] += views[first].deferred_gradient(solutions[first].point, deferred)
+    gradients = []
+    pairs: dict[int, Pair] = {}
+    for index, (adjoint, reaction) in enumerate(adjoints):
+        view = views[index]
+        at = solutions[index].point
+        if view.sums_remainder(at):
+            pairs[index] = at.state, adjoint
+            gradients.append(view.gradient_of_terms(at, adjoint, reaction))
+        else:
+            gradients.append(view.gradient(at, adjoint, reaction))
+    if pairs:
+        first = min(pairs)
+        at = solutions[first].point
+        gradients[first] += views[first].gradient_of_remainders(at, list(pairs.values()))
     return gradients
 
 

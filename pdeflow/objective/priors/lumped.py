@@ -15,7 +15,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from pdeflow.core.arrays import Array, Mask, Operator
-from pdeflow.core.assembly.residual import SAME_PATTERN
+from pdeflow.core.assembly.mass import SAME_PATTERN
 from pdeflow.core.parallel.collective import anywhere
 from pdeflow.core.petsc_options import SolverOptions
 from pdeflow.core.solvers.linear_system import LinearSystem

@@ -31,7 +31,7 @@ from petsc4py import PETSc
 from pdeflow.core.arrays import Array, Mask
 from pdeflow.core.assembly.forms import Functional, LinearForm, state_derivative
 from pdeflow.core.assembly.inputs import Inputs, constants_at
-from pdeflow.core.assembly.residual import SAME_PATTERN
+from pdeflow.core.assembly.mass import SAME_PATTERN
 from pdeflow.core.compile.jit import compile_form
 from pdeflow.core.parallel.cautions import announce
 from pdeflow.core.parallel.collective import anywhere, total

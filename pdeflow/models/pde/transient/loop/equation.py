@@ -84,6 +84,7 @@ class _SplitForm:
         self, residual: Residual, inputs: Inputs, layout: _Layout, pattern: _Pattern
     ) -> None:
         self.parts = parts = residual.parts
+        self._unsplit_form = residual.unsplit
         self._inputs = inputs
         self._layout = layout
         factor_count = len(parts.vectors)
@@ -133,7 +134,7 @@ class _SplitForm:
 
     @cached_property
     def unsplit(self) -> Integrals:
-        form = self.parts.unsplit
+        form = self._unsplit_form
         places = {**self._layout.places, form.state: self._layout.first_of_state}
         return integrals_of([(form.compiled, own_entries)], places)
 

@@ -131,7 +131,9 @@ class CompiledLoop:
         entries = MAX_STAGES * self._equation.space.size * max(columns, 1)
         return max(_ENTRIES_OF_A_CALL // entries, _MIN_STEPS_OF_A_CALL)
 
-    def _steps(self, schedule: Schedule, parameters: Array, states: Array) -> tuple[Struct[StepsStruct], Array]:
+    def _steps(
+        self, schedule: Schedule, parameters: Array, states: Array
+    ) -> tuple[Struct[StepsStruct], Array]:
         """The struct `Steps`, and the numbers in it."""
         numbers = self._inputs.numbers_at(parameters, schedule.times)
         struct = Struct(
