@@ -243,3 +243,13 @@ def assert_same(numbers, expected, tolerance=1e-9):
     for key, values in expected.items():
         floor = tolerance * np.abs(values).max(initial=0.0)
         np.testing.assert_allclose(numbers[key], values, tolerance, floor, err_msg=str(key))
+
+
+def fit_and_errors(terms):
+    """The estimate of c, and what the fit says of its errors, those of the mesh included."""
+    problem = pf.Problem(*terms)
+    fit = pf.estimate(problem, check_mesh=True, progress=False)
+    _, band = pf.predict(problem, fit)
+    [sources] = (picture for picture in fit.pictures if picture["kind"] == "mesh error")
+    errors = [fit.stderr["c"], fit.mesh_error["c"], *band.stderr, sources["values"].max()]
+    return np.array([fit.values["c"], *errors])

@@ -203,9 +203,8 @@ class Residual:
         if self.parts.field_jacobian.serves(state, constants):
             gradient += self.parts.field_jacobian.pull(weights)
         elif self.parts.remainder_holds_unknowns:
-            gradient += self.parts.remainder.weighted(
-                state, constants, weights
-            ).gradient.parameters()
+            weighted = self.parts.remainder.weighted(state, constants, weights)
+            gradient += weighted.gradient.parameters()
         return gradient
 
     def pull_terms(self, state: Array, constants: Array, weights: Array) -> Array:

@@ -342,7 +342,8 @@ class Rows:
     def by_parameters(self) -> Array:
         """Return the derivatives at fixed states, of shape (outputs, rows, parameters)."""
         derivatives = np.zeros((*self.values.shape, self._num_parameters))
-        outputs, _, rows = np.indices(self.active_slopes.shape, sparse=True)
+        outputs = np.arange(len(self.values))[:, None, None]
+        rows = np.arange(self.values.shape[1])
         np.add.at(derivatives, (outputs, rows, self.slots), self.active_slopes)
         return derivatives
 

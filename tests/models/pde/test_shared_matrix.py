@@ -134,15 +134,7 @@ def test_a_fit_and_its_mesh_check_agree_with_those_of_separate_factorizations(mo
         for model, values in zip(models, data, strict=True)
     ]
 
-    def results():
-        problem = pf.Problem(*terms)
-        fit = pf.estimate(problem, check_mesh=True, progress=False)
-        _, band = pf.predict(problem, fit)
-        [sources] = (picture for picture in fit.pictures if picture["kind"] == "mesh error")
-        errors = [fit.stderr["c"], fit.mesh_error["c"], *band.stderr, sources["values"].max()]
-        return np.array([fit.values["c"], *errors])
-
-    shared = results()
+    shared = surveys.fit_and_errors(terms)
     monkeypatch.setattr(pf.Steady, "families", lambda models: [])
-    np.testing.assert_allclose(shared, results(), rtol=1e-6)
+    np.testing.assert_allclose(shared, surveys.fit_and_errors(terms), rtol=1e-6)
     assert shared[0] == pytest.approx(0.4, rel=1e-4)

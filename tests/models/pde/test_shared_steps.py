@@ -12,7 +12,7 @@ from pdeflow.core.assembly.signatures import Signatures
 from pdeflow.core.solvers.ksp import Solver
 
 from cases import WORLD, factorizations, left, right
-from surveys import SENSORS, Wells, assert_same, derivatives, pumping, summed_alone
+from surveys import SENSORS, Wells, assert_same, derivatives, fit_and_errors, pumping, summed_alone
 
 
 def gradients(terms):
@@ -132,15 +132,7 @@ def test_a_fit_and_its_mesh_check_agree_with_those_of_separate_factorizations(mo
     noise = pf.Normal(1e-3)
     terms = [observed(each, data=y, noise=noise) for each, y in zip(models, data, strict=True)]
 
-    def results():
-        problem = pf.Problem(*terms)
-        fit = pf.estimate(problem, check_mesh=True, progress=False)
-        _, band = pf.predict(problem, fit)
-        [sources] = (picture for picture in fit.pictures if picture["kind"] == "mesh error")
-        errors = [fit.stderr["c"], fit.mesh_error["c"], *band.stderr, sources["values"].max()]
-        return np.array([fit.values["c"], *errors])
-
-    shared = results()
+    shared = fit_and_errors(terms)
     monkeypatch.setattr(pf.Transient, "families", lambda models: [])
-    np.testing.assert_allclose(shared, results(), rtol=1e-6)
+    np.testing.assert_allclose(shared, fit_and_errors(terms), rtol=1e-6)
     assert shared[0] == pytest.approx(0.4, rel=1e-4)
