@@ -39,7 +39,7 @@ def discovery() -> None:
     print("| library | seed | exactly the true terms | error in k | error in E | seconds |")
     print("|---|---|---|---|---|---|")
     truth = esterification.SIMULATED
-    for terms, seed in [(84, seed) for seed in range(8)] + [(462, 0)]:
+    for terms, seed in [(84, seed) for seed in range(8)] + [(462, seed) for seed in range(8)]:
         began = time.perf_counter()
         with contextlib.redirect_stdout(io.StringIO()):
             problem = esterification.problem(MPI.COMM_WORLD, terms, seed=seed)

@@ -27,6 +27,7 @@ def test_a_discovered_model_can_be_simulated_and_fitted():
     found = pf.discover(logistic(), threshold=0.05, ridge=1e-8)
     assert found.laws["growth"] == pytest.approx({"x": 1.5, "x^2": -0.5}, rel=1e-3)
     assert set(found.values) == {"growth: x", "growth: x^2"}
+    assert not found.warnings
     assert " x - 0.49" in str(found) or " x - 0.5" in str(found)
     later = pf.Problem(pf.Observation(found.model, found.model.state, times=30.0))
     assert later.predict()[0] == pytest.approx(3.0, rel=1e-3)
@@ -39,6 +40,17 @@ def test_a_constraint_outlives_the_terms_that_were_dropped():
     found = pf.discover(logistic(lambda p: p["growth: x"] + p["growth: x^3"] <= 1.49), 0.2, 1e-5)
     assert list(found.laws["growth"]) == ["x", "x^2"]
     assert pf.estimate(found.problem).values["growth: x"] == pytest.approx(1.49)
+
+
+def test_dropping_a_term_that_matters_draws_a_warning():
+    point, x = point_state()
+    model = pf.ODE(pf.library(point, "growth", {"1": 1, "x": x, "x^2": x**2}), x, 0.1)
+    times = np.linspace(0, 1, 41)
+    data = 20.1 * np.exp(times / 10) - 20  # dx/dt = 2 + x / 10
+    found = pf.discover(pf.Problem(pf.Observation(model, x, times=times, data=data)), 0.2)
+    assert list(found.laws["growth"]) == ["1"]
+    [warning] = found.warnings
+    assert "times worse than all terms" in warning
 
 
 def test_a_threshold_that_removes_every_term_says_so():

@@ -11,6 +11,7 @@ The splines and the compiled kernels serve all rounds.
 `ShootingRounds` minimizes the problem's own objective, and makes a smaller model for each round.
 """
 
+import math
 from collections.abc import Collection, Sequence
 from typing import Protocol
 
@@ -41,6 +42,10 @@ _MAX_BATCHES = 40
 # The coefficients have settled if a batch moves each by less than the threshold divided by this.
 # Few of them would then still cross the threshold.
 _SETTLED_DIVISOR = 5
+
+# Without needless terms, the objective hardly rises this many times. They would have had to fit
+# nine tenths of the noise and of the splines' error.
+_MAX_RISE = 100
 
 
 class Rounds(Protocol):
@@ -133,6 +138,7 @@ class SplineRounds:
         self._stage = method.first_stage(objective)
         interpolation = self._stage.problem
         self.warnings = interpolation.warnings
+        self._objective_of_all = math.inf
 
         self._slots = self._variables.slots(coefficients)
         for coefficient, slot in zip(coefficients, self._slots, strict=True):
@@ -151,6 +157,15 @@ class SplineRounds:
     def fit(self, dropped: Collection[str]) -> tuple[Named, Status]:
         """See `Rounds.fit`."""
         result = self._minimize_until_settled(self._fitted_without(dropped))
+        if not dropped:
+            self._objective_of_all = result.objective
+        self.warnings = list(self._stage.problem.warnings)
+        if result.objective > _MAX_RISE * self._objective_of_all > 0:
+            rise = result.objective / self._objective_of_all
+            self.warnings.append(
+                f"the kept terms fit {rise:.2g} times worse than all terms, so one that matters "
+                "may have been dropped; try a lower threshold or a smaller library"
+            )
         return self._variables.to_names(self._stage.parameters_of(result)), result.status
 
     def _fitted_without(self, dropped: Collection[str]) -> Mask:
@@ -168,8 +183,13 @@ class SplineRounds:
 
         The parameters inside a term whose coefficient is nearly zero are undetermined, and would
         wander for long. That term is about to be dropped anyway.
+
+        Such parameters can also evade the ridge, by making a term so large that a tiny coefficient
+        does its work. The threshold would then drop what matters. So the coefficients count as
+        settled too once a batch gains more from the ridge than from the data.
         """
         slots = self._slots[is_fitted[self._slots]]
+        earlier: OuterResult | None = None
         for _ in range(_MAX_BATCHES):
             result = self._stage.minimize(
                 self._values, is_fitted, self._ridge, max_iterations=_STEPS_PER_BATCH
@@ -177,7 +197,16 @@ class SplineRounds:
             change = np.abs(result.values - self._values)[slots].max()
             self._values = result.values
             has_settled = change < self._threshold / _SETTLED_DIVISOR
+            if earlier is not None:
+                has_settled |= self._gains_from_ridge(earlier, result)
             has_small = np.any(np.abs(result.values[slots]) < self._threshold)
             if result.status != ITERATION_LIMIT or (has_settled and has_small):
                 break
+            earlier = result
         return result
+
+    def _gains_from_ridge(self, earlier: OuterResult, later: OuterResult) -> bool:
+        """Whether the objective has fallen more by its ridge than by its residuals."""
+        of_ridge = self._ridge @ (earlier.values**2 - later.values**2) / 2
+        of_residuals = earlier.objective - later.objective - of_ridge
+        return bool(of_ridge > of_residuals)
