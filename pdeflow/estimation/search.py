@@ -216,6 +216,7 @@ class StartJobs(Jobs[Start]):
 
         attempt = StartRun(plan, index, theta, after_step)
         start, end = attempt.run()
+        attempt.path = None  # its watch makes a cycle, which would keep the last states alive
         return completed(start, end)
 
     def _last_iterate(self, index: int) -> SavedStart | None:

@@ -166,18 +166,28 @@ class StartRun:
             with contextlib.suppress(SolveError):  # only the whole record decides
                 theta = self._fit_shorter(shorter, theta)
 
-        first, self._moved = defined_near(plan.objective, theta, plan.method.first_distance)
-        if theta is self._initial_theta:  # no stage came before, so the start really begins here
-            self._initial_theta = first.theta
-        status, end = self._fit_whole(first, warnings=[])
+        status, end = self._fit_whole(self._first_path(theta))
 
         # A first estimate can mislead, and the result must never be worse than the start.
         if self._guess:
             initial = _solve_if_defined(plan.objective, self._initial_theta)
             if initial and initial.value < end.value:
                 warning = "the first estimate misled, so this is from the start"
-                return self._fit_whole(initial, warnings=[warning])
+                return self._fit_whole(self._path_from(initial, warnings=[warning]))
         return status, end
+
+    def _first_path(self, theta: Array) -> Path[Evaluation]:
+        """The path from theta. Nothing else holds its first point, so the first step frees that."""
+        plan = self._plan
+        first, self._moved = defined_near(plan.objective, theta, plan.method.first_distance)
+        if theta is self._initial_theta:  # no stage came before, so the start really begins here
+            self._initial_theta = first.theta
+        return self._path_from(first, warnings=[])
+
+    def _path_from(self, first: Evaluation, warnings: list[str]) -> Path[Evaluation]:
+        # A field at every step would make the history grow with the mesh.
+        scalars = slice(self._plan.objective.variables.scalar_count)
+        return Path(first, warnings=warnings, recorded=scalars, watch=self._watch)
 
     def _run_first_stage(self, stage: Stage) -> FirstStageResult:
         guess = stage(self._initial_theta, self._watch)
@@ -196,13 +206,11 @@ class StartRun:
         # A few data may drive a noise parameter to a limit, from which no slope would lead back.
         return np.where(shorter.in_noise_alone(), theta, path.point.theta)
 
-    def _fit_whole(self, first: Evaluation, warnings: list[str]) -> tuple[Status, Evaluation]:
-        # A field at every step would make the history grow with the mesh.
-        scalars = slice(self._plan.objective.variables.scalar_count)
-        self.path = Path(first, warnings=warnings, recorded=scalars, watch=self._watch)
-        descend = partial(minimize_accurately, self._plan.method, self.path)
-        status = across_flat_ground(self.path, descend)
-        return status, self.path.point
+    def _fit_whole(self, path: Path[Evaluation]) -> tuple[Status, Evaluation]:
+        self.path = path
+        descend = partial(minimize_accurately, self._plan.method, path)
+        status = across_flat_ground(path, descend)
+        return status, path.point
 
     def _diagnosed(self, status: Status, end: Evaluation) -> Status:
         """Add what the models say of the end: to a converged fit's warnings, or to the status."""

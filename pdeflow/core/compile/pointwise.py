@@ -238,7 +238,8 @@ class Pointwise:
             return result[:num_outputs], result[num_outputs:].reshape(shape)
         derivatives = np.zeros(shape)
         derivatives[self.jacobian.rows, self.jacobian.columns] = result[num_outputs:]
-        return result[:num_outputs], derivatives
+        # A view would keep all of the result alive.
+        return result[:num_outputs].copy(), derivatives
 
     def curvature(self, local: Array, shared: Array) -> Array:
         """Return the second derivatives, of shape (outputs, active, active, points)."""

@@ -210,11 +210,7 @@ class Integration:
                 self._set_past(past, dense)
         self._set_segments(segments, segments.edges - epoch)
 
-        try:
-            output = self._integrate(first, control, times - epoch)
-        finally:
-            if dense is not None:
-                self._struct.set(dense=None)
+        output = self._integrate(first, control, times - epoch)
 
         # Copies, so that a trajectory does not keep the unused room alive.
         recorded = None
@@ -262,10 +258,7 @@ class Integration:
         self._set_segments(segments, segments.edges + epoch)
 
         no_times = np.zeros(0)
-        try:
-            output = self._integrate(np.zeros(run.size), control, no_times)
-        finally:
-            self._struct.set(dense=None)
+        output = self._integrate(np.zeros(run.size), control, no_times)
         return self._trajectory(epoch - run.time, output, no_times, dense=None)
 
     def _set_segments(self, segments: Segments, edges: Array) -> None:
@@ -309,7 +302,10 @@ class Integration:
         self._struct.set(output_times=times, output=output)
         if self._ts is not None:
             self._reset(self._ts, control)
-        _check(self._library.integrate(ctypes.byref(run)))
+        try:
+            _check(self._library.integrate(ctypes.byref(run)))
+        finally:
+            self._struct.set(output=None, dense=None)  # or it would keep these large arrays alive
         return output
 
     def _reset(self, ts: PETSc.TS, control: StepControl) -> None:

@@ -39,12 +39,14 @@ _SHOWN = 0.05
 
 @dataclass(frozen=True)
 class _Sample:
-    """The objective and its slope at a fraction of the way along the line."""
+    """The objective and its slope at a fraction of the way along the line.
+
+    It does not keep its point, whose states and sensitivities may take much memory.
+    """
 
     place: float
     value: float
     slope: float
-    point: Evaluation
 
 
 @dataclass(frozen=True)
@@ -98,38 +100,46 @@ class LineCheck:
 
     def disagreement(self) -> tuple[float, float] | None:
         """The slope by the gradient and by differences, if they disagree."""
-        interval = self._first_interval()
+        first = self._sample(0.0, self._start)
+        last, end = self._farthest()
+        interval = _Interval(first, last)
         if interval.defect <= interval.allowed_defect:
             return None
-        return self._bisect(interval, self._noise(interval))
+        jitter = self._objective.comm.allreduce(end.jitter())
+        round_off = end.round_off
+        del end
+        noise = _NOISE_MARGIN * max(self._measured_noise(last), jitter) + round_off
+        return self._bisect(interval, noise)
+
+    def _solved(self, place: float) -> Evaluation:
+        variables = self._objective.variables
+        theta = np.clip(self._start.theta + place * self._change, variables.lower, variables.upper)
+        return self._objective.solve(theta, near=self._start)
+
+    def _sample(self, place: float, point: Evaluation) -> _Sample:
+        gradient = point.gradient_by(self._by_sensitivities)
+        return _Sample(place, point.value, self._objective.variables.dot(gradient, self._change))
 
     def _at(self, place: float) -> _Sample:
-        variables = self._objective.variables
-        point = self._start
-        if place > 0:
-            theta = np.clip(point.theta + place * self._change, variables.lower, variables.upper)
-            point = self._objective.solve(theta, near=point)
-        slope = variables.dot(point.gradient_by(self._by_sensitivities), self._change)
-        return _Sample(place, point.value, slope, point)
+        return self._sample(place, self._solved(place))
 
-    def _first_interval(self) -> _Interval:
-        """The longest interval at whose end the objective is defined."""
+    def _farthest(self) -> tuple[_Sample, Evaluation]:
+        """The farthest sample at which the objective is defined, with its point."""
         for halvings in range(0, _MAX_HALVINGS, _HALVINGS_WHEN_UNDEFINED):
             with contextlib.suppress(SolveError):
-                return _Interval(self._at(0.0), self._at(0.5**halvings))
+                point = self._solved(0.5**halvings)
+                return self._sample(0.5**halvings, point), point
         raise SolveError("the objective is undefined next to these values")
 
-    def _noise(self, interval: _Interval) -> float:
-        """The size of a change in J that means nothing."""
-        end = interval.right
-        measured = 0.0
-        with contextlib.suppress(SolveError):
+    def _measured_noise(self, end: _Sample) -> float:
+        """How far J jumps between points next to a sample."""
+        try:
             nearby = [self._at(end.place * (1 - count * _NOISE_STEP)) for count in (3, 2, 1)]
-            # The median, since a true jump may lie in one of these.
-            pairs = itertools.pairwise([*nearby, end])
-            measured = statistics.median(_Interval(left, right).defect for left, right in pairs)
-        jitter = self._objective.comm.allreduce(end.point.jitter())
-        return float(_NOISE_MARGIN * max(measured, jitter) + end.point.round_off)
+        except SolveError:
+            return 0.0
+        # The median, since a true jump may lie in one of these.
+        pairs = itertools.pairwise([*nearby, end])
+        return statistics.median(_Interval(left, right).defect for left, right in pairs)
 
     def _bisect(self, interval: _Interval, noise: float) -> tuple[float, float] | None:
         shown = interval
