@@ -51,10 +51,10 @@ def across_corners(
         first: Minimizes the first stand-in, or the objective if it has none.
         later: Minimizes each further one; None if a rough minimum is enough.
     """
-    smooth = _with_width(path.point, FIRST_WIDTH)
-    if smooth is path.point:
+    smooth = path.point.objective.stand_in(FIRST_WIDTH)
+    if smooth is path.point.objective:
         return first()
-    path.point = smooth
+    path.point = path.point.in_view(smooth)
     try:
         status = first()
         if later is None or not status.converged:

@@ -17,6 +17,7 @@ import functools
 import inspect
 import linecache
 import re
+import sys
 from collections.abc import Callable
 from pathlib import Path
 from types import FrameType
@@ -92,9 +93,9 @@ def _with_note[T](
     def read_and_note(constant: fem.Constant) -> T:
         # The search starts at this function's caller. A further wrapper in between would make
         # every conversion look like one of pdeflow's own.
-        frame = inspect.currentframe()
-        if frame and _NOTE not in vars(constant):
-            users_frame = _users_frame(frame.f_back)
+        if _NOTE not in vars(constant):
+            # A name for this frame itself would make a cycle, which keeps all callers' variables.
+            users_frame = _users_frame(sys._getframe(1))
             if users_frame:
                 _leave_notes(constant, users_frame, is_explicit)
         return read(constant)
