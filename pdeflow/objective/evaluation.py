@@ -267,7 +267,7 @@ class Evaluation:
             self.signal,
             curvature_at,
             self.slope_floors,
-            gains=self._single_gains(),
+            gains=self._single_gains,
         )
         return mask
 

@@ -54,7 +54,7 @@ def insensitive_variables(
     signal: float,
     matrix_at: Callable[[Array, bool], Array],
     floors: Array | float,
-    gains: Array,
+    gains: Callable[[], Array],
 ) -> Insensitivity:
     """Which variables have no slope but round-off. Collective.
 
@@ -65,7 +65,7 @@ def insensitive_variables(
         signal: The weighted sum of the data's squares.
         matrix_at: Gives the Gauss-Newton matrix at another point, with other steps or not.
         floors: Those of a test at a point nearby, or infinity if there is none.
-        gains: What a Gauss-Newton step in each variable alone would gain.
+        gains: Gives what a Gauss-Newton step in each variable alone would gain.
     """
     scale = box.scale
     curvatures = np.abs(matrix.diagonal()) * scale**2
@@ -78,7 +78,7 @@ def insensitive_variables(
     if not (suspect & ~(has_failed & is_minute)).any():
         return Insensitivity(suspect, floors)
     is_plain = curvatures >= _SUSPECT * reference
-    if has_verdicts and (gains[is_plain] > _LARGE_GAIN * reference).any():
+    if has_verdicts and (gains()[is_plain] > _LARGE_GAIN * reference).any():
         return Insensitivity(has_failed, floors)
     inward = np.where(box.upper - theta >= theta - box.lower, scale, -scale)
 

@@ -8,7 +8,7 @@ import numpy as np
 def address_of(array: np.ndarray) -> int:
     """Return the address of an array's first entry. The array must have no gaps."""
     try:
-        # This takes a third of the time of NumPy's way, which counts in the run of a small model.
+        # This takes a quarter of the time of NumPy's way, which counts in the run of a small model.
         return ctypes.addressof(ctypes.c_char.from_buffer(array))
     except (TypeError, ValueError):  # the array is read-only or empty, or it has gaps
         assert array.flags.c_contiguous

@@ -107,7 +107,7 @@ class LineCheck:
             return None
         jitter = self._objective.comm.allreduce(end.jitter())
         round_off = end.round_off
-        del end
+        del end  # before further points take their memory
         noise = _NOISE_MARGIN * max(self._measured_noise(last), jitter) + round_off
         return self._bisect(interval, noise)
 
@@ -127,8 +127,9 @@ class LineCheck:
         """The farthest sample at which the objective is defined, with its point."""
         for halvings in range(0, _MAX_HALVINGS, _HALVINGS_WHEN_UNDEFINED):
             with contextlib.suppress(SolveError):
-                point = self._solved(0.5**halvings)
-                return self._sample(0.5**halvings, point), point
+                place = 0.5**halvings
+                point = self._solved(place)
+                return self._sample(place, point), point
         raise SolveError("the objective is undefined next to these values")
 
     def _measured_noise(self, end: _Sample) -> float:

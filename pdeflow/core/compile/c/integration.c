@@ -418,8 +418,11 @@ static void begin_run(Run *run, double *y) {
     run->peak[i] = fabs(y[i]);
     run->least[i] = run->trough[i] = run->threshold[i] = INFINITY;
   }
-  memcpy(run->absolute_tolerances, run->whole_tolerances, size * sizeof(double));
-  if (run->mode == MODE_FORWARD) choose_columns(run, y);
+  if (run->mode == MODE_FORWARD) {
+    choose_columns(run, y);
+  } else {
+    memcpy(run->absolute_tolerances, run->whole_tolerances, size * sizeof(double));
+  }
 }
 
 /* ---- What Python calls ---- */

@@ -16,6 +16,7 @@ from pdeflow.core.assembly.kernels import Integrals, Places, integrals_of, own_e
 from pdeflow.core.assembly.residual import Residual
 from pdeflow.core.compile.pointwise import SPARE_SLOT
 from pdeflow.core.compile.structs import Struct
+from pdeflow.core.points.elimination import Plan
 from pdeflow.core.points.run_struct import SparseLUStruct
 from pdeflow.models.pde.equation import DiscreteEquation
 from pdeflow.models.pde.transient.loop.structs import (
@@ -147,7 +148,7 @@ class StageEquation:
         plan: The members of the struct `SparseLU` for its pattern.
     """
 
-    def __init__(self, equation: DiscreteEquation, plan: dict[str, np.ndarray]) -> None:
+    def __init__(self, equation: DiscreteEquation, plan: Plan) -> None:
         assert equation.mass
         inputs = equation.inputs
         space = equation.space
